@@ -3,6 +3,7 @@
 from ._output import atomic_output, check_output
 from ._read import read
 from ._recording import Recording, RecordingError, RecordingWarning
+from ._symbol_rate import to_symbol_rate
 from ._write import write
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "atomic_output",
     "check_output",
     "read",
+    "to_symbol_rate",
     "write",
 ]

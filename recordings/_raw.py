@@ -71,7 +71,7 @@ def read_raw(path: Path, options: Options, datatype: str) -> Recording:
 def write_raw(path: Path, received: np.ndarray, datatype: str) -> None:
     """Write (samples,) complex values, undoing the scaling of `to_complex`."""
     component = component_type(datatype)
-    values = np.stack([received.real, received.imag], axis=-1)
+    values = np.stack([np.real(received), np.imag(received)], axis=-1)
     largest = 1.0 if component.kind in "iu" else float(np.finfo(component).max)
     if (np.abs(values) > largest).any():
         raise RecordingError(
@@ -101,7 +101,7 @@ def _warn_of_wrong_type(received: np.ndarray, component: np.dtype, datatype: str
     """Nothing in a raw file states its type, but the usual mistakes leave marks."""
     sizes = np.abs(received[:65536].view(np.float64))
     if component.kind == "f":
-        sizes = sizes[sizes > 0]
+        sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
         # Integers or swapped bytes read as floats have their exponents all over the range.
         odd = sizes.size > 0 and np.mean((sizes > 1e15) | (sizes < 1e-20)) > 0.1
     else:

@@ -14,6 +14,7 @@ from ._raw import read_raw
 from ._recording import Recording, RecordingError, as_sample_rate, as_samples, warn
 from ._sigmf_reader import read_sigmf
 from ._sigmf_storage import pair_paths
+from ._text import read_text
 from ._wav import read_wav
 
 # Each format's reader, and the options it takes besides `samples`.
@@ -23,6 +24,7 @@ _READERS = {
     "npy": (read_npy, ("channel",)),
     "mat": (read_mat, ("variable", "channel")),
     "wav": (read_wav, ("channel",)),
+    "csv": (read_text, ("columns", "decimal")),
 }
 
 

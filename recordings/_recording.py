@@ -64,7 +64,8 @@ def as_sample_rate(value: Any) -> float | None:
     """A sample rate in hertz as a float; None stays None."""
     if value is None:
         return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < math.inf:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not 0 < float(value) < math.inf:
         raise RecordingError(
             f"the sample rate must be a positive number of hertz, not {quoted(value)}"
         )

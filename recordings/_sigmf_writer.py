@@ -83,7 +83,7 @@ def _encode(value: Any) -> Any:
     kind = array.dtype.kind
     if array.ndim == 0 and (kind in "biuU" or (kind == "f" and np.isfinite(array))):
         return array.item()
-    parts = {"real": array.real, "imag": array.imag} if kind == "c" else {"values": array}
+    parts = {"real": np.real(array), "imag": np.imag(array)} if kind == "c" else {"values": array}
     return {"dtype": "str" if kind == "U" else array.dtype.name, "shape": list(array.shape)} | {
         key: [
             str(item) if kind in "fc" and not np.isfinite(item) else item

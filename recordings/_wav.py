@@ -24,7 +24,7 @@ def read_wav(path: Path, options: Options) -> Recording:
     # SciPy also remarks on every chunk it skips, and SDR programs all add their own.
     if any("EOF" in str(warning.message) for warning in caught):
         warn("the WAV file ends before its header says: the recording was cut short")
-    tracks = 1 if frames.ndim == 1 else frames.shape[1]
+    tracks = 1 if frames.ndim == 1 else frames.shape[-1]
     if tracks % 2:
         raise RecordingError(
             f"I and Q need a stereo WAV, and this one has {tracks} audio channel(s)"
@@ -43,4 +43,4 @@ def write_wav(path: Path, recording: Recording) -> None:
             "WAV needs a sample rate in whole hertz, below 268 MHz; write .npz or SigMF"
         )
     received = recording.received
-    wavfile.write(path, int(rate), np.stack([received.real, received.imag], axis=-1))
+    wavfile.write(path, int(rate), np.stack([np.real(received), np.imag(received)], axis=-1))

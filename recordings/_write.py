@@ -22,6 +22,7 @@ from ._recording import (
     warn,
 )
 from ._sigmf_writer import write_sigmf
+from ._text import write_text
 from ._variables import RESERVED_NAMES
 from ._wav import write_wav
 
@@ -30,6 +31,7 @@ _WRITERS = {
     "npy": write_npy,
     "mat": write_mat,
     "wav": write_wav,
+    "csv": write_text,
 }
 
 
