@@ -49,8 +49,8 @@ def whole_samples(size: int, sample_size: int) -> int:
     count, spare = divmod(size, sample_size)
     if spare and count:
         warn(
-            f"the last {spare} bytes are not a whole sample of {sample_size} bytes and were left "
-            "out: the recording was cut short, or is of another sample type"
+            f"an incomplete last sample ({spare} of {sample_size} bytes) was left out: "
+            "the recording was cut short, or is of another sample type"
         )
     return count
 

@@ -37,12 +37,12 @@ class _Capture:
 class _Dataset:
     """One channel of a dataset, read by ranges of samples."""
 
-    def __init__(self, stored: Stored, recording: SigMFFile, options: Options) -> None:
+    def __init__(self, stored: Stored, recording: SigMFFile, channel: int | None) -> None:
         fields = recording.get_global_info()
         self.file = stored.dataset
         self.component = _component_type(fields.get("core:datatype"))
         self.channels = _whole_number(fields, "core:num_channels", least=1)
-        self.channel = options.channel_index(self.channels)
+        self.channel = Options(channel=channel).channel_index(self.channels)
         self.frame_size = 2 * self.component.itemsize * self.channels
         # Indices in the metadata count from the start of a longer recording that was split.
         self.offset = _whole_number(fields, "core:offset")
@@ -90,12 +90,14 @@ def read_sigmf(path: Path, options: Options) -> Recording:
         recording = SigMFFile(metadata=stored.metadata)
         fields = recording.get_global_info()
         check_version(fields.get(VERSION_KEY, 1))
-        dataset = _Dataset(stored, recording, options)
+        # In an array of ours, the channel is an index into the first axis, as in an .npz.
+        shaped = SHAPE_KEY in fields and options.annotation is None
+        dataset = _Dataset(stored, recording, None if shaped else options.channel)
         _verify_checksum(stored, fields.get("core:sha512"))
         annotations = recording.get_annotations()
         if options.annotation is not None:
             received = _read_annotated(dataset, annotations, options)
-        elif SHAPE_KEY in fields:
+        elif shaped:
             received = _read_shaped(dataset, fields[SHAPE_KEY], options)
         else:
             received = dataset.read(options.sample_range(dataset.length))
@@ -115,7 +117,7 @@ def _read_shaped(dataset: _Dataset, shape: Any, options: Options) -> np.ndarray:
         raise RecordingError(f"{SHAPE_KEY} {quoted(shape)} does not fit {dataset.length} samples")
     array = dataset.read(range(dataset.length)).reshape(shape)
     variable = Variable(array.shape, array.dtype, array.__getitem__)
-    return load_signal(variable, Options(samples=options.samples))
+    return load_signal(variable, options)
 
 
 def _read_annotated(

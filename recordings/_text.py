@@ -150,7 +150,7 @@ def _names_columns(row: Row, pattern: tuple[int, ...], width: int) -> bool:
     parts = named_parts(row.cells)
     if parts is None:
         return False
-    return len(row.cells) <= width or set(parts[0] + parts[1]) <= set(pattern)
+    return len(row.cells) <= width + 1 or set(parts[0] + parts[1]) <= set(pattern)
 
 
 def _unnamed_start(
@@ -161,28 +161,35 @@ def _unnamed_start(
         warn(f"line {head[start].line}, '0,1', was read as a sample; if a header, use --samples 1:")
     if start and head[start - 1].cells == ["", *map(str, range(width - 1))]:
         return [], start  # The header that pandas gives to columns without names.
-    # A row that begins with a number, or is all numbers, is a damaged sample and no title.
-    while start and (0 in patterns[start - 1] or not head[start - 1].cells[0]):
-        if not patterns[start - 1] or (len(head[start - 1].cells) > width and start == 1):
-            break
+    while start and patterns[start - 1] and _is_damaged_sample(head[start - 1], width):
         start -= 1
     if start == 0:
         return [], start
     previous = head[start - 1]
-    if patterns[start - 1] and len(previous.cells) >= width:
+    if patterns[start - 1] and (len(previous.cells) >= width or 0 in patterns[start - 1]):
         warn(f"line {previous.line} has numbers, but was taken for a title and left out")
     is_header = len(previous.cells) == width and not patterns[start - 1]
     return (previous.cells if is_header else []), start
+
+
+def _is_damaged_sample(row: Row, width: int) -> bool:
+    """Whether a row with some numbers is part of the table, unlike "Sample rate,8000"."""
+    first = row.cells[0]
+    if len(row.cells) < width and first.isdecimal():  # A count of samples, or a year.
+        return False
+    return (
+        not first
+        or is_number(first)
+        or any(isinstance(parse_number(cell), complex) for cell in row.cells)
+        or (len(row.cells) == width and bool(re.search(r"^#|\d[.,]\d", first)))
+    )
 
 
 def _body(rows: Iterable[Row], table: _Table) -> Iterator[Row]:
     """The table's rows, without comments, repeats of the header, and notes at the end."""
     notes: list[Row] = []
     for row in rows:
-        if row.line < table.first_line or row.cells == table.header:
-            continue
-        # A spreadsheet's #DIV/0! is a failed sample, though it begins like a comment.
-        if row.commented and not re.fullmatch(r"[A-Z/0]+[!?]", row.cells[0]):
+        if row.line < table.first_line or row.commented or row.cells == table.header:
             continue
         if not any(is_number(cell) for cell in row.cells):
             notes = notes or [row]

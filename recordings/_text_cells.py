@@ -34,7 +34,8 @@ _COMPLEX = re.compile(
 _MISSING = ("na", "n/a", "#n/a", "null", "none")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})++") for mark in ".,"}
 _GROUPED_WITH_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:,\d{3})+\.|(?:\.\d{3})+,)\d+")
-_COMMENT = ("#", "%", "//")
+# A spreadsheet's #DIV/0! or #N/A is a failed sample, though it begins like a comment.
+_COMMENT = re.compile(r"\s*+(?:%|//|#(?![A-Z/0]+[!?]|N/A))")
 _SEPARATORS = (";", "\t", "|", ",")
 
 
@@ -71,8 +72,8 @@ def decode(content: bytes) -> str:
 def split_rows(text: str, separator: str | None) -> Iterator[Row]:
     """The rows that are not empty, each without its trailing empty cells."""
     for number, line in enumerate(io.StringIO(text), start=1):
-        commented = line.lstrip().startswith(_COMMENT) and not line.lstrip().startswith("#N/A")
-        cells = _split(line.lstrip("#%/ ") if commented else line, separator)
+        commented = bool(_COMMENT.match(line))
+        cells = _split(line.lstrip().lstrip("#%/ ") if commented else line, separator)
         while cells and not cells[-1]:
             cells.pop()
         if cells and line.strip(",; \t\n"):
@@ -82,7 +83,7 @@ def split_rows(text: str, separator: str | None) -> Iterator[Row]:
 def find_separator(text: str) -> str | None:
     """The separator that turns the most cells into numbers. None is white space."""
     lines = [line for line in text[-16384:].split("\n") if line.strip(",; \t")]
-    lines = [line for line in lines[len(text) > 16384 :] if not line.lstrip().startswith(_COMMENT)]
+    lines = [line for line in lines[len(text) > 16384 :] if not _COMMENT.match(line)]
     lines = [line[:16384] for line in lines[-40:] or [text[-16384:]]]
 
     def score(separator: str | None) -> float:

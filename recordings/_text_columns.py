@@ -123,7 +123,7 @@ def _words(name: str) -> set[str]:
 
 def _counts_up(values: np.ndarray) -> bool:
     """Whether values rise in even steps, or for longer than a signal would by chance."""
-    if len(values) < 3 or not np.isfinite(values).all():
+    if len(values) < 4 or not np.isfinite(values).all():
         return False
     steps = np.diff(values)
     step = np.median(steps)

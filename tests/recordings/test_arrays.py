@@ -102,6 +102,20 @@ def test_a_matlab_struct_is_left_out_aloud(tmp_path):
         assert read(tmp_path / "x.mat").settings == {}
 
 
+def test_a_double_quoted_matlab_string_does_not_spoil_the_file(tmp_path):
+    def element(kind, content):
+        return np.uint32([kind, len(content)]).tobytes() + content + bytes(-len(content) % 8)
+
+    # An object is a matrix (14) of the opaque class (17): three names and a reference, no shape.
+    names = b"".join(element(1, name) for name in (b"constellation", b"MCOS", b"string"))
+    flags = element(6, np.uint32([17, 0]).tobytes())
+    savemat(tmp_path / "x.mat", {"rx": BURST})
+    with (tmp_path / "x.mat").open("ab") as file:
+        file.write(element(14, flags + names + element(14, b"")))
+    with pytest.warns(RecordingWarning, match="single quotes"):
+        np.testing.assert_array_equal(read(tmp_path / "x.mat").received, BURST)
+
+
 def test_nothing_is_unpickled(tmp_path):
     class Marker:
         def __reduce__(self):

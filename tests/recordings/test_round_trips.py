@@ -77,6 +77,14 @@ def test_real_observations_stay_real(tmp_path, suffix):
     np.testing.assert_array_equal(received, np.float64([1, 2.5]), strict=True)
 
 
+@pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "sigmf"])
+def test_one_burst_of_a_batch(tmp_path, suffix):
+    batch = np.arange(12).reshape(3, 4) * 1j
+    write(tmp_path / f"x.{suffix}", batch)
+    part = read(tmp_path / f"x.{suffix}", channel=2, samples=slice(1, 3)).received
+    np.testing.assert_array_equal(part, batch[2, 1:3], strict=True)
+
+
 def test_lost_settings_are_named(tmp_path):
     with pytest.warns(RecordingWarning, match="'noise_variance', 'sample_rate'"):
         write(tmp_path / "x.npy", [1j], settings={"noise_variance": 0.1}, sample_rate=1)
