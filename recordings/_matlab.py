@@ -5,6 +5,8 @@ import io
 import json
 import math
 import re
+import struct
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,11 @@ from ._variables import Variable, assemble, named_entries
 
 # MATLAB cannot tell (80,) from (1, 80), one OFDM symbol. Our own files note such shapes here.
 _SHAPES = "carrierzoo_shapes"
+
+# From the version 5 format: the tags of a zlib stream, and of integers, floats and text.
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+_PLAIN_ELEMENTS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 
 _NUMERIC_CLASSES = {
     "double": np.dtype(np.float64),
@@ -105,10 +112,8 @@ def _load_classic(path: Path) -> tuple[dict[str, Variable], dict[str, str]]:
     check_loaded_size(packed, "a MAT-file older than v7.3")
     with path.open("rb") as file:
         # One small file for each variable, so that an object in one cannot spoil the rest.
-        if matlab.matfile_version(file)[0] == 1:
-            pieces = matlab.varmats_from_mat(file)
-        else:
-            pieces = [("", io.BytesIO(path.read_bytes()))]
+        tagged = matlab.matfile_version(file)[0] == 1
+        pieces = matlab.varmats_from_mat(file) if tagged else [("", io.BytesIO(path.read_bytes()))]
     variables, unreadable, unpacked = {}, {}, 0
     for piece_name, piece in pieces:
         try:
@@ -124,6 +129,10 @@ def _load_classic(path: Path) -> tuple[dict[str, Variable], dict[str, str]]:
             unpacked += 16 * math.prod(shape)
             check_unpacked_size(unpacked, packed)
             check_loaded_size(unpacked, "a MAT-file older than v7.3")
+            if tagged and not shape:
+                raise RecordingError(f"the MAT-file is damaged: {quoted(name)} has no shape")
+            if tagged:
+                _check_elements(piece.getvalue(), math.prod(shape))
             array = matlab.loadmat(piece, variable_names=[name])[name]
             if not isinstance(array, np.ndarray):
                 unreadable[name] = _unreadable("sparse")
@@ -136,6 +145,25 @@ def _load_classic(path: Path) -> tuple[dict[str, Variable], dict[str, str]]:
                     array = array.astype(_NUMERIC_CLASSES[matlab_class])
                 variables[name] = _in_memory(array.reshape(_squeezed(array.shape)))
     return variables, unreadable
+
+
+def _check_elements(piece: bytes, count: int) -> None:
+    """Walk the tags of a file of one array, with `count` values, before SciPy does.
+
+    Its compiled reader crashes the process on an unknown type, and unpacks whatever a tag asks.
+    """
+    order = "<" if piece[126:128] == b"IM" else ">"
+    content = piece[_HEADER_BYTES:]
+    if struct.unpack_from(f"{order}I", content)[0] == _COMPRESSED:
+        content = zlib.decompressobj().decompress(content[8:], 16 * count + 4096)
+    position = 24  # Past the array's own tag and its flags, whose tag SciPy does not read.
+    while position + 8 <= len(content):
+        kind, size = struct.unpack_from(f"{order}II", content, position)
+        if kind >> 16:  # Up to four bytes of data share the tag's own eight.
+            kind, size = kind & 0xFFFF, 0
+        if kind not in _PLAIN_ELEMENTS or position + 8 + size > len(content):
+            raise RecordingError("the MAT-file is damaged: an array's parts do not fit together")
+        position += 8 + size + -size % 8
 
 
 def _describe_hdf5(file: h5py.File, packed: int) -> tuple[dict[str, Variable], dict[str, str]]:

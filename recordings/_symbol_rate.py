@@ -11,7 +11,7 @@ from ._recording import Recording, RecordingError, as_sample_rate, as_samples, w
 from ._timing import POINTS_PER_SYMBOL, symbol_instants
 
 MIN_SYMBOLS = 16
-MAX_SAMPLES = 2**24  # The working arrays take some twenty times the room of the samples.
+MAX_SAMPLES = 2**24  # The working arrays take some ten times the room of the samples.
 MAX_CARRIER_OFFSET = 0.25  # Cycles per symbol.
 
 # Silence added around a burst, so that the filter's tails do not wrap around in the FFT.

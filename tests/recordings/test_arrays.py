@@ -116,6 +116,15 @@ def test_a_double_quoted_matlab_string_does_not_spoil_the_file(tmp_path):
         np.testing.assert_array_equal(read(tmp_path / "x.mat").received, BURST)
 
 
+def test_an_unknown_matlab_element_type_does_not_crash_the_process(tmp_path):
+    path = tmp_path / "x.mat"
+    savemat(path, {"rx": BURST})
+    doubles, unknown = (np.uint32([kind, 32]).tobytes() for kind in (9, 200))
+    path.write_bytes(path.read_bytes().replace(doubles, unknown))
+    with pytest.raises(RecordingError, match="do not fit together"):
+        read(path)
+
+
 def test_nothing_is_unpickled(tmp_path):
     class Marker:
         def __reduce__(self):
