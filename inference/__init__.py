@@ -1,0 +1,21 @@
+"""Inference that reads a model's declaration: particle filters, and the references that check them."""
+
+from . import resampling
+from ._errors import FilterError, FilterWarning, ProgramError
+from ._moments import Moments
+from ._nuts import NUTSReference
+from ._posterior import Posterior
+from ._proposals import ProposalContext
+from ._smc import SMC
+
+__all__ = [
+    "SMC",
+    "FilterError",
+    "FilterWarning",
+    "Moments",
+    "NUTSReference",
+    "Posterior",
+    "ProgramError",
+    "ProposalContext",
+    "resampling",
+]

@@ -5,6 +5,9 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Most of the suite's time is compilation, and many tests compile the same code.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture(scope="session")

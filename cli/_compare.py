@@ -1,0 +1,58 @@
+"""`carrierzoo compare`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import _options as options
+
+
+@click.command()
+@options.model_options
+@click.argument("recording", type=click.Path(path_type=Path), required=False)
+@options.out_option("The HTML report.", default="comparison.html")
+@options.method_options
+@click.option("--burst", type=int, help="One burst of a batch, from zero.")
+@options.recording_options
+def compare(
+    model: str,
+    recording: Path | None,
+    out: Path,
+    settings: dict[str, Any],
+    seed: int,
+    method: str,
+    particles: int | None,
+    burst: int | None,
+    **reading: Any,
+) -> None:
+    """Judge a filter by NUTS, on a simulated burst unless a recording is given.
+
+    The exit status is 0 for "agrees", and 1 for "disagrees" or "inconclusive".
+    """
+    system, key = options.start(model, seed)
+    from .. import comparisons, recordings
+
+    source = None
+    if recording is not None:
+        source, settings = options.load(system, recording, settings, reading)
+    elif given := [name for name, value in reading.items() if value is not None]:
+        raise ValueError(f"--{given[0].replace('_', '-')} needs a recording.")
+    inputs = options.inputs_of(system, source)
+    recordings.check_output(out, inputs=inputs)
+    report = comparisons.compare(
+        system,
+        key,
+        source and source.received,
+        method=method,
+        num_particles=particles,
+        burst=burst,
+        sample_rate=source and source.sample_rate,
+        progress_bar=options.wants_progress(),
+        **settings,
+    )
+    click.echo(report)
+    with recordings.atomic_output(out, inputs=inputs) as temporary:
+        report.save(temporary)
+    click.echo(f"Wrote {out}.")
+    raise SystemExit(0 if report.verdict == "agrees" else 1)

@@ -1,0 +1,57 @@
+"""The group of commands, and how errors and warnings reach the user.
+
+Commands import the library inside their functions, so that `--help` need not wait for JAX.
+"""
+
+import os
+import warnings
+from typing import Any
+
+import click
+
+from ._compare import compare
+from ._estimate import estimate
+from ._models import models
+from ._simulate import simulate
+
+
+class _BadInput(click.ClickException):
+    exit_code = 2
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except click.UsageError as error:
+            raise _BadInput(error.format_message()) from error
+        except (ValueError, OSError, MemoryError) as error:
+            if os.environ.get("CARRIERZOO_DEBUG") or isinstance(error, BrokenPipeError):
+                raise
+            raise _BadInput(
+                str(error).strip().partition("\n")[0] or type(error).__name__
+            ) from error
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="carrierzoo")
+def main() -> None:
+    """Radio-impairment models, their particle filters, and the references that check them.
+
+    MODEL is a name from `carrierzoo models`, or file.py:function.
+    """
+
+
+for command in (
+    models,
+    simulate,
+    estimate,
+    compare,
+):
+    main.add_command(command)

@@ -1,0 +1,164 @@
+"""The options that commands share, and the steps from them to a model, samples and a key."""
+
+import ast
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+def _parse_settings(_: Any, __: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
+    settings = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals or not name:
+            raise click.BadParameter(f"write name=value, not {pair!r}.")
+        try:
+            value = ast.literal_eval(
+                {"true": "True", "false": "False", "none": "None"}.get(text, text)
+            )
+        except (ValueError, SyntaxError):
+            value = text
+        settings[name.strip().replace("-", "_")] = value
+    return settings
+
+
+def _parse_range(_: Any, __: Any, text: str | None) -> slice | None:
+    if text is None:
+        return None
+    try:
+        start, stop = (int(end) if end else None for end in text.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"write START:STOP, as in 0:200, not {text!r}.") from None
+    return slice(start, stop)
+
+
+def _together(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+model_options = _together(
+    click.argument("model"),
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=_parse_settings,
+        help="A setting of the model; repeat it for several.",
+    ),
+    click.option(
+        "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="The random seed."
+    ),
+)
+particles_option = click.option(
+    "--particles", type=click.IntRange(min=1), metavar="N", help="The number of particles."
+)
+method_options = _together(
+    click.option("--method", default="best", show_default=True, help="The receiver."),
+    particles_option,
+)
+recording_options = _together(
+    click.option(
+        "--samples",
+        metavar="START:STOP",
+        callback=_parse_range,
+        help="A range of the file's samples, from zero and without STOP.",
+    ),
+    click.option("--format", help="The file's format, where its name does not tell."),
+    click.option("--variable", help="The array that holds the samples."),
+    click.option("--channel", type=int, help="One of several channels, from zero."),
+    click.option("--annotation", help="A SigMF annotation: its number, its label, or 'all'."),
+    click.option("--columns", metavar="I,Q", help="The columns of a text file."),
+    click.option(
+        "--decimal", type=click.Choice(["point", "comma"]), help="A text file's decimal mark."
+    ),
+    click.option(
+        "--sample-rate", type=float, metavar="HZ", help="Where the file does not state it."
+    ),
+    click.option(
+        "--samples-per-symbol",
+        type=float,
+        help="Filter and time an oversampled single carrier first.",
+    ),
+    click.option(
+        "--roll-off", type=float, help="Of its root-raised-cosine pulse.  [default: 0.35]"
+    ),
+    click.option(
+        "--center-offset",
+        type=float,
+        metavar="HZ",
+        help="Its distance from the recording's centre.",
+    ),
+)
+
+
+def out_option(text: str, default: str | None = None) -> Callable[[Any], Any]:
+    presence: dict[str, Any] = (
+        {"default": default, "show_default": True} if default else {"required": True}
+    )
+    return click.option("--out", type=click.Path(path_type=Path), help=text, **presence)
+
+
+def start(model: str, seed: int) -> tuple[Any, Any]:
+    """Sets JAX up for the command, and returns the model's system and the key."""
+    import jax
+    from platformdirs import user_cache_dir
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        folder = Path(user_cache_dir("carrierzoo"))
+        if os.access(next(each for each in (folder, *folder.parents) if each.exists()), os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+    from ..inference.receivers._catalogue import find_system
+
+    return find_system(model), jax.random.key(seed)
+
+
+def wants_progress() -> bool:
+    return sys.stderr.isatty()
+
+
+def inputs_of(system: Any, recording: Any = None) -> list[Path]:
+    """The files that an output must not replace."""
+    model_file = getattr(system, "path", None)
+    return [*(recording.sources if recording else ()), *([model_file] if model_file else [])]
+
+
+def load(
+    system: Any, path: Path, settings: dict[str, Any], options: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """The recording, and its settings overridden by `settings`."""
+    from .. import recordings
+
+    front_end = {
+        name: options.pop(name) for name in ("samples_per_symbol", "roll_off", "center_offset")
+    }
+    front_end = {name: value for name, value in front_end.items() if value is not None}
+    if front_end and "samples_per_symbol" not in front_end:
+        raise ValueError("--roll-off and --center-offset need --samples-per-symbol.")
+    recording = recordings.read(path, **options)
+    if front_end and front_end != {"samples_per_symbol": 1}:
+        recording = recordings.to_symbol_rate(recording, **front_end)
+
+    from ..inference.receivers._system import nearest_name
+
+    stored = {name: value for name, value in recording.settings.items() if name in system.defaults}
+    for name in sorted(recording.settings.keys() - stored.keys()):
+        warnings.warn(
+            f"{name!r} in {path.name} is no setting of {system.name} and is ignored; "
+            f"{nearest_name(name, system.defaults)}",
+            stacklevel=1,
+        )
+    return recording, stored | settings

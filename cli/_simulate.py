@@ -1,0 +1,27 @@
+"""`carrierzoo simulate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ._options import inputs_of, model_options, out_option, start
+from ._results import save_arrays
+
+
+@click.command()
+@model_options
+@out_option("The recording: .npz, .mat and .sigmf-meta keep the settings too.")
+def simulate(model: str, settings: dict[str, Any], seed: int, out: Path) -> None:
+    """Write a burst that `estimate` reads, and its truth beside it as NAME.truth.npz."""
+    system, key = start(model, seed)
+    from .. import recordings
+    from ..inference import receivers
+
+    truth = out.with_suffix(".truth.npz")
+    for path in (out, truth):
+        recordings.check_output(path, inputs=inputs_of(system))
+    burst = receivers.simulate(system, key, **settings)
+    recordings.write(out, burst.received, settings=burst.settings, inputs=inputs_of(system))
+    save_arrays(truth, burst.truth)
+    click.echo(f"Wrote {out} and {truth}.")

@@ -1,0 +1,33 @@
+"""What all figures share. Nothing here touches pyplot's global state."""
+
+import base64
+import io
+from typing import Any
+
+from matplotlib.figure import Figure
+
+FILTER, REFERENCE, NEUTRAL = "#d55e00", "#0072b2", "#56606a"
+
+
+def panels(
+    count: int, columns: int, width: float = 9.5, height: float = 2.5
+) -> tuple[Figure, list[Any]]:
+    """A figure with `count` axes in rows of `columns`; `height` is that of a row, in inches."""
+    rows = -(-count // columns)
+    figure = Figure(figsize=(width, height * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """Keeps Matplotlib from reading a user's name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def encoded(figure: Figure) -> str:
+    """The figure as a PNG in base 64."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return base64.b64encode(buffer.getvalue()).decode()

@@ -1,0 +1,37 @@
+"""Keeps a model's analysis and compiled code, so that new data of the same shape reuse them."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+from ._arguments import Arguments, Data
+from ._periods import mark_phases
+from ._structure import Structure, analyse
+
+Built = TypeVar("Built")
+
+_SIZE = 32
+
+
+class Cache(Generic[Built]):
+    """What `build` makes of the model's structure, for the last few signatures of arguments."""
+
+    def __init__(self, model: Callable[..., Any], build: Callable[[Structure], Built]) -> None:
+        if not callable(model):
+            raise ValueError(f"model must be a NumPyro program, not {model!r}.")
+        self._model, self._build = model, build
+        self._entries: list[tuple[tuple[int, ...], Hashable, Built]] = []
+
+    def find(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Built, Data]:
+        arguments = Arguments.of(args, kwargs)
+        concrete = arguments.concrete()
+        for traced, signature, built in self._entries:
+            if (
+                set(traced) <= set(arguments.traced)
+                and concrete.tracing(traced).signature == signature
+            ):
+                return built, arguments.tracing(traced).data
+        structure = analyse(self._model, concrete)
+        mark_phases(structure)
+        traced, built = structure.arguments.traced, self._build(structure)
+        self._entries = [(traced, structure.arguments.signature, built), *self._entries[:_SIZE]]
+        return built, arguments.tracing(traced).data

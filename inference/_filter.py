@@ -1,0 +1,301 @@
+"""The particle filter, as two pure functions: `init` and `step`.
+
+A step resamples if the weights have grown uneven, advances every particle, and weighs it. With
+static sites, the new weight may instead be brought in by stages, each followed by resampling and
+moves. A move rereads the past, so stages have a budget that keeps their total cost linear in time.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ._arguments import Data
+from ._kernel import Kernel, Particle, map_batched, particle_axes
+from ._moments import Moments, moments
+from ._moves import Cloud, Mover, advance_axes
+from ._packing import put, take
+from ._plan import Plan
+from ._program import Values
+from ._proposals import Advance, Proposal, Proposer
+from ._weights import effective_size, largest_power, reweight, survival
+
+# Stages may have reread this many times the steps so far: in the ordinary course, and to save a
+# step that would leave less than _COLLAPSE of the effective size.
+_ROUTINE_BUDGET = 12
+_RESCUE_BUDGET = 50
+_COLLAPSE = 0.3
+
+
+class History(NamedTuple):
+    """The stored sites (steps, particles, ...), and each particle's parent in the step before."""
+
+    paths: Values
+    parents: jax.Array
+
+
+class FilterState(NamedTuple):
+    """The filter between two steps.
+
+    Attributes:
+        particles: Private in form.
+        log_weights: Normalised, (particles,).
+        log_evidence: Of the data so far.
+        step: The index of the next step.
+        past: What moves of static sites need; None without them.
+    """
+
+    particles: Particle
+    log_weights: jax.Array
+    log_evidence: jax.Array
+    step: jax.Array
+    past: Any
+
+
+class StepInfo(NamedTuple):
+    """What one step reports.
+
+    Attributes:
+        filtered: Moments by site, given the data up to and including this step.
+        ess: The lowest effective sample size in the step, before any resampling.
+        log_predictive: log p(this step's data | earlier data).
+        stages: The number of tempering stages, each with its moves.
+    """
+
+    filtered: dict[str, Moments]
+    ess: jax.Array
+    log_predictive: jax.Array
+    stages: jax.Array
+
+
+class _Past(NamedTuple):
+    log_joint: jax.Array
+    history: History | None
+    spent: jax.Array
+
+
+class _Tempering(NamedTuple):
+    key: jax.Array
+    cloud: Cloud
+    parents: jax.Array | None
+    log_weights: jax.Array
+    remaining: jax.Array
+    log_predictive: jax.Array
+    ess: jax.Array
+    stages: jax.Array
+
+
+def trace_back(history: History, last: Any, chosen: jax.Array, into: Values) -> Values:
+    """Writes the paths of the particles `chosen` at step `last` into the first steps of `into`."""
+
+    def step(back: jax.Array, state: tuple[jax.Array, Values]) -> tuple[jax.Array, Values]:
+        index, time = state[0], last - back
+        return history.parents[time][index], put(
+            state[1], time, take(take(history.paths, time), index)
+        )
+
+    return jax.lax.fori_loop(0, last + 1, step, (chosen, into))[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Everything about a filter that is fixed at compile time."""
+
+    plan: Plan
+    num_particles: int
+    resample: Callable[[jax.Array, jax.Array], jax.Array]
+    threshold: float
+    proposals: Mapping[str, Proposal]
+    num_moves: int
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.num_moves and self.threshold and self.plan.with_role("static"))
+
+    @cached_property
+    def shared_covariance(self) -> bool:
+        """Whether the Kalman covariance depends on no particle; `vmap` refuses if it does."""
+        if not self.plan.linear:
+            return True
+
+        def attempt(data: Data) -> None:
+            proposer = Proposer(Kernel(self.plan, data), self.proposals)
+            particles = None
+            for static, axes in ((True, None), (False, particle_axes(True))):
+                advance = jax.vmap(proposer.advance, (axes, None, 0), advance_axes(True))
+                particles = advance(
+                    particles, 0, proposer.randomness(jax.random.key(0), 2, static)
+                ).particle
+
+        try:
+            jax.eval_shape(attempt, self.plan.structure.arguments.data)
+        except ValueError as error:
+            if "vmap" not in str(error):
+                raise
+            return False
+        return True
+
+
+class Filter:
+    """`Settings` bound to data."""
+
+    def __init__(self, settings: Settings, data: Data) -> None:
+        self.settings, self.plan, self.count = settings, settings.plan, settings.num_particles
+        self.kernel = Kernel(self.plan, data)
+        self.proposer = Proposer(self.kernel, settings.proposals)
+        self.shared = settings.shared_covariance
+        self._identity = jnp.arange(self.count, dtype=jnp.int32)
+        self._even = jnp.full(self.count, -jnp.log(self.count), jnp.result_type(float))
+
+    def empty_history(self) -> History:
+        shape = (self.plan.structure.length, self.count)
+        paths = {v.name: jnp.zeros(shape + v.shape, v.dtype) for v in self.plan.stored}
+        return History(paths, jnp.broadcast_to(self._identity, shape))
+
+    def pick(self, particles: Particle, index: jax.Array) -> Particle:
+        return map_batched(lambda population: take(population, index), self.shared, particles)
+
+    def init(self, key: jax.Array) -> FilterState:
+        chance = self.proposer.randomness(key, self.count, static=True)
+        start = jax.vmap(self.proposer.advance, (None, None, 0), advance_axes(self.shared))(
+            None, 0, chance
+        )
+        log_weights, log_evidence = reweight(self._even, start.log_weight)
+        past = None
+        if self.settings.moves:
+            history = self.empty_history() if self.plan.stored else None
+            past = _Past(start.log_density, history, jnp.zeros(()))
+        return FilterState(start.particle, log_weights, log_evidence, jnp.zeros((), int), past)
+
+    def _uneven(self, ess: jax.Array) -> jax.Array:
+        return (ess < self.settings.threshold * self.count) | (self.settings.threshold >= 1)
+
+    def _resample(
+        self, key: jax.Array, state: FilterState
+    ) -> tuple[Particle, jax.Array, jax.Array]:
+        def resample() -> tuple[Particle, jax.Array, jax.Array]:
+            parents = self.settings.resample(key, state.log_weights).astype(jnp.int32)
+            return self.pick(state.particles, parents), self._even, parents
+
+        def keep() -> tuple[Particle, jax.Array, jax.Array]:
+            return state.particles, state.log_weights, self._identity
+
+        if self.settings.threshold == 0:
+            return keep()
+        return jax.lax.cond(self._uneven(effective_size(state.log_weights)), resample, keep)
+
+    def step(
+        self, key: jax.Array, state: FilterState
+    ) -> tuple[FilterState, StepInfo, Advance, jax.Array]:
+        """Also returns what each particle did in the step, and its parent."""
+        resample_key, chance_key, move_key = jax.random.split(key, 3)
+        time, past = state.step, state.past
+        particles, log_weights, parents = self._resample(resample_key, state)
+        chance = self.proposer.randomness(chance_key, self.count)
+        advance = jax.vmap(
+            self.proposer.advance, (particle_axes(self.shared), None, 0), advance_axes(self.shared)
+        )
+        after = advance(particles, time, chance)
+
+        if past is None:
+            log_weights, log_predictive = reweight(log_weights, after.log_weight)
+            ess, stages = effective_size(log_weights), jnp.zeros((), int)
+        else:
+            history = past.history
+            cloud = Cloud(
+                particles, past.log_joint[parents], history.paths if history else {}, chance, after
+            )
+            lineage = put(history.parents, time, parents) if history else None
+            zero = jnp.zeros(())
+            start = _Tempering(
+                move_key,
+                cloud,
+                lineage,
+                log_weights,
+                zero + 1,
+                zero,
+                zero + self.count,
+                jnp.zeros((), int),
+            )
+            end = self._temper(start, time, past.spent)
+            after, stages = end.cloud.after, end.stages
+            log_weights, rest = reweight(end.log_weights, self._rest(end))
+            log_predictive = end.log_predictive + rest
+            ess = jnp.minimum(end.ess, effective_size(log_weights))
+            if end.parents is not None:
+                history = History(put(end.cloud.paths, time, after.path), end.parents)
+            past = _Past(
+                end.cloud.log_past + after.log_density, history, past.spent + stages * (time + 1.0)
+            )
+
+        weights = jnp.exp(log_weights)
+        filtered = {
+            v.name: moments(
+                v,
+                weights,
+                after.values[v.name],
+                after.variances.get(v.name),
+                after.probabilities.get(v.name),
+            )
+            for v in self.plan.reported
+        }
+        state = FilterState(
+            after.particle, log_weights, state.log_evidence + log_predictive, time + 1, past
+        )
+        return state, StepInfo(filtered, ess, log_predictive, stages), after, parents
+
+    @staticmethod
+    def _rest(state: _Tempering) -> jax.Array:
+        return jnp.where(state.remaining > 0, state.remaining * state.cloud.after.log_weight, 0)
+
+    def _temper(self, start: _Tempering, time: jax.Array, spent: jax.Array) -> _Tempering:
+        mover = Mover(self.proposer, self.shared)
+
+        def wanted(state: _Tempering) -> jax.Array:
+            rest = self._rest(state)
+            log_weights, total = reweight(state.log_weights, rest)
+            rereads = spent / (time + 1) + state.stages
+            routine = self._uneven(effective_size(log_weights)) & (rereads < _ROUTINE_BUDGET)
+            rescue = (survival(state.log_weights, rest) < _COLLAPSE) & (rereads < _RESCUE_BUDGET)
+            return (state.remaining > 0) & jnp.isfinite(total) & (routine | rescue)
+
+        def stage(state: _Tempering) -> _Tempering:
+            key, resample_key, sweep_key = jax.random.split(state.key, 3)
+            cloud, lineage = state.cloud, state.parents
+            power = largest_power(state.log_weights, cloud.after.log_weight, state.remaining)
+            log_weights, total = reweight(state.log_weights, power * cloud.after.log_weight)
+            chosen = self.settings.resample(resample_key, log_weights).astype(jnp.int32)
+            paths = cloud.paths
+            if lineage is not None:
+                paths = trace_back(History(paths, lineage), time, chosen, paths)
+                lineage = jnp.broadcast_to(self._identity, lineage.shape)
+            after = Advance(self.pick(cloud.after.particle, chosen), *take(cloud.after[1:], chosen))
+            cloud = Cloud(
+                self.pick(cloud.before, chosen),
+                cloud.log_past[chosen],
+                paths,
+                take(cloud.chance, chosen),
+                after,
+            )
+            remaining = state.remaining - power
+
+            def sweep(index: jax.Array, cloud: Cloud) -> Cloud:
+                return mover.sweep(jax.random.fold_in(sweep_key, index), cloud, time, 1 - remaining)
+
+            cloud = jax.lax.fori_loop(0, self.settings.num_moves, sweep, cloud)
+            ess = jnp.minimum(state.ess, effective_size(log_weights))
+            return _Tempering(
+                key,
+                cloud,
+                lineage,
+                self._even,
+                remaining,
+                state.log_predictive + total,
+                ess,
+                state.stages + 1,
+            )
+
+        return jax.lax.while_loop(wanted, stage, start)

@@ -1,0 +1,180 @@
+"""Kalman algebra on real vectors. It knows nothing of NumPyro.
+
+Measurements arrive whitened, as a residual r + H (x − mean) that is standard normal. No covariance
+is ever inverted, so it may be singular, and updates have Joseph's form, so it stays positive.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+_UNROLLED = 8
+
+
+class Belief(NamedTuple):
+    """A Gaussian: mean (n,) and covariance (n, n)."""
+
+    mean: jax.Array
+    covariance: jax.Array
+
+
+class Affine(NamedTuple):
+    """x ↦ value + slope (x − point)."""
+
+    value: jax.Array
+    slope: jax.Array
+    point: jax.Array
+
+    def __call__(self, vector: jax.Array) -> jax.Array:
+        return self.value + times(self.slope, vector - self.point)
+
+
+def times(matrix: jax.Array, other: jax.Array) -> jax.Array:
+    """`matrix @ other`. Under vmap, tiny products are far quicker written out than as a batch."""
+    inner = matrix.shape[-1]
+    if not 0 < inner <= _UNROLLED:
+        return matrix @ other
+    columns = matrix[..., None] if other.ndim == 2 else matrix
+    terms = [jnp.take(columns, k, axis=matrix.ndim - 1) * other[k] for k in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def with_noise(belief: Belief, noise_mean: jax.Array) -> Belief:
+    """Appends independent variables of unit variance."""
+    covariance = jax.scipy.linalg.block_diag(belief.covariance, jnp.eye(len(noise_mean)))
+    size = len(belief.mean) + len(noise_mean)
+    return Belief(jnp.concatenate([belief.mean, noise_mean]), covariance.reshape(size, size))
+
+
+def push(belief: Belief, function: Affine) -> Belief:
+    covariance = times(times(function.slope, belief.covariance), function.slope.T)
+    return Belief(function(belief.mean), (covariance + covariance.T) / 2)
+
+
+def update(belief: Belief, residual: Affine) -> tuple[Belief, jax.Array]:
+    """Conditions on a measurement. Also returns its log-density, less that of a perfect fit."""
+    if len(residual.value) > _UNROLLED:
+        return _update_at_once(belief, residual)
+    mean, covariance = belief
+    log_density = jnp.zeros((), mean.dtype)
+    for value, row in zip(residual.value, residual.slope, strict=True):
+        error = value + times(row, mean - residual.point)
+        cross = times(covariance, row)
+        variance = 1 + times(row, cross)
+        gain = cross / variance
+        mean = mean - gain * error
+        covariance = covariance - jnp.outer(gain, cross)
+        covariance = covariance + jnp.outer(gain - times(covariance, row), gain)
+        log_density -= (error**2 / variance + jnp.log(variance)) / 2
+    return Belief(mean, covariance), log_density
+
+
+def _update_at_once(belief: Belief, residual: Affine) -> tuple[Belief, jax.Array]:
+    mean, covariance = belief
+    slope, error = residual.slope, residual(mean)
+    measurements, states = slope.shape
+    cross = covariance @ slope.T
+    # Factor whichever of I + H P Hᵀ and I + P Hᵀ H is smaller; their determinants are equal.
+    if measurements <= states:
+        factor = jnp.linalg.cholesky(jnp.eye(measurements) + slope @ cross)
+        gain = jax.scipy.linalg.cho_solve((factor, True), cross.T).T
+        log_determinant = 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+    else:
+        factors = jax.scipy.linalg.lu_factor(jnp.eye(states) + cross @ slope)
+        gain = jax.scipy.linalg.lu_solve(factors, cross)
+        log_determinant = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0]))))
+    shift = gain @ error
+    keep = jnp.eye(states) - gain @ slope
+    updated = Belief(mean - shift, keep @ covariance @ keep.T + gain @ gain.T)
+    return updated, -(error @ (error - slope @ shift) + log_determinant) / 2
+
+
+def square_root(covariance: jax.Array) -> jax.Array:
+    """A matrix S with S Sᵀ = `covariance`, which may be singular."""
+    size = len(covariance)
+    floor = 10 * size * jnp.finfo(covariance.dtype).eps * jnp.diag(covariance)
+
+    def eliminate(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        usable = rest[index, index] > floor[index]
+        pivot = jnp.sqrt(jnp.where(usable, rest[index, index], 1))
+        column = jnp.where(usable, rest[:, index] / pivot, 0)
+        return rest - jnp.outer(column, column), column
+
+    if size == 0:
+        return covariance
+    return jax.lax.scan(eliminate, covariance, jnp.arange(size), unroll=size <= _UNROLLED)[1].T
+
+
+def draw(belief: Belief, noise: jax.Array) -> jax.Array:
+    """A draw from `belief`, given standard normal `noise`."""
+    return belief.mean + times(square_root(belief.covariance), noise)
+
+
+def mean_curvature(
+    function: Callable[[jax.Array], jax.Array], point: jax.Array, belief: Belief, rows: jax.Array
+) -> jax.Array:
+    """E function(x) − function(point) to second order, if it is nonlinear in `rows` · x alone.
+
+    A first-order filter takes E exp(jθ) to have modulus 1, and so underestimates a gain.
+    """
+    cross = times(belief.covariance, rows.T)
+    root = square_root(times(rows, cross))
+    pivots = jnp.where(jnp.diag(root) > 0, jnp.diag(root), 1)
+    directions: list[jax.Array] = []
+    for index in range(len(rows)):
+        known = sum(root[index, k] * directions[k] for k in range(index))
+        directions.append((cross[:, index] - known) / pivots[index])
+    steps = jnp.stack(directions)
+    values = jax.vmap(function)(point + jnp.concatenate([steps, -steps]))
+    return jnp.sum(values - function(point), axis=0) / 2
+
+
+class Stage(NamedTuple):
+    """One step of a linear model, as functions of the incoming state and the step's own noise."""
+
+    residual: Affine
+    state: Affine
+    output: Affine
+
+
+def simulate_smoothed(key: jax.Array, first: Stage, steps: Stage) -> tuple[jax.Array, jax.Array]:
+    """One joint draw of the outputs of `first`, which has no incoming state, and of `steps`.
+
+    This is the smoother of Durbin and Koopman (2002): a prior draw of the noise, corrected by the
+    posterior mean given perturbed data. For standard normal noise that correction is the gradient
+    of the log-likelihood in the noise's mean, so autodiff supplies the backward pass.
+    """
+    size, length = len(first.state.value), len(steps.state.value)
+    shapes = [
+        first.state.point.shape,
+        (length, steps.state.point.shape[1] - size),
+        first.residual.value.shape,
+        steps.residual.value.shape,
+    ]
+    first_noise, noise, first_error, errors = map(
+        jax.random.normal, jax.random.split(key, 4), shapes
+    )
+
+    def filter_step(
+        belief: Belief, inputs: tuple[Stage, jax.Array, jax.Array]
+    ) -> tuple[Belief, jax.Array]:
+        stage, noise_mean, error = inputs
+        perturbed = stage.residual._replace(value=stage.residual.value + error)
+        belief, log_density = update(with_noise(belief, noise_mean), perturbed)
+        return push(belief, stage.state), log_density
+
+    def log_likelihood(first_mean: jax.Array, means: jax.Array) -> jax.Array:
+        belief, log_density = filter_step(
+            Belief(jnp.zeros(0), jnp.zeros((0, 0))), (first, first_mean, first_error)
+        )
+        return log_density + jax.lax.scan(filter_step, belief, (steps, means, errors))[1].sum()
+
+    def forward(state: jax.Array, inputs: tuple[Stage, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        vector = jnp.concatenate([state, inputs[1]])
+        return inputs[0].state(vector), inputs[0].output(vector)
+
+    first_shift, shifts = jax.grad(log_likelihood, (0, 1))(first_noise, noise)
+    state, first_output = forward(jnp.zeros(0), (first, first_noise + first_shift))
+    return first_output, jax.lax.scan(forward, state, (steps, noise + shifts))[1]

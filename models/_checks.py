@@ -1,0 +1,27 @@
+"""Checks of a model's settings. A traced value passes: it is checked where it is concrete."""
+
+from typing import Any
+
+import numpy as np
+from jax.core import Tracer
+
+
+def require_positive(**settings: Any) -> None:
+    """Raises a ValueError that names the first setting that is neither None nor above zero."""
+    for name, value in settings.items():
+        if value is None or isinstance(value, Tracer):
+            continue
+        number = np.asarray(value)
+        if number.dtype.kind not in "iuf" or not np.all(np.isfinite(number) & (number > 0)):
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+
+
+def burst_length(received: Any, simulated_length: int) -> int:
+    """The length of a single-carrier burst: that of `received`, unless it is to be simulated."""
+    if received is None:
+        if not isinstance(simulated_length, int | np.integer) or simulated_length < 1:
+            raise ValueError("num_symbols must be a whole number above zero.")
+        return int(simulated_length)
+    if np.ndim(received) != 1 or len(received) == 0:
+        raise ValueError(f"received must have the shape (symbols,), not {np.shape(received)}.")
+    return len(received)
