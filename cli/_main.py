@@ -3,16 +3,15 @@
 Commands import the library inside their functions, so that `--help` need not wait for JAX.
 """
 
+import importlib
 import os
 import warnings
 from typing import Any
 
 import click
 
-from ._compare import compare
-from ._estimate import estimate
-from ._models import models
-from ._simulate import simulate
+# Each is the function of that name in the module of that name.
+_COMMANDS = ("models", "simulate", "estimate", "compare", "calibrate", "sweep", "reproduce")
 
 
 class _BadInput(click.ClickException):
@@ -24,6 +23,14 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 class _Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(importlib.import_module(f"._{cmd_name}", __package__), cmd_name)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with warnings.catch_warnings():
@@ -46,12 +53,3 @@ def main() -> None:
 
     MODEL is a name from `carrierzoo models`, or file.py:function.
     """
-
-
-for command in (
-    models,
-    simulate,
-    estimate,
-    compare,
-):
-    main.add_command(command)

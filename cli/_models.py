@@ -9,9 +9,10 @@ import click
 @click.command()
 def models() -> None:
     """List the models, with their settings and methods."""
-    from ..inference.receivers._catalogue import SYSTEMS
+    from ..inference.receivers._catalogue import NAMES, find_system
 
-    for name, system in SYSTEMS.items():
+    for name in NAMES:
+        system = find_system(name)
         click.echo(f"{name}: {(inspect.getdoc(system.model) or '').splitlines()[0]}")
         settings = ", ".join(f"{setting}={value}" for setting, value in system.defaults.items())
         for line in (f"settings: {settings}", f"methods: {', '.join(system.methods)}"):

@@ -36,9 +36,9 @@ def times(matrix: jax.Array, other: jax.Array) -> jax.Array:
     inner = matrix.shape[-1]
     if not 0 < inner <= _UNROLLED:
         return matrix @ other
-    columns = matrix[..., None] if other.ndim == 2 else matrix
-    terms = [jnp.take(columns, k, axis=matrix.ndim - 1) * other[k] for k in range(inner)]
-    return sum(terms[1:], terms[0])
+    if other.ndim == 1:
+        return jnp.sum(matrix * other, axis=-1)
+    return jnp.sum(matrix[..., None] * other, axis=-2)
 
 
 def with_noise(belief: Belief, noise_mean: jax.Array) -> Belief:

@@ -9,9 +9,9 @@ from ._system import Arrays, Bursts, Received, Settings, System
 
 
 def _best(bursts: Bursts) -> Received:
-    smc, results = BLIND_CFO.filter("best", bursts.num_particles), []
+    smc, results = SYSTEM.filter("best", bursts.num_particles), []
     for key, received, given in bursts:
-        settings = BLIND_CFO.defaults | given
+        settings = SYSTEM.defaults | given
         filter_key, smoother_key = jax.random.split(key)
         posterior = smc.run(filter_key, received=received, **given)
         smoothed = posterior.smoothed(smoother_key, smc.num_particles)
@@ -37,4 +37,4 @@ class _BlindCfo(System):
         return sites | {"symbols": symbols}
 
 
-BLIND_CFO = _BlindCfo()
+SYSTEM = _BlindCfo()

@@ -1,20 +1,22 @@
 """The zoo's systems by name."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
-from ._blind_cfo import BLIND_CFO
-from ._drifting_carrier import DRIFTING_CARRIER
 from ._system import System, nearest_name
 from ._user import UserSystem, load
 
-SYSTEMS: dict[str, System] = {
-    system.name: system
-    for system in (
-        BLIND_CFO,
-        DRIFTING_CARRIER,
-    )
-}
+NAMES = (
+    "blind-cfo",
+    "drifting-carrier",
+    "phase-noise",
+    "ofdm",
+    "mimo-ofdma",
+    "direct-conversion",
+    "fading-carrier",
+)
+"""Each is the `SYSTEM` of the module of that name, which is imported when it is asked for."""
 
 Model = str | Callable[..., Any] | System
 
@@ -24,13 +26,13 @@ def find_system(model: Model) -> System:
     if isinstance(model, System):
         return model
     if callable(model):
-        return next((each for each in SYSTEMS.values() if each.model is model), None) or UserSystem(
-            model
-        )
+        name = getattr(model, "__name__", "").replace("_", "-")
+        own = name in NAMES and find_system(name).model is model
+        return find_system(name) if own else UserSystem(model)
     if ":" in model:
         return load(model)
     if model.endswith(".py"):
         raise ValueError(f"Name the function too, as in {model}:function.")
-    if model not in SYSTEMS:
-        raise ValueError(f"There is no model {model!r}; {nearest_name(model, SYSTEMS)}")
-    return SYSTEMS[model]
+    if model not in NAMES:
+        raise ValueError(f"There is no model {model!r}; {nearest_name(model, NAMES)}")
+    return importlib.import_module(f"._{model.replace('-', '_')}", __package__).SYSTEM

@@ -80,10 +80,10 @@ def _best(bursts: Bursts) -> Received:
     )
     results = []
     for key, received, settings in bursts:
-        alphabet = constellation((DRIFTING_CARRIER.defaults | settings)["constellation"])
+        alphabet = constellation((SYSTEM.defaults | settings)["constellation"])
         filter_key, smoother_key = jax.random.split(key)
         variance, posterior = _most_evident(
-            smc, filter_key, received, DRIFTING_CARRIER.prepare(received, settings)
+            smc, filter_key, received, SYSTEM.prepare(received, settings)
         )
         draws, probabilities = jax.device_get(posterior._draw(smoother_key, _DRAWS))
         draws["phase"], draws["cfo"], aligned = _align(draws, probabilities["symbol"], alphabet)
@@ -115,4 +115,4 @@ class _DriftingCarrier(System):
         return sites | {"symbols": symbols}
 
 
-DRIFTING_CARRIER = _DriftingCarrier()
+SYSTEM = _DriftingCarrier()
