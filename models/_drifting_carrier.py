@@ -11,6 +11,8 @@ from numpyro.contrib.control_flow import scan
 from ._checks import burst_length, require_positive
 from ._constellations import constellation as find_constellation
 from ._distributions import ComplexNormal
+from ._frequency import drifting_cfo
+from ._phase import initial_phase, wiener_phase
 from ._sources import data_symbol
 
 
@@ -50,22 +52,18 @@ def drifting_carrier(
         drift_sd=drift_sd,
     )
     turn = 1 / find_constellation(constellation).symmetry
-    modulo_turn = {"period": 2 * np.pi * turn}
+    period = 2 * np.pi * turn
 
     gain = numpyro.sample("gain", dist.LogNormal(jnp.log(amplitude), 0.3))
     noise: Any = noise_variance
     if noise is None:
         noise = numpyro.sample("noise_variance", dist.LogNormal(jnp.log(0.02 * amplitude**2), 1.6))
-    # Modulo a turn, a Gaussian this wide is uniform to 1.5 %; and a Kalman filter can carry it.
-    start = numpyro.sample("initial_phase", dist.Normal(0, np.pi * turn), infer=modulo_turn)
-    spread = turn / 5 if cfo_sd is None else cfo_sd
-    cfo = numpyro.sample("cfo", dist.Normal(0, spread), infer={"period": turn})
-    drift = numpyro.sample("drift", dist.Normal(0, drift_sd))
+    start = initial_phase(period=period, gaussian=True)
+    cfo, drift = drifting_cfo(turn / 5 if cfo_sd is None else cfo_sd, drift_sd, period=turn)
 
     def step(carry: Any, sample: Any) -> tuple[Any, None]:
         predicted, frequency = carry
-        wander = dist.Normal(predicted, jnp.sqrt(phase_step_variance))
-        phase = numpyro.sample("phase", wander, infer=modulo_turn)
+        phase = wiener_phase(predicted, step_variance=phase_step_variance, period=period)
         signal = gain * data_symbol(constellation) * jnp.exp(1j * phase)
         numpyro.sample("received", ComplexNormal(signal, noise), obs=sample)
         frequency = frequency + drift
