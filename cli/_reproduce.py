@@ -1,0 +1,27 @@
+"""`carrierzoo reproduce`."""
+
+from pathlib import Path
+
+import click
+
+from . import _options as options
+from ._sweep import scheduler_option
+
+
+@click.command()
+@click.argument("model")
+@options.out_option("The folder for the figures; an interrupted run resumes there.")
+@click.option("--full", is_flag=True, help="The full size, in place of the quick one.")
+@click.option(
+    "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="The random seed."
+)
+@scheduler_option
+def reproduce(model: str, out: Path, full: bool, seed: int, scheduler: str | None) -> None:
+    """Draw the figures of a model's paper."""
+    system, key = options.start(model, seed)
+    from ..comparisons._reproduce import reproduce
+
+    for path in reproduce(
+        system, key, out, full=full, scheduler=scheduler, progress_bar=options.wants_progress()
+    ):
+        click.echo(f"Wrote {path}.")

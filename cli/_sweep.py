@@ -1,0 +1,138 @@
+"""`carrierzoo sweep`."""
+
+import contextlib
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import _options as options
+
+_MOST_POINTS = 1000
+
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler; without one, the work runs here."
+)
+
+
+def _number(text: str) -> Any:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def _parse_values(_: Any, __: Any, text: str | None) -> list[Any] | None:
+    if text is None:
+        return None
+    if ":" not in text:
+        return [_number(part.strip()) for part in text.split(",")]
+    try:
+        # In decimals, so that 0:1:0.1 has 0.3 in it, and ends at 1.
+        start, stop, step = map(Decimal, text.split(":"))
+        count = int((stop - start) / step + 1)
+    except (ValueError, ArithmeticError):
+        raise click.BadParameter(f"write START:STOP:STEP or A,B,C, not {text!r}.") from None
+    if not 1 <= count <= _MOST_POINTS:
+        raise click.BadParameter(f"{text} must give from 1 to {_MOST_POINTS} points.")
+    return [_number(str(start + index * step)) for index in range(count)]
+
+
+def refuse_options_as_settings(function: Any, settings: dict[str, Any]) -> None:
+    """A model's settings share the keywords of `function` with its own options."""
+    import inspect
+
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.KEYWORD_ONLY and name in settings:
+            raise ValueError(
+                f"{name} is the name of an option, so --set cannot give it to a model."
+            )
+
+
+@click.command()
+@options.model_options
+@options.out_option("The folder for the results; an interrupted run resumes there.")
+@click.option(
+    "--over",
+    default="snr_db",
+    show_default=True,
+    metavar="NAME",
+    help="What to sweep: snr_db (Es/N0), ebn0_db, num_particles, or a setting.",
+)
+@click.option(
+    "--values",
+    callback=_parse_values,
+    metavar="LIST",
+    help="A,B,C or START:STOP:STEP, with STOP.  [default for decibels: 0:12:3]",
+)
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    default=["best"],
+    show_default=True,
+    help="A receiver or a genie; repeat it for several, or say 'all'.",
+)
+@options.particles_option
+@click.option(
+    "--target-errors",
+    type=click.IntRange(min=0),
+    default=200,
+    show_default=True,
+    metavar="N",
+    help="Stop a point when every method has so many; 0 spends the whole budget.",
+)
+@click.option(
+    "--max-bursts",
+    type=click.IntRange(1, 2**32 - 1),
+    default=200,
+    show_default=True,
+    metavar="N",
+    help="The budget of a point.",
+)
+@click.option(
+    "--batch-size",
+    type=click.IntRange(min=1),
+    default=50,
+    show_default=True,
+    metavar="N",
+    help="The bursts in one chunk of work; it changes no result.",
+)
+@scheduler_option
+def sweep(
+    model: str,
+    settings: dict[str, Any],
+    seed: int,
+    out: Path,
+    over: str,
+    values: list[Any] | None,
+    methods: tuple[str, ...],
+    particles: int | None,
+    target_errors: int,
+    **running: Any,
+) -> None:
+    """Measure error rates and mean squared errors against SNR or any setting."""
+    over = over.replace("-", "_")
+    if values is None and over not in ("snr_db", "ebn0_db"):
+        raise ValueError(f"Give the values of {over} with --values.")
+    system, key = options.start(model, seed)
+    from ..comparisons._sweep import sweep
+
+    refuse_options_as_settings(sweep, settings)
+    names = [name.strip() for each in methods for name in each.split(",")]
+    result = sweep(
+        system,
+        key,
+        over=over,
+        values=values or range(0, 13, 3),
+        methods="all" if "all" in names else names,
+        target_errors=target_errors or None,
+        num_particles=particles,
+        out=out,
+        progress_bar=options.wants_progress(),
+        **running,
+        **settings,
+    )
+    click.echo(result)
+    click.echo(f"Wrote sweep.nc, sweep.csv and sweep.png in {out}.")
