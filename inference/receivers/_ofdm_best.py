@@ -1,0 +1,177 @@
+"""The receiver `best` for `ofdm`, which uses the constellation as well as the prefix.
+
+It follows several accounts of a packet, which start from different offsets, and drops those that
+the evidence speaks against. That settles which of ε and ε ± 1 the prefix meant. Those that are left
+go over the packet again, to smooth the phase and to learn what the settings do not say.
+"""
+
+import itertools
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import log_ndtr, softmax
+
+from ...models import constellation
+from ...models._multicarrier import SMALLEST_CFO
+from .._errors import FilterError, FilterWarning
+from ._ofdm_chain import Chain, Conditions
+from ._ofdm_learning import clean_prefix, first_conditions, is_measured, learnt_conditions
+from ._ofdm_link import Packet, prefix_correlation, receiver
+from ._soft import soft_output
+from ._system import Arrays
+
+_LINEWIDTHS = (1e-4, 1e-3, 1e-2)
+_CLOCK_SD_PPM = 40.0
+_EXACT = 1e-6  # the spread of what is known
+_START_PHASE_SD = 0.12
+_START_PHASES = np.linspace(-0.24, 0.24, 7)
+_CFO_SPACING = 0.025
+_CFO_MARGIN = 0.25
+_MAX_CHAINS = 9
+_HOPELESS = 25.0  # nats behind the best
+_PATIENCE = 12  # OFDM symbols, after which only the best account is followed
+_NEGLIGIBLE = 1e-3
+_LEARNING_PASSES = 3
+
+
+def _bound(packet: Packet) -> float:
+    return max(float(packet.settings["max_cfo"]), SMALLEST_CFO)
+
+
+def _blank(conditions: Conditions) -> Chain:
+    """The prior. That of ε is wide enough to be flat between its bounds, which are applied later."""
+    packet = conditions.packet
+    clock = packet.settings["clock_sd_ppm"] or (
+        _CLOCK_SD_PPM if "frequency_response" in packet.given else _EXACT
+    )
+    spreads = np.array(
+        [_START_PHASE_SD if is_measured(packet) else _EXACT, 2 * _bound(packet), clock]
+    )
+    return Chain(conditions, np.zeros(3), np.diag(spreads**2))
+
+
+def _narrowed(chain: Chain, axis: int, centre: float, spacing: float) -> Chain:
+    """One of the narrow Gaussians, `spacing` apart, that the prior of one unknown is the sum of."""
+    mean, covariance, wide = (
+        chain.mean.copy(),
+        chain.covariance.copy(),
+        chain.covariance[axis, axis],
+    )
+    mean[axis], covariance[axis, axis] = centre, (spacing / 2) ** 2
+    share = np.log(spacing / np.sqrt(2 * np.pi * wide)) - centre**2 / (2 * wide)
+    return replace(chain, mean=mean, covariance=covariance, log_evidence=chain.log_evidence + share)
+
+
+def _openings(packet: Packet, linewidth: float) -> list[Chain]:
+    """Accounts of the first symbol: from each offset that the prefix allows, and if need be from a grid."""
+    blank, bound, clean = (
+        _blank(first_conditions(packet, linewidth)),
+        _bound(packet),
+        clean_prefix(packet),
+    )
+    turns = np.arange(-np.ceil(bound), np.ceil(bound) + 1)
+    offsets = prefix_correlation(packet.received, packet.link.layout, clean) + turns
+    offsets = offsets[np.abs(offsets) <= max(bound + _CFO_MARGIN, np.abs(offsets).min())]
+    priors = [blank]
+    if is_measured(packet):
+        priors = [_narrowed(blank, 0, phase, np.diff(_START_PHASES)[0]) for phase in _START_PHASES]
+    chains = [
+        prior.extend(prior.fresh_guess(prior.mean + [0, cfo, 0]))
+        for prior, cfo in itertools.product(priors, np.clip(offsets, -bound, bound))
+    ]
+    if is_measured(packet) or clean < 2:
+        count = int(bound / _CFO_SPACING + 0.5)
+        grid = _CFO_SPACING * np.arange(-count, count + 1) if count else []
+        chains += [
+            _narrowed(priors[len(priors) // 2], 1, cfo, _CFO_SPACING).extend() for cfo in grid
+        ]
+    return chains
+
+
+def _log_weight(chain: Chain) -> float:
+    """The evidence, with ε inside its bounds."""
+    inside = (_bound(chain.conditions.packet) - abs(chain.mean[1])) / np.sqrt(
+        chain.covariance[1, 1]
+    )
+    return float(np.nan_to_num(chain.log_evidence + log_ndtr(inside), nan=-np.inf, neginf=-np.inf))
+
+
+def _alike(first: Chain, second: Chain) -> bool:
+    apart = np.mean(
+        (first.fits[-1].phase - second.fits[-1].phase) ** 2 / first.fits[-1].phase_variance
+    )
+    return first.conditions.linewidth == second.conditions.linewidth and apart < 1
+
+
+def _survivors(chains: list[Chain], most: int) -> list[Chain]:
+    ranked = sorted(chains, key=_log_weight, reverse=True)
+    if not np.isfinite(top := _log_weight(ranked[0])):
+        raise FilterError("No offset can explain the samples; check their scale and the settings.")
+    kept: list[Chain] = []
+    for chain in ranked:
+        if _log_weight(chain) > top - _HOPELESS and not any(_alike(each, chain) for each in kept):
+            kept.append(chain)
+    return kept[:most]
+
+
+def _accounts(packet: Packet) -> tuple[list[Chain], np.ndarray]:
+    """The accounts of a packet that count, the best first, and their probabilities."""
+    known = "linewidth" in packet.given
+    linewidths = [float(packet.settings["linewidth"])] if known else _LINEWIDTHS
+    chains = _survivors([c for each in linewidths for c in _openings(packet, each)], _MAX_CHAINS)
+    for index in range(1, len(packet.received)):
+        chains = _survivors(
+            [chain.extend() for chain in chains], _MAX_CHAINS if index < _PATIENCE else 1
+        )
+    weights = softmax([_log_weight(chain) for chain in chains])
+    chains, weights = chains[: np.sum(weights > _NEGLIGIBLE)], weights[weights > _NEGLIGIBLE]
+    passes = _LEARNING_PASSES if is_measured(packet) or not known else int(len(packet.received) > 1)
+    for _ in range(passes):
+        chains = [chain.revisit(_blank(learnt_conditions(chain))) for chain in chains]
+    return chains, weights / weights.sum()
+
+
+def _summary(packet: Packet, chains: list[Chain], weights: np.ndarray) -> Arrays:
+    """Estimates are the best account's, as a mean of two modes is ruinous. Spreads and `llr` cover all."""
+
+    def gather(name: str) -> np.ndarray:
+        return np.array([[getattr(fit, name) for fit in chain.fits] for chain in chains])
+
+    def spread(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.tensordot(weights, variances + (means - means[0]) ** 2, 1))
+
+    alphabet, bound = constellation(packet.settings["constellation"]), _bound(packet)
+    states = np.array([chain.mean for chain in chains])
+    state_sd = spread(states, np.array([np.diag(chain.covariance) for chain in chains]))
+    arrays = soft_output(np.tensordot(weights, gather("probabilities"), 1), alphabet)
+    arrays |= {name: gather(name)[0] for name in ("equalized", "phase", "signal")}
+    arrays["phase_sd"] = spread(gather("phase"), gather("phase_variance"))
+    arrays |= {
+        "cfo": np.clip(states[0, 1], -bound, bound),
+        "cfo_sd": np.minimum(state_sd[1], bound),
+    }
+    learnt = chains[0].conditions
+    if is_measured(packet):
+        noise = learnt.link.noise_variance + learnt.subcarrier_noise[packet.link.layout.data].mean()
+        arrays |= {"clock_ppm": states[0, 2], "clock_ppm_sd": state_sd[2], "noise_variance": noise}
+    return (
+        arrays
+        if "linewidth" in packet.given
+        else arrays | {"linewidth": np.asarray(learnt.linewidth)}
+    )
+
+
+@receiver
+def best(packet: Packet) -> Arrays:
+    if not packet.settings["restart_phase"]:
+        return _summary(packet, *_accounts(packet))
+    parts, link = [], packet.link
+    for received, pilots in zip(packet.received, packet.pilots, strict=True):
+        single = packet._replace(received=received[None], pilots=pilots[None], link=link)
+        chains, weights = _accounts(single)
+        parts.append(_summary(single, chains, weights))
+        link = link if is_measured(packet) else chains[0].link
+    return {
+        name: np.concatenate([np.atleast_1d(part[name]) for part in parts]) for name in parts[0]
+    }
