@@ -4,11 +4,11 @@ import html
 from dataclasses import dataclass, field
 from importlib import resources
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..inference._files import replacing
 from ..inference._reference import Reference
 from ._verdict import AGREES, MARGINS, Check, Quantity
 
@@ -135,4 +135,5 @@ class Report:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes `to_html()`."""
-        Path(path).write_text(self.to_html(), encoding="utf-8")
+        with replacing(path) as temporary:
+            temporary.write_text(self.to_html(), encoding="utf-8")

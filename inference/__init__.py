@@ -7,6 +7,7 @@ from ._nuts import NUTSReference
 from ._posterior import Posterior
 from ._proposals import ProposalContext
 from ._smc import SMC
+from ._stream import Stream
 
 __all__ = [
     "SMC",
@@ -17,5 +18,6 @@ __all__ = [
     "Posterior",
     "ProgramError",
     "ProposalContext",
+    "Stream",
     "resampling",
 ]

@@ -2,7 +2,7 @@
 
 A step resamples if the weights have grown uneven, advances every particle, and weighs it. With
 static sites, the new weight may instead be brought in by stages, each followed by resampling and
-moves. A move rereads the past, so stages have a budget that keeps their total cost linear in time.
+moves.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,28 +13,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from . import _conjugate as conjugate
 from ._arguments import Data
 from ._kernel import Kernel, Particle, map_batched, particle_axes
 from ._moments import Moments, moments
 from ._moves import Cloud, Mover, advance_axes
 from ._packing import put, take
 from ._plan import Plan
-from ._program import Values
 from ._proposals import Advance, Proposal, Proposer
-from ._weights import effective_size, largest_power, reweight, survival
-
-# Stages may have reread this many times the steps so far: in the ordinary course, and to save a
-# step that would leave less than _COLLAPSE of the effective size.
-_ROUTINE_BUDGET = 12
-_RESCUE_BUDGET = 50
-_COLLAPSE = 0.3
-
-
-class History(NamedTuple):
-    """The stored sites (steps, particles, ...), and each particle's parent in the step before."""
-
-    paths: Values
-    parents: jax.Array
+from ._tempering import History, Tempering, temper
+from ._weights import effective_size, reweight
 
 
 class FilterState(NamedTuple):
@@ -46,6 +34,7 @@ class FilterState(NamedTuple):
         log_evidence: Of the data so far.
         step: The index of the next step.
         past: What moves of static sites need; None without them.
+        statistics: Those of a conjugate site, if there is one.
     """
 
     particles: Particle
@@ -53,6 +42,7 @@ class FilterState(NamedTuple):
     log_evidence: jax.Array
     step: jax.Array
     past: Any
+    statistics: jax.Array | None = None
 
 
 class StepInfo(NamedTuple):
@@ -63,41 +53,21 @@ class StepInfo(NamedTuple):
         ess: The lowest effective sample size in the step, before any resampling.
         log_predictive: log p(this step's data | earlier data).
         stages: The number of tempering stages, each with its moves.
+        misfit: The sum of the squared standardised residuals of the Gaussian observations, and
+            their number; under the model, the first is on average the second.
     """
 
     filtered: dict[str, Moments]
     ess: jax.Array
     log_predictive: jax.Array
     stages: jax.Array
+    misfit: jax.Array
 
 
 class _Past(NamedTuple):
     log_joint: jax.Array
     history: History | None
     spent: jax.Array
-
-
-class _Tempering(NamedTuple):
-    key: jax.Array
-    cloud: Cloud
-    parents: jax.Array | None
-    log_weights: jax.Array
-    remaining: jax.Array
-    log_predictive: jax.Array
-    ess: jax.Array
-    stages: jax.Array
-
-
-def trace_back(history: History, last: Any, chosen: jax.Array, into: Values) -> Values:
-    """Writes the paths of the particles `chosen` at step `last` into the first steps of `into`."""
-
-    def step(back: jax.Array, state: tuple[jax.Array, Values]) -> tuple[jax.Array, Values]:
-        index, time = state[0], last - back
-        return history.parents[time][index], put(
-            state[1], time, take(take(history.paths, time), index)
-        )
-
-    return jax.lax.fori_loop(0, last + 1, step, (chosen, into))[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +83,8 @@ class Settings:
 
     @property
     def moves(self) -> bool:
-        return bool(self.num_moves and self.threshold and self.plan.with_role("static"))
+        static = self.plan.with_role("static") and not self.plan.conjugate
+        return bool(self.num_moves and self.threshold and static)
 
     @cached_property
     def shared_covariance(self) -> bool:
@@ -142,9 +113,9 @@ class Settings:
 class Filter:
     """`Settings` bound to data."""
 
-    def __init__(self, settings: Settings, data: Data) -> None:
+    def __init__(self, settings: Settings, data: Data, first_step: Any = 0) -> None:
         self.settings, self.plan, self.count = settings, settings.plan, settings.num_particles
-        self.kernel = Kernel(self.plan, data)
+        self.kernel = Kernel(self.plan, data, first_step)
         self.proposer = Proposer(self.kernel, settings.proposals)
         self.shared = settings.shared_covariance
         self._identity = jnp.arange(self.count, dtype=jnp.int32)
@@ -168,7 +139,9 @@ class Filter:
         if self.settings.moves:
             history = self.empty_history() if self.plan.stored else None
             past = _Past(start.log_density, history, jnp.zeros(()))
-        return FilterState(start.particle, log_weights, log_evidence, jnp.zeros((), int), past)
+        statistics = jnp.zeros((self.count, 2)) if self.plan.conjugate else None
+        step = jnp.zeros((), int)
+        return FilterState(start.particle, log_weights, log_evidence, step, past, statistics)
 
     def _uneven(self, ess: jax.Array) -> jax.Array:
         return (ess < self.settings.threshold * self.count) | (self.settings.threshold >= 1)
@@ -194,11 +167,20 @@ class Filter:
         resample_key, chance_key, move_key = jax.random.split(key, 3)
         time, past = state.step, state.past
         particles, log_weights, parents = self._resample(resample_key, state)
+        statistics, name = take(state.statistics, parents), self.plan.conjugate
+        if name:
+            redrawn = conjugate.redraw(self.kernel, name, move_key, statistics)
+            particles = particles._replace(static={name: redrawn})
         chance = self.proposer.randomness(chance_key, self.count)
         advance = jax.vmap(
             self.proposer.advance, (particle_axes(self.shared), None, 0), advance_axes(self.shared)
         )
         after = advance(particles, time, chance)
+        if name:
+            statistics += jax.vmap(
+                lambda particle, path: conjugate.increment(self.kernel, name, particle, time, path),
+                (particle_axes(self.shared), 0),
+            )(particles, after.path)
 
         if past is None:
             log_weights, log_predictive = reweight(log_weights, after.log_weight)
@@ -209,20 +191,13 @@ class Filter:
                 particles, past.log_joint[parents], history.paths if history else {}, chance, after
             )
             lineage = put(history.parents, time, parents) if history else None
-            zero = jnp.zeros(())
-            start = _Tempering(
-                move_key,
-                cloud,
-                lineage,
-                log_weights,
-                zero + 1,
-                zero,
-                zero + self.count,
-                jnp.zeros((), int),
+            start = Tempering.begin(move_key, cloud, lineage, log_weights)
+            mover, settings = Mover(self.proposer, self.shared), self.settings
+            end = temper(
+                mover, start, time, past.spent, self._uneven, settings.resample, settings.num_moves
             )
-            end = self._temper(start, time, past.spent)
             after, stages = end.cloud.after, end.stages
-            log_weights, rest = reweight(end.log_weights, self._rest(end))
+            log_weights, rest = reweight(end.log_weights, end.rest)
             log_predictive = end.log_predictive + rest
             ess = jnp.minimum(end.ess, effective_size(log_weights))
             if end.parents is not None:
@@ -243,59 +218,13 @@ class Filter:
             for v in self.plan.reported
         }
         state = FilterState(
-            after.particle, log_weights, state.log_evidence + log_predictive, time + 1, past
+            after.particle,
+            log_weights,
+            state.log_evidence + log_predictive,
+            time + 1,
+            past,
+            statistics,
         )
-        return state, StepInfo(filtered, ess, log_predictive, stages), after, parents
-
-    @staticmethod
-    def _rest(state: _Tempering) -> jax.Array:
-        return jnp.where(state.remaining > 0, state.remaining * state.cloud.after.log_weight, 0)
-
-    def _temper(self, start: _Tempering, time: jax.Array, spent: jax.Array) -> _Tempering:
-        mover = Mover(self.proposer, self.shared)
-
-        def wanted(state: _Tempering) -> jax.Array:
-            rest = self._rest(state)
-            log_weights, total = reweight(state.log_weights, rest)
-            rereads = spent / (time + 1) + state.stages
-            routine = self._uneven(effective_size(log_weights)) & (rereads < _ROUTINE_BUDGET)
-            rescue = (survival(state.log_weights, rest) < _COLLAPSE) & (rereads < _RESCUE_BUDGET)
-            return (state.remaining > 0) & jnp.isfinite(total) & (routine | rescue)
-
-        def stage(state: _Tempering) -> _Tempering:
-            key, resample_key, sweep_key = jax.random.split(state.key, 3)
-            cloud, lineage = state.cloud, state.parents
-            power = largest_power(state.log_weights, cloud.after.log_weight, state.remaining)
-            log_weights, total = reweight(state.log_weights, power * cloud.after.log_weight)
-            chosen = self.settings.resample(resample_key, log_weights).astype(jnp.int32)
-            paths = cloud.paths
-            if lineage is not None:
-                paths = trace_back(History(paths, lineage), time, chosen, paths)
-                lineage = jnp.broadcast_to(self._identity, lineage.shape)
-            after = Advance(self.pick(cloud.after.particle, chosen), *take(cloud.after[1:], chosen))
-            cloud = Cloud(
-                self.pick(cloud.before, chosen),
-                cloud.log_past[chosen],
-                paths,
-                take(cloud.chance, chosen),
-                after,
-            )
-            remaining = state.remaining - power
-
-            def sweep(index: jax.Array, cloud: Cloud) -> Cloud:
-                return mover.sweep(jax.random.fold_in(sweep_key, index), cloud, time, 1 - remaining)
-
-            cloud = jax.lax.fori_loop(0, self.settings.num_moves, sweep, cloud)
-            ess = jnp.minimum(state.ess, effective_size(log_weights))
-            return _Tempering(
-                key,
-                cloud,
-                lineage,
-                self._even,
-                remaining,
-                state.log_predictive + total,
-                ess,
-                state.stages + 1,
-            )
-
-        return jax.lax.while_loop(wanted, stage, start)
+        power = jnp.sum(jnp.where(weights > 0, weights * after.misfit[0], 0))
+        misfit = jnp.stack([power, after.misfit[1][0]])
+        return state, StepInfo(filtered, ess, log_predictive, stages, misfit), after, parents

@@ -38,22 +38,27 @@ class Particle(NamedTuple):
 class Outcome(NamedTuple):
     """A step with all sampled and discrete sites given.
 
-    `own` and `summed` are (log prior, log likelihood): of the terms without symbols, and, in the
-    shape of the plan's cells, of those with them. `values` are the sites' conditional means, and
-    `variances` those of the Kalman part, by real component.
+    `own` and `summed` are (log prior, log likelihood, squared residuals): of the terms without
+    symbols, and, in the shape of the plan's cells, of those with them. `values` are the sites'
+    conditional means, and `variances` those of the Kalman part, by real component. `observations`
+    is the number of the residuals.
     """
 
-    own: tuple[jax.Array, jax.Array]
-    summed: tuple[jax.Array, jax.Array]
+    own: list[jax.Array]
+    summed: list[jax.Array]
     particle: Particle
     values: Values
     variances: Values
+    observations: jax.Array
     stage: kalman.Stage | None = None
     posterior: Belief | None = None
 
     @property
     def weights(self) -> "Weights":
-        return Weights(self.own[0] + self.summed[0].sum(), self.own[1] + self.summed[1].sum(), None)
+        prior, likelihood, misfit = (
+            a + b.sum() for a, b in zip(self.own, self.summed, strict=True)
+        )
+        return Weights(prior, likelihood, None, misfit)
 
 
 class Weights(NamedTuple):
@@ -62,13 +67,14 @@ class Weights(NamedTuple):
     log_prior: jax.Array
     log_likelihood: jax.Array
     table: jax.Array | None
+    misfit: jax.Array
 
 
 class Kernel:
     """A plan bound to data. In every method, `particle=None` means the code before the scan."""
 
-    def __init__(self, plan: Plan, data: Data) -> None:
-        self.plan, self.structure = plan, plan.structure
+    def __init__(self, plan: Plan, data: Data, first_step: Any = 0) -> None:
+        self.plan, self.structure, self._first_step = plan, plan.structure, first_step
         self.program = plan.structure.program(data)
         self._static_linear = self.linear_sites(static=True)
         carried = [self.structure.carry_types[index] for index in plan.linear_carry]
@@ -129,30 +135,35 @@ class Kernel:
         carry = [None if i in self.plan.linear_carry else leaf for i, leaf in enumerate(run.carry)]
         return Particle(static, carry, belief)
 
-    def _terms(self, run: Execution) -> tuple[list[jax.Array], list[jax.Array]]:
-        plan = self.plan
-        own, summed = [jnp.zeros(())] * 2, [jnp.zeros(plan.cell_shape)] * 2
+    def _terms(self, run: Execution) -> tuple[list[jax.Array], list[jax.Array], jax.Array]:
+        plan, count = self.plan, jnp.zeros(())
+        own, summed = [jnp.zeros(())] * 3, [jnp.zeros(plan.cell_shape)] * 3
         for name, site in run.sites.items():
             if any(variable.name == name for variable in plan.linear):
                 continue
-            term = site.log_peak() if name in plan.measured else site.log_prob()
-            if name in plan.summed:
-                axes = plan.summed[name]
-                term = jnp.moveaxis(term, axes, tuple(range(len(axes))))
-                summed[site.observed] += term.reshape(*plan.cell_shape, -1).sum(axis=-1)
-            else:
-                own[site.observed] += term.sum()
-        return own, summed
+            terms = {
+                int(site.observed): site.log_peak() if name in plan.measured else site.log_prob()
+            }
+            if site.observed and site.gaussian is not None:
+                count += site.degrees_of_freedom()
+                if name not in plan.measured:
+                    terms[2] = 2 * (site.log_peaks() - terms[1])
+            for kind, term in terms.items():
+                if name in plan.summed:
+                    axes = plan.summed[name]
+                    term = jnp.moveaxis(term, axes, tuple(range(len(axes))))
+                    summed[kind] += term.reshape(*plan.cell_shape, -1).sum(axis=-1)
+                else:
+                    own[kind] += term.sum()
+        return own, summed, count
 
     def condition(self, particle: Particle | None, time: Any, given: Values) -> Outcome:
         """The step in which the sampled and the enumerated sites have the values `given`."""
         prior = self.prior_belief(particle)
         if not self.plan.linear:
             run = self.execute(particle, time, lambda name, _: given[name])
-            own, summed = self._terms(run)
-            return Outcome(
-                (own[0], own[1]), (summed[0], summed[1]), self.successor(run, prior), run.values, {}
-            )
+            own, summed, count = self._terms(run)
+            return Outcome(own, summed, self.successor(run, prior), run.values, {}, count)
 
         reports = [] if particle is None else self._uncertain
 
@@ -180,20 +191,23 @@ class Kernel:
                 )
                 maps[1] = maps[1]._replace(value=maps[1].value + jnp.where(settled, bend, 0))
             belief, latent_term = kalman.update(prior, maps[0])
+            surprise = maps[1](belief.mean)
             belief, observed_term = kalman.update(belief, maps[1])
-            return belief, (maps, (latent_term, observed_term), *rest)
+            # The residuals before and after multiply to the squared standardised innovation.
+            misfit = jnp.sum(surprise * maps[1](belief.mean))
+            return belief, (maps, (latent_term, observed_term, misfit), *rest)
 
         point = prior.mean
         if self.plan.extended and particle is not None:
             point = jax.lax.cond(
-                time < _RELINEARISED_STEPS,
+                time + self._first_step < _RELINEARISED_STEPS,
                 lambda: jax.lax.fori_loop(
                     0, _RELINEARISATIONS, lambda _, at: linearise(at)[0].mean, prior.mean
                 ),
                 lambda: prior.mean,
             )
-        belief, (maps, extra, (own, summed), successor, values) = linearise(
-            point, None if particle is None else time >= _RELINEARISED_STEPS
+        belief, (maps, extra, (own, summed, count), successor, values) = linearise(
+            point, None if particle is None else time + self._first_step >= _RELINEARISED_STEPS
         )
         target = summed if self.plan.entangled and particle is not None else own
         target[:] = [term + more for term, more in zip(target, extra, strict=True)]
@@ -209,11 +223,12 @@ class Kernel:
             pack([latent.value, observed.value]), jnp.vstack([latent.slope, observed.slope]), point
         )
         return Outcome(
-            (own[0], own[1]),
-            (summed[0], summed[1]),
+            own,
+            summed,
             successor._replace(belief=kalman.push(belief, state)),
             values | means,
             variances,
+            count,
             kalman.Stage(residual, state, output),
             belief,
         )
@@ -227,12 +242,15 @@ class Kernel:
         def terms(configuration: Values) -> Any:
             return self.condition(particle, time, given | configuration)[:2]
 
-        own, (prior, likelihood) = jax.vmap(terms, out_axes=(None, 0))(self.plan.configurations)
+        own, (prior, likelihood, misfit) = jax.vmap(terms, out_axes=(None, 0))(
+            self.plan.configurations
+        )
         joint = jnp.where(prior == -jnp.inf, -jnp.inf, prior + likelihood)
         total, normaliser = logsumexp(joint, axis=0), logsumexp(prior, axis=0)
         rest = jnp.where(normaliser == -jnp.inf, 0, total - normaliser)
         table = jnp.where(total == -jnp.inf, -jnp.log(len(joint)), joint - total)
-        return Weights(own[0] + normaliser.sum(), own[1] + rest.sum(), table)
+        misfit = own[2] + jnp.sum(jnp.exp(table) * misfit)
+        return Weights(own[0] + normaliser.sum(), own[1] + rest.sum(), table, misfit)
 
     def follow(self, particle: Particle | None, time: Any, given: Values) -> Particle:
         """The next particle along a stored path."""

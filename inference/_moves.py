@@ -37,7 +37,7 @@ class Cloud(NamedTuple):
 
 
 def advance_axes(shared_covariance: bool) -> Any:
-    return Advance(particle_axes(shared_covariance), 0, 0, 0, 0, 0, 0)  # pyright: ignore
+    return Advance(particle_axes(shared_covariance), 0, 0, 0, 0, 0, 0, 0)  # pyright: ignore
 
 
 class Mover:
@@ -104,7 +104,7 @@ class Mover:
 
         # The difference of two particles has the scale of a mode, or is the jump between two.
         first, second = finite[jax.random.randint(pair_key, (2, count), 0, count)]
-        length = jnp.where(kind > 0.9, 1, 2.38 / jnp.sqrt(2 * size) * 10 ** (-1.5 * magnitude**2))
+        length = jnp.where(kind > 0.9, 1, 2.38 / jnp.sqrt(2 * size) * 10 ** (0.6 - 2 * magnitude))
         walk = points + length * (first - second) + 1e-4 * noise @ factor.T
 
         # A Gaussian fitted to the cloud forgets the start in one move, once there is one mode.

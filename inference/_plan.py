@@ -13,7 +13,7 @@ from ._jaxprs import MIXED
 from ._structure import Structure, Variable
 
 MAX_CONFIGURATIONS = 1024
-_REQUESTS = ("sampled", "enumerated", "kalman", "extended", "second-order")
+_REQUESTS = ("sampled", "enumerated", "kalman", "extended", "second-order", "conjugate")
 _APPROXIMATE = ("extended", "second-order")
 _MAX_REPORTED_STATIC_SIZE = 16
 
@@ -51,6 +51,7 @@ class Plan:
         roles: For each latent site "static", "sampled", "enumerated", "kalman", "extended"
             or "second-order".
         reasons: For each site that is sampled or static, why it is not marginalised.
+        conjugate: The name of the static site that gets Storvik's update, if any.
         linear: The sites of the Kalman filter.
         linear_carry: The positions of the leaves of the carry that are in its state.
         measured: The other Gaussian sites that tell it something, latent or observed.
@@ -73,8 +74,12 @@ class Plan:
         self._requests = {} if isinstance(marginalize, bool) else dict(marginalize)
         self._check_names(proposed)
         self.reasons: dict[str, str] = {}
+        self.conjugate = next((n for n, r in self._requests.items() if r == "conjugate"), None)
         for variable in structure.latent():
-            if marginalize is False or self._requests.get(variable.name) == "sampled":
+            if marginalize is False or self._requests.get(variable.name) in (
+                "sampled",
+                "conjugate",
+            ):
                 self.reasons[variable.name] = "marginalize says so"
             elif variable.name in proposed:
                 self.reasons[variable.name] = "it has a proposal"
@@ -86,7 +91,10 @@ class Plan:
             self._uncouple()
         self.roles = {variable.name: self._role(variable) for variable in structure.latent()}
         for name, request in self._requests.items():
-            if request != "sampled" and self.roles[name] != request:
+            if request == "conjugate":
+                if reason := self._against_conjugacy(name):
+                    raise ProgramError(f"Site {name!r} cannot be 'conjugate': {reason}.")
+            elif request != "sampled" and self.roles[name] != request:
                 reason = self.reasons.get(name, f"it is {self.roles[name]}")
                 raise ProgramError(f"Site {name!r} cannot be {request!r}: {reason}.")
 
@@ -184,6 +192,25 @@ class Plan:
             self._choose_linear()
             self._choose_symbols()
 
+    def _against_conjugacy(self, name: str) -> str | None:
+        variable, flow = self.variables[name], self.structure.dependence_on(name)
+        if [each.name for each in self.with_role("static")] != [name]:
+            return "it must be the only static site that is sampled"
+        prior_parents = self.structure.flow["density"][name].sources - {name}
+        if variable.shape or variable.family not in ("Normal", "Uniform") or prior_parents:
+            return "it must be a scalar with a fixed Normal or Uniform prior"
+        if any(leaf.sources for leaf in flow["initial"] + flow["carry"]):
+            return "it enters the carry"
+        for child, density in flow["density"].items():
+            if child == name or not density.sources:
+                continue
+            if self.roles.get(child) != "sampled" or child in self.measured or child in self.summed:
+                return f'site {child!r} depends on it, and is not a plain "sampled" site'
+            residual = flow["residual"].get(child)
+            if residual is None or residual.nonlinear or flow["peak"][child].sources:
+                return f"site {child!r} is not Gaussian with a mean linear in it"
+        return None
+
     def _role(self, variable: Variable) -> str:
         if variable.name in self.reasons:
             return "static" if variable.static else "sampled"
@@ -194,6 +221,11 @@ class Plan:
 
     def with_role(self, role: str) -> list[Variable]:
         return [self.variables[name] for name, own in self.roles.items() if own == role]
+
+    @property
+    def summary(self) -> dict[str, str]:
+        """The roles as a user sees them."""
+        return self.roles | ({self.conjugate: "conjugate"} if self.conjugate else {})
 
     @property
     def stored(self) -> list[Variable]:
@@ -222,5 +254,5 @@ class Plan:
         return "\n".join(
             f"{name:<{width}}  {role}"
             + (f", as {self.reasons[name]}" if name in self.reasons else "")
-            for name, role in self.roles.items()
+            for name, role in self.summary.items()
         )

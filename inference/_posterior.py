@@ -1,6 +1,5 @@
 """What a filter knows at the end of a burst."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,47 +8,21 @@ import numpy as np
 
 from ._arguments import Data
 from ._driver import Pass
-from ._errors import FilterError, FilterWarning
+from ._filter import Settings
+from ._health import check_steps
 from ._moments import Moments, moments
 from ._packing import pack, take, unpack
-from ._plan import Plan
 from ._program import Values
 from ._smoothing import Smoother
 from ._weights import choose
-
-
-def check_pass(
-    log_predictive: np.ndarray, ess: np.ndarray, num_particles: int, first_step: int = 0
-) -> None:
-    """Raises if the filter failed at some step, and warns if it collapsed."""
-    failed = np.flatnonzero(~np.isfinite(log_predictive))
-    if len(failed) and log_predictive[failed[0]] == -np.inf:
-        raise FilterError(
-            f"All weights vanished at step {first_step + failed[0]}: no particle can explain that "
-            "observation; check it and the model's noise, or use more particles."
-        )
-    if len(failed):
-        raise FilterError(
-            f"The model's density is undefined (NaN or +inf) at step {first_step + failed[0]}; look "
-            "for an infinite sample, a scale that is not positive, or a missing value that the "
-            "model computes with."
-        )
-    if ess.min() < min(3, num_particles / 10):
-        warnings.warn(
-            f"The filter collapsed at step {first_step + ess.argmin()}, to an effective "
-            f"{ess.min():.1f} of {num_particles} particles, so it may be wrong and overconfident; "
-            "check that the model fits the data, or use more particles or a proposal.",
-            FilterWarning,
-            stacklevel=4,
-        )
 
 
 class Posterior:
     """The result of `SMC.run`.
 
     Attributes:
-        plan: For each latent site, "static", "sampled", "enumerated" or "kalman"; or the
-            approximation that was asked for.
+        plan: For each latent site, "static", "sampled", "enumerated" or "kalman"; or
+            what `marginalize` asked for.
         log_evidence: log p(all the data).
         log_predictive: log p(step t | the steps before), (steps,).
         ess: The effective sample size by step, before resampling, (steps,).
@@ -58,17 +31,18 @@ class Posterior:
     """
 
     def __init__(
-        self, plan: Plan, smoother: Smoother, key: jax.Array, data: Data, result: Pass
+        self, settings: Settings, smoother: Smoother, key: jax.Array, data: Data, result: Pass
     ) -> None:
+        plan = settings.plan
         self._plan, self._smoother = plan, smoother
         self._key, self._data, self._result = key, data, result
         steps = jax.device_get(result.steps)
-        self.plan: dict[str, str] = dict(plan.roles)
-        self.log_evidence = float(result.state.log_evidence)
+        self.plan: dict[str, str] = plan.summary
+        self.log_evidence = result.log_evidence()
         self.log_predictive: np.ndarray = steps.log_predictive
         self.ess: np.ndarray = steps.ess
         self.filtered: dict[str, Moments] = {v.name: steps.filtered[v.name] for v in plan.reported}
-        check_pass(self.log_predictive, self.ess, len(result.state.log_weights))
+        check_steps(settings, steps)
 
     def __repr__(self) -> str:
         return f"Posterior(steps={len(self.ess)}, log_evidence={self.log_evidence:.2f}, plan={self.plan})"

@@ -16,6 +16,8 @@ from ._structure import Variable
 
 LINEARIZED = "linearized"
 _KALMAN = "/kalman"
+_NEWTON_STEPS = 3
+_REACH = 3.0
 
 
 class ProposalContext(NamedTuple):
@@ -53,6 +55,7 @@ class Advance(NamedTuple):
     """One particle after one step.
 
     `log_density` is that of the stored sites `path` and the observation, given the past.
+    `misfit` is as in `StepInfo`.
     """
 
     particle: Particle
@@ -62,6 +65,7 @@ class Advance(NamedTuple):
     values: Values
     variances: Values
     probabilities: Values
+    misfit: tuple[jax.Array, jax.Array]
 
 
 class Proposer:
@@ -168,18 +172,25 @@ class Proposer:
             gradient = jax.jacfwd(log_likelihood)(noise)
             return gradient, gradient
 
-        hessian, gradient = jax.jacfwd(twice, has_aux=True)(jnp.zeros_like(standard))
-        hessian, gradient = (jnp.where(jnp.isfinite(part), part, 0) for part in (hessian, gradient))
-        if len(standard) == 1:
-            curvatures, axes = -hessian[0], jnp.ones((1, 1))
-        else:
-            curvatures, axes = jnp.linalg.eigh(-hessian)
-        precisions = 1 + jnp.maximum(curvatures, 0)
-        newton = kalman.times(axes, kalman.times(axes.T, gradient) / precisions)
-        # Where the likelihood is not concave, Newton's step overshoots: take the best fraction.
-        trials = jnp.array([1, 1 / 3, 1 / 10, 0])[:, None] * newton
-        scores = jax.vmap(log_likelihood)(trials) - jnp.sum(trials**2, axis=1) / 2
-        noise = trials[jnp.nanargmax(scores)] + kalman.times(axes, standard / jnp.sqrt(precisions))
+        def newton(_: Any, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            point = state[0]
+            derivatives = jax.jacfwd(twice, has_aux=True)(point)
+            hessian, gradient = (jnp.where(jnp.isfinite(part), part, 0) for part in derivatives)
+            if len(point) == 1:
+                curvatures, axes = -hessian[0], jnp.ones((1, 1))
+            else:
+                curvatures, axes = jnp.linalg.eigh(-hessian)
+            precisions = 1 + jnp.maximum(curvatures, 0)
+            step = kalman.times(axes, kalman.times(axes.T, gradient - point) / precisions)
+            # Where the likelihood is not concave, the step overshoots; so it is kept within reach
+            # of the prior.
+            step = step * jnp.minimum(1, _REACH / jnp.max(jnp.abs(step)))
+            return point + step, axes, precisions
+
+        size = len(standard)
+        first = jnp.zeros(size), jnp.eye(size), jnp.ones(size)
+        mode, axes, precisions = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, first)
+        noise = mode + kalman.times(axes, standard / jnp.sqrt(precisions))
         return with_noise(noise), jnp.sum(standard**2 - noise**2 - jnp.log(precisions)) / 2
 
     def advance(self, particle: Particle | None, time: Any, chance: Randomness) -> Advance:
@@ -217,4 +228,5 @@ class Proposer:
             {v.name: values[v.name] for v in self.plan.reported if v.name in values},
             variances,
             kernel.symbol_probabilities(weights.table),
+            (own.misfit, outcome.observations),
         )

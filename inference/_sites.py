@@ -164,7 +164,16 @@ class Site:
         assert self.gaussian is not None
         return pack([self._masked(self.gaussian.whiten(self._filled), self.base.event_dim)])
 
-    def log_peak(self) -> jax.Array:
-        """What `log_prob` sums to when the residual is zero."""
+    def log_peaks(self) -> jax.Array:
+        """What `log_prob` is when the residual is zero."""
         assert self.gaussian is not None
-        return jnp.sum(self._masked(self.gaussian.log_peak()))
+        return self._masked(self.gaussian.log_peak())
+
+    def log_peak(self) -> jax.Array:
+        return jnp.sum(self.log_peaks())
+
+    def degrees_of_freedom(self) -> jax.Array:
+        """The number of real components of a Gaussian observation that are there."""
+        present = jnp.broadcast_to(~jnp.isnan(self.value), self.shape)
+        parts = 2 if type(self.base) is ComplexNormal else 1
+        return parts * jnp.sum(self._masked(present, self.base.event_dim))

@@ -1,7 +1,9 @@
 """The particle filter's public face."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
+from os import PathLike
 from typing import Any
 
 import jax
@@ -12,10 +14,12 @@ from ._arguments import Data
 from ._cache import Cache
 from ._driver import Driver
 from ._filter import Filter, FilterState, Settings, StepInfo
+from ._health import check_memory
 from ._plan import Plan
 from ._posterior import Posterior
 from ._proposals import LINEARIZED, Proposal
 from ._smoothing import Smoother
+from ._stream import Stream
 from ._structure import Structure
 
 
@@ -28,6 +32,11 @@ class Compiled:
     @cached_property
     def smoother(self) -> Smoother:
         return Smoother(self.driver)
+
+    @cached_property
+    def unmoved(self) -> Driver:
+        """For a stream, which has no past to reread."""
+        return Driver(replace(self.settings, num_moves=0))
 
 
 def _whole_number(name: str, value: Any, least: int) -> int:
@@ -47,6 +56,7 @@ class SMC:
             filter. A mapping does as True, but insists on "sampled", "enumerated" or "kalman"
             for the sites that it names. For a nearly linear site it may ask for "extended", or
             for "second-order", which also corrects the predicted observation for its curvature.
+            "conjugate" gives a static site Storvik's update in place of moves.
         proposal: By site, a function from a `ProposalContext` to a distribution, or
             "linearized" for a Gaussian site. Other sites are drawn from their priors.
         resampling: "systematic", "stratified", "residual", "multinomial", or such a function.
@@ -122,10 +132,19 @@ class SMC:
             FilterError: If all weights vanish, or the density is undefined.
         """
         compiled, data = self._compile(args, kwargs)
+        check_memory(compiled.settings, history=compiled.settings.moves)
         # The posterior reads the data again later, when the caller may have changed the arrays.
         data = [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in data]
         result = compiled.driver.run(key, data, progress=self._progress_bar)
-        return Posterior(compiled.plan, compiled.smoother, key, data, result)
+        return Posterior(compiled.settings, compiled.smoother, key, data, result)
+
+    def stream(self, key: jax.Array) -> Stream:
+        """A filter to be fed chunk by chunk."""
+        return Stream(self._model, self._compile, key)
+
+    def resume(self, path: str | PathLike[str]) -> Stream:
+        """The stream that `Stream.save` wrote; this filter must have the same model and size."""
+        return self.stream(jax.random.key(0))._load(path)
 
     def init(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> FilterState:
         """The state before the first step. Pure: it works under `jit` and `vmap`."""

@@ -17,13 +17,14 @@ from ._arguments import Data
 from ._completion import complete
 from ._driver import Driver, Pass, Record
 from ._errors import FilterWarning
-from ._filter import History, trace_back
 from ._hamiltonian import MAX_SIZE, Hamiltonian
+from ._health import check_memory
 from ._joint import Joint, chain_sites, continuous_sites, shifting_support
 from ._kernel import Kernel
 from ._packing import real_size, take
 from ._plan import Plan
 from ._program import Values
+from ._tempering import History, trace_back
 from ._weights import categorical, choose
 from .resampling import _search
 
@@ -121,6 +122,7 @@ class Smoother:
         plan, past = self._plan, result.state.past
         history = None if past is None else past.history
         if plan.stored and history is None:
+            check_memory(self._driver.settings, history=True)
             # A pass keeps no history, to stay small. The same key makes the same pass again.
             result = self._driver.run(filter_key, data, record=True)
             assert result.record is not None

@@ -33,6 +33,7 @@ class Variable:
         period: That of a circular quantity.
         wrapped: Whether the density itself is periodic, as a von Mises law's is.
         width: Of a uniform prior, where it is a constant.
+        family: The name of a latent site's kind of distribution.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Variable:
     period: float | None = None
     wrapped: bool = False
     width: float | None = None
+    family: str = ""
 
 
 def _concrete(compute: Callable[[], Any]) -> np.ndarray | None:
@@ -89,6 +91,7 @@ def _describe(name: str, site: Site | None, value: jax.Array, static: bool) -> V
         outcomes=outcomes,
         period=None if period is None else float(period),
         wrapped=wrapped,
+        family=type(base).__name__,
         width=None if width is None else float(width),
     )
 
@@ -219,6 +222,13 @@ class Structure:
         axes = tuple(axis for axis, size in enumerate(symbols[0].shape) if size > 1)
         start = dict.fromkeys((symbol.name for symbol in symbols), axes)
         return self._push(start.get, [None] * len(self.carry), None, alignment_rule)["density"]
+
+    def dependence_on(self, name: str) -> dict[str, Any]:
+        """As `flow`, within one step and with all sites but `name` held fixed."""
+        own = {name: Dependence.on(name)}
+        return self._push(
+            lambda site: own.get(site, _INDEPENDENT), [_INDEPENDENT] * len(self.carry)
+        )
 
     def forgets(self, names: set[str]) -> bool:
         """Whether the carry holds the sites `names` of the last step only, and of none before."""

@@ -101,6 +101,7 @@ class System:
 
     Attributes:
         methods: The receivers by name; `best` is the default.
+        genies: Ideal receivers that are told part of the truth, as baselines in sweeps.
         burst_rank: The number of axes of one burst; None if any will do, and so no batches.
         setting_ranks: The number of axes of each setting that is not a scalar.
         cfo_in_cycles_per_sample: Whether `cfo` times the sample rate is in hertz.
@@ -109,6 +110,7 @@ class System:
     name: str
     model: Callable[..., Any]
     methods: Mapping[str, Receiver]
+    genies: Mapping[str, Callable[[Bursts, Arrays], Received]] = {}
     burst_rank: int | None = 1
     setting_ranks: Mapping[str, int] = {}
     num_particles = 1000

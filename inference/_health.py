@@ -1,0 +1,95 @@
+"""The checks that keep a filter from handing over a wrong answer in silence."""
+
+import math
+import os
+import warnings
+
+import numpy as np
+from scipy.special import chdtr, chdtrc
+
+from ._errors import FilterError, FilterWarning
+from ._filter import Settings, StepInfo
+from ._packing import real_size
+from ._plan import count_configurations
+
+_MISFIT_RATIO = 2.0
+_MISFIT_RISK = 1e-6
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FilterWarning, stacklevel=5)
+
+
+def check_memory(settings: Settings, history: bool) -> None:
+    """Refuses a filter whose particles, by a rough count, need more than the machine's memory."""
+    plan = settings.plan
+    states = real_size(plan.linear) + real_size(plan.structure.carry_types)
+    numbers = real_size(v for v in plan.variables.values() if v.kind != "deterministic") + states
+    numbers += 0 if settings.shared_covariance else states**2
+    numbers *= 4 + count_configurations(plan.symbols, jointly=not plan.cell_shape)
+    if history and plan.stored:
+        numbers += 4 * plan.structure.length * (1 + real_size(plan.stored))
+    needed = 8 * numbers * settings.num_particles
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        available = 2**36
+    if needed > available:
+        raise ValueError(
+            f"{settings.num_particles} particles over {plan.structure.length} steps need about "
+            f"{needed / 2**30:.0f} GiB, and the machine has {available / 2**30:.0f}; use fewer "
+            "particles or a shorter range."
+        )
+
+
+def _check_failure(log_predictive: np.ndarray, first_step: int) -> None:
+    failed = np.flatnonzero(~np.isfinite(log_predictive))
+    if len(failed) and log_predictive[failed[0]] == -np.inf:
+        raise FilterError(
+            f"All weights vanished at step {first_step + failed[0]}: no particle can explain that "
+            "observation; check that it is finite and possible, or use more particles."
+        )
+    if len(failed):
+        raise FilterError(
+            f"The model's density is undefined (NaN or +inf) at step {first_step + failed[0]}; look "
+            "for an infinite sample, a scale that is not positive, or a missing value that the "
+            "model computes with."
+        )
+
+
+def _check_fit(power: float, count: float) -> None:
+    """Under the model, a posterior draw's standardised residuals are standard normal."""
+    if count == 0 or not math.isfinite(power):
+        return
+    ratio, unlikely = power / count, min(chdtr(count, power), chdtrc(count, power)) < _MISFIT_RISK
+    if unlikely and not 1 / _MISFIT_RATIO < ratio < _MISFIT_RATIO:
+        _warn(
+            f"The model does not fit: the residuals have {ratio:.3g} times the power that it "
+            "expects, so the posterior's spread is wrong; check the noise variance and the model."
+        )
+
+
+def _check_resolution(settings: Settings, steps: StepInfo) -> None:
+    for variable in settings.plan.structure.latent():
+        mean, sd, _ = steps.filtered[variable.name]
+        if variable.discrete or np.finfo(sd.dtype).bits == 64:
+            continue
+        spacing = np.finfo(sd.dtype).eps * np.abs(mean)
+        if np.mean(spacing > 0.02 * sd) > 0.01:
+            _warn(
+                f"Site {variable.name!r} reaches {np.abs(mean).max():.3g}, where float32 is too coarse "
+                "for its spread; turn on jax_enable_x64, or wrap a growing phase in the carry."
+            )
+
+
+def check_steps(settings: Settings, steps: StepInfo, first_step: int = 0) -> None:
+    """Raises if the filter failed at some step, and warns if it should not be trusted."""
+    _check_failure(np.asarray(steps.log_predictive), first_step)
+    if steps.ess.min() < min(3, settings.num_particles / 10):
+        _warn(
+            f"The filter collapsed at step {first_step + steps.ess.argmin()}, to an effective "
+            f"{steps.ess.min():.1f} of {settings.num_particles} particles, so it may be wrong and "
+            "overconfident; check that the model fits the data, or use more particles or a proposal."
+        )
+    _check_fit(*np.sum(np.asarray(steps.misfit, float), axis=0))
+    _check_resolution(settings, steps)
