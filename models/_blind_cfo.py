@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpyro
-import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 
 from ._checks import burst_length, require_positive
 from ._distributions import ComplexNormal
+from ._frequency import constant_cfo
 from ._sources import data_symbol
 
 
@@ -20,6 +20,7 @@ def blind_cfo(
     max_cfo: float = 0.48,
     known_symbol: complex = 1.0,
     num_symbols: int = 100,
+    first_step: int = 0,
 ) -> None:
     """A constant offset over the full range, found from one known symbol.
 
@@ -32,10 +33,11 @@ def blind_cfo(
         max_cfo: The bound on |f|, in cycles per symbol.
         known_symbol: x_{−1}.
         num_symbols: Data symbols in a simulated burst.
+        first_step: In a stream, the samples before this chunk.
     """
     require_positive(noise_variance=noise_variance, max_cfo=max_cfo, num_symbols=num_symbols)
-    times = jnp.arange(burst_length(received, num_symbols + 1)) - 1
-    cfo = numpyro.sample("cfo", dist.Uniform(-max_cfo, max_cfo), infer={"period": 1.0})
+    times = first_step + jnp.arange(burst_length(received, num_symbols + 1)) - 1
+    cfo = constant_cfo(max_cfo, period=1.0)
 
     def step(carry: None, inputs: Any) -> tuple[None, None]:
         time, sample = inputs
