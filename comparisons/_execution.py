@@ -8,8 +8,10 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib.metadata import packages_distributions, version
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -39,26 +41,30 @@ def _compute(work: Work, task: Any) -> Chunk:
 _unpickled = lru_cache(maxsize=8)(pickle.loads)
 
 
-def _compute_on_worker(work: bytes, task: bytes, float64: bool) -> Chunk:
+def _compute_on_worker(work: bytes, task: bytes, float64: bool, release: str) -> Chunk:
+    if (own := version("carrierzoo")) != release:
+        raise ValueError(f"A worker has carrierzoo {own}; install {release} there, as here.")
     with _TURN:
         jax.config.update("jax_enable_x64", float64)
         return _compute(_unpickled(work), pickle.loads(task))
 
 
-def _pickled(value: Any, model: Any) -> bytes:
-    """A worker may not have the user's file, so its code travels too, and that of its neighbours."""
+_installed = cache(packages_distributions)
+
+
+def _pickled(value: Any) -> bytes:
+    """A worker may not have the user's files, so whatever is used of them travels too."""
     import cloudpickle
 
-    home: Any = sys.modules.get(getattr(getattr(model, "func", model), "__module__", ""))
-    modules = []
-    if is_users(home) and getattr(home, "__file__", None):
-        folder = Path(home.__file__).resolve().parent
-        for name, module in list(sys.modules.items()):
-            file, top = getattr(module, "__dict__", {}).get("__file__"), name.partition(".")[0]
-            if file and is_users(module) and module.__name__ == name:
-                path = Path(file).resolve()
-                if path.parent == folder or path.is_relative_to(folder / top):
-                    modules.append(module)
+    modules = [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(module, ModuleType)
+        and vars(module).get("__file__")
+        and module.__name__ == name
+        and name.partition(".")[0] not in _installed()
+        and is_users(module)
+    ]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -94,14 +100,12 @@ class Executor:
         work: Work,
         tasks: Iterable[Any],
         *,
-        model: Any = None,
         done: Callable[[], Any] = lambda: None,
     ) -> list[Chunk]:
         """`work(task)` for each task, in order.
 
         Args:
             work: A pure function that returns arrays by name; bind the rest with `partial`.
-            model: A user's program that `work` holds, whose file a worker may lack.
             done: Called once for each finished task.
         """
         tasks, paths, results = list(tasks), [], {}
@@ -113,7 +117,7 @@ class Executor:
                 results[index] = chunk
                 done()
         missing = {index: task for index, task in enumerate(tasks) if index not in results}
-        for index, chunk in self._finished(work, missing, model):
+        for index, chunk in self._finished(work, missing):
             if paths:
                 save_chunk(paths[index], chunk)
             results[index] = chunk
@@ -122,19 +126,16 @@ class Executor:
             self.warned.update(chunk.pop(_WARNINGS).tolist())
         return [results[index] for index in range(len(tasks))]
 
-    def _finished(
-        self, work: Work, tasks: dict[int, Any], model: Any
-    ) -> Generator[tuple[int, Chunk]]:
+    def _finished(self, work: Work, tasks: dict[int, Any]) -> Generator[tuple[int, Chunk]]:
         if self.client is None or not tasks:
             yield from ((index, _compute(work, task)) for index, task in tasks.items())
             return
         from distributed import KilledWorker, as_completed
 
-        code, float64 = _pickled(work, model), jax.numpy.result_type(float) == np.float64
+        code = _pickled(work)
+        setup = bool(jax.numpy.result_type(float) == np.float64), version("carrierzoo")
         futures = {
-            self.client.submit(
-                _compute_on_worker, code, _pickled(task, model), bool(float64), pure=False
-            ): index
+            self.client.submit(_compute_on_worker, code, _pickled(task), *setup, pure=False): index
             for index, task in tasks.items()
         }
         try:

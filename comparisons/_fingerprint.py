@@ -65,7 +65,7 @@ def _parts(value: Any) -> list[Any]:
 
 def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
     """`value` as JSON: readable where it is small and plain, and otherwise a digest."""
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from ..inference._files import replacing
@@ -41,6 +42,14 @@ def check_version(found: Any, path: Path) -> None:
         )
 
 
+def load_dataset(path: Path, name: str) -> xr.Dataset:
+    """The netCDF file `path`, or `name` in the folder `path`."""
+    path = path / name if path.is_dir() else path
+    dataset = xr.load_dataset(path, engine="h5netcdf")
+    check_version(dataset.attrs.get("format_version"), path)
+    return dataset
+
+
 def claim(folder: Path, run: Mapping[str, Any]) -> None:
     """Makes `folder` that of the run described, or refuses it if it is another run's."""
     wanted = describe({**run, "float64": jax.numpy.result_type(float) == np.float64})
@@ -49,7 +58,11 @@ def claim(folder: Path, run: Mapping[str, Any]) -> None:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and the results need a folder.")
     if not manifest.exists():
-        if earlier := [*folder.glob("sweep.nc"), *folder.glob("chunks/[!.]*.npz")]:
+        if earlier := [
+            *folder.glob("sweep.*"),
+            *folder.glob("calibration.*"),
+            *folder.glob("chunks/[!.]*.npz"),
+        ]:
             raise ValueError(
                 f"{folder} holds {earlier[0].name} from an unknown run; choose another folder."
             )

@@ -303,7 +303,7 @@ def sweep(
                 -(-(max_bursts - tallies[index].count) // batch_size) for index in unfinished
             )
             tasks = [(key, points[i], at, min(at + batch_size, max_bursts)) for i, at in starts]
-            chunks = runner.map(work, tasks, model=system.model, done=bar.update)
+            chunks = runner.map(work, tasks, done=bar.update)
             for (index, _), chunk in zip(starts, chunks, strict=True):
                 tallies[index].add(chunk)
         bar.close()

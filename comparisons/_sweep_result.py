@@ -16,7 +16,7 @@ from ..inference._files import replacing
 from ._display import Displayed, aligned
 from ._plotting import NEUTRAL, literal, panels
 from ._scoring import CONFIDENCE, mean_interval
-from ._store import FORMAT_VERSION, check_version, save_figure, save_text, versions
+from ._store import FORMAT_VERSION, load_dataset, save_figure, save_text, versions
 
 _LABELS = {
     "snr_db": "Es/N0 (dB)",
@@ -39,6 +39,7 @@ def tabulate(
 ) -> "Sweep":
     """Pools each point's scores, which are named "method's index/kind/measure" and have bursts first."""
     over, shape = run["over"], (len(methods), len(scores))
+    # The methods' axis is `receiver`, as xarray's `sel` keeps the keyword `method` for itself.
     arrays: dict[str, tuple[list[str], np.ndarray]] = {}
     measures: dict[str, None] = {}
     for point, found in enumerate(scores):
@@ -52,7 +53,7 @@ def tabulate(
             for suffix, value in (
                 dict(zip(("", "_low", "_high"), pooled, strict=True)) | parts
             ).items():
-                axes = ["method", over, *(f"{name}_dim_{i}" for i in range(np.ndim(value)))]
+                axes = ["receiver", over, *(f"{name}_dim_{i}" for i in range(np.ndim(value)))]
                 empty = np.full(shape + np.shape(value), 0 if suffix in parts else np.nan)
                 arrays.setdefault(name + suffix, (axes, empty))[1][int(method), point] = value
     arrays["bursts"] = ([over], np.array([len(next(iter(found.values()))) for found in scores]))
@@ -66,7 +67,7 @@ def tabulate(
     # The key of a seed below 2³² is (0, seed).
     attributes |= {"seed": run["key"][-1]} if not any(run["key"][:-1]) else {}
     attributes |= {"run": json.dumps(run), "versions": json.dumps(versions())}
-    coordinates = {"method": methods, over: run["values"]} | ({"curve": labels} if labels else {})
+    coordinates = {"receiver": methods, over: run["values"]} | ({"curve": labels} if labels else {})
     return Sweep(xr.Dataset(arrays, coordinates, attributes))
 
 
@@ -80,7 +81,7 @@ class Sweep(Displayed):
     """The result of `sweep`.
 
     Attributes:
-        dataset: Over `method` and the swept setting, each measure (`ber`, `ser`, `mse_<name>`) with
+        dataset: Over `receiver` and the swept setting, each measure (`ber`, `ser`, `mse_<name>`) with
             the ends of its 95 % interval as `<measure>_low` and `_high`; a rate's `_errors` and
             `_trials`; `<measure>_theory` over `curve`; and the `bursts` of each point. The attributes
             `run` and `versions` are JSON.
@@ -93,16 +94,13 @@ class Sweep(Displayed):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Sweep":
         """Reads what `save` wrote, from the folder or from its netCDF file."""
-        file = Path(path) / "sweep.nc" if Path(path).is_dir() else Path(path)
-        dataset = xr.load_dataset(file, engine="h5netcdf")
-        check_version(dataset.attrs.get("format_version"), file)
-        return cls(dataset)
+        return cls(load_dataset(Path(path), "sweep.nc"))
 
     def _rows(self) -> list[dict[str, Any]]:
         data, rows = self.dataset, []
         for measure in self._measures:
             for method, point in np.argwhere(~np.isnan(data[measure].values)):
-                row = {"measure": measure, "method": str(data["method"].values[method])}
+                row = {"measure": measure, "method": str(data["receiver"].values[method])}
                 row["value"] = data[self._over].values.tolist()[point]
                 for column in ("", "low", "high", "errors", "trials"):
                     name = f"{measure}_{column}" if column else measure
@@ -128,8 +126,8 @@ class Sweep(Displayed):
         `method` may be a theory curve's label, and `measure` an end of the interval, as `ber_high`.
         """
         data = self.dataset.sortby(self._over)
-        if method in data["method"]:
-            values = data[measure].sel(method=method).values
+        if method in data["receiver"]:
+            values = data[measure].sel(receiver=method).values
         else:
             values = data[f"{measure}_theory"].sel(curve=method).values
         places, logs = data[self._over].values[values > 0], np.log(values[values > 0] / level)
@@ -145,7 +143,7 @@ class Sweep(Displayed):
         places = data[self._over].values
         numeric = places.dtype.kind in "iuf"
         places = places if numeric else np.array([literal(str(each)) for each in places])
-        for index, method in enumerate(data["method"].values):
+        for index, method in enumerate(data["receiver"].values):
             mean, low, high = (data[measure + end].values[index] for end in ("", "_low", "_high"))
             if np.isnan(mean).all():
                 continue

@@ -45,7 +45,7 @@ def awgn_error_rates(constellation: str, noise_variance: float) -> dict[str, flo
         bits = bits[np.argsort(np.angle(points))]
         law = _sectors(alphabet.size, noise_variance)
     else:
-        law = _strips(points.real, noise_variance) * _strips(points.imag, noise_variance)
+        law = _strips(np.real(points), noise_variance) * _strips(np.imag(points), noise_variance)
     wrong = (bits[:, None] != bits).mean(axis=-1)
     return {
         "ber": float((law * wrong).sum(axis=1).mean()),
