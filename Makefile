@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-slow lint
+.PHONY: install demo test test-slow test-docs lint bench listing notebooks
 
 install: $(VENV)/installed
 
@@ -14,13 +14,42 @@ $(VENV)/installed: pyproject.toml
 demo: install
 	$(BIN)/carrierzoo compare blind-cfo --out demo.html
 
+# The tests already run side by side.
+test test-slow test-docs: export OPENBLAS_NUM_THREADS = 1
+
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile $(TESTS)
 
 test-slow: install
 	$(BIN)/pytest -n 2 -m slow $(TESTS)
 
+test-docs: install
+	$(BIN)/pytest -n 2 -m docs $(TESTS)
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+listing: install
+	$(BIN)/python -c "from carrierzoo.cli._models import describe_models as d; \
+	open('cli/models.txt', 'w', encoding='utf-8').write(d())"
+
+notebooks: install
+	$(BIN)/python notebooks/refresh.py
+
+# The peers are no dependencies, and `particles` needs NumPy 1.
+.venv-particles/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet particles "numpy<2"
+	touch $@
+
+.venv-peers/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet cuthbert numba
+	touch $@
+
+BENCHMARKS ?= wiener growth ofdm posterior phase_noise mimo_ofdma
+
+bench: install .venv-particles/installed .venv-peers/installed
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

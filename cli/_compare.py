@@ -13,6 +13,13 @@ from . import _options as options
 @click.argument("recording", type=click.Path(path_type=Path), required=False)
 @options.out_option("The HTML report.", default="comparison.html")
 @options.method_options
+@click.option(
+    "--reference",
+    type=click.Choice(["nuts", "grid"]),
+    default="nuts",
+    show_default=True,
+    help="The grid is exact, for a model with one real unknown.",
+)
 @click.option("--burst", type=int, help="One burst of a batch, from zero.")
 @options.recording_options
 def compare(
@@ -23,6 +30,7 @@ def compare(
     seed: int,
     method: str,
     particles: int | None,
+    reference: str,
     burst: int | None,
     **reading: Any,
 ) -> None:
@@ -46,6 +54,7 @@ def compare(
         source and source.received,
         method=method,
         num_particles=particles,
+        reference=reference,
         burst=burst,
         sample_rate=source and source.sample_rate,
         progress_bar=options.wants_progress(),

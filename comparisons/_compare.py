@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..inference import GridReference
 from ..inference.receivers._catalogue import Model, find_system
 from ..inference.receivers._estimate import checked_samples, split_settings
 from ._comparison import Comparison
@@ -19,6 +20,7 @@ def compare(
     *,
     method: str = "best",
     num_particles: int | None = None,
+    reference: str = "nuts",
     burst: int | None = None,
     sample_rate: float | None = None,
     progress_bar: bool = False,
@@ -31,10 +33,13 @@ def compare(
         received: The samples. None simulates a burst.
         method: The receiver whose filter is tested.
         num_particles: None takes the system's default.
+        reference: "nuts", or "grid" for a model with one real unknown.
         burst: Which one of a batch, from zero.
         sample_rate: In hertz; the report then gives the offset in hertz too.
         settings: The model's keywords.
     """
+    if reference not in ("nuts", "grid"):
+        raise ValueError(f"reference must be 'nuts' or 'grid', not {reference!r}.")
     system = find_system(model)
     system.check_method(method)
     smc = system.filter(method, num_particles)
@@ -52,10 +57,10 @@ def compare(
     settings = system.prepare(
         samples, shared | {name: values[burst or 0] for name, values in own.items()}
     )
+    system.check_values(samples, settings)
 
-    comparison = Comparison(
-        smc, reference=system.reference(progress_bar), progress_bar=progress_bar
-    )
+    judge = system.reference(progress_bar) if reference == "nuts" else GridReference(smc.model)
+    comparison = Comparison(smc, reference=judge, progress_bar=progress_bar)
     report = comparison.run(comparison_key, received=samples, **settings)
     report.title = system.name
     offsets = [each.pooled for each in report._quantities if each.site == "cfo" and each.last]

@@ -1,7 +1,9 @@
 """Inference that reads a model's declaration: particle filters, and the references that check them."""
 
 from . import resampling
+from ._bounds import CramerRao
 from ._errors import FilterError, FilterWarning, ProgramError
+from ._grid import Grid, GridReference
 from ._moments import Moments
 from ._nuts import NUTSReference
 from ._posterior import Posterior
@@ -11,8 +13,11 @@ from ._stream import Stream
 
 __all__ = [
     "SMC",
+    "CramerRao",
     "FilterError",
     "FilterWarning",
+    "Grid",
+    "GridReference",
     "Moments",
     "NUTSReference",
     "Posterior",

@@ -82,6 +82,10 @@ def proceed(
 ) -> Pass:
     """Filters up to, and without, step `stop`. `first_step` steps came before these data."""
     engine = Filter(settings, data, first_step)
+    if not settings.moves:
+        # On a CPU, Philox is one kernel where the default generator is a loop of them. It takes
+        # longer to compile, though, and moves draw in many places.
+        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
 
     def step(time: jax.Array, old: Pass) -> Pass:
         new = _one_step(engine, key, old.state, old.record is not None, first_step)

@@ -22,7 +22,7 @@ from ._packing import put, take
 from ._plan import Plan
 from ._proposals import Advance, Proposal, Proposer
 from ._tempering import History, Tempering, temper
-from ._weights import effective_size, reweight
+from ._weights import effective_size, normalise, reweight
 
 
 class FilterState(NamedTuple):
@@ -33,6 +33,7 @@ class FilterState(NamedTuple):
         log_weights: Normalised, (particles,).
         log_evidence: Of the data so far.
         step: The index of the next step.
+        ess: The effective size of the weights.
         past: What moves of static sites need; None without them.
         statistics: Those of a conjugate site, if there is one.
     """
@@ -41,6 +42,7 @@ class FilterState(NamedTuple):
     log_weights: jax.Array
     log_evidence: jax.Array
     step: jax.Array
+    ess: jax.Array
     past: Any
     statistics: jax.Array | None = None
 
@@ -141,7 +143,15 @@ class Filter:
             past = _Past(start.log_density, history, jnp.zeros(()))
         statistics = jnp.zeros((self.count, 2)) if self.plan.conjugate else None
         step = jnp.zeros((), int)
-        return FilterState(start.particle, log_weights, log_evidence, step, past, statistics)
+        return FilterState(
+            start.particle,
+            log_weights,
+            log_evidence,
+            step,
+            effective_size(log_weights),
+            past,
+            statistics,
+        )
 
     def _uneven(self, ess: jax.Array) -> jax.Array:
         return (ess < self.settings.threshold * self.count) | (self.settings.threshold >= 1)
@@ -158,7 +168,7 @@ class Filter:
 
         if self.settings.threshold == 0:
             return keep()
-        return jax.lax.cond(self._uneven(effective_size(state.log_weights)), resample, keep)
+        return jax.lax.cond(self._uneven(state.ess), resample, keep)
 
     def step(
         self, key: jax.Array, state: FilterState
@@ -183,8 +193,8 @@ class Filter:
             )(particles, after.path)
 
         if past is None:
-            log_weights, log_predictive = reweight(log_weights, after.log_weight)
-            ess, stages = effective_size(log_weights), jnp.zeros((), int)
+            log_weights, log_predictive, weights = normalise(log_weights, after.log_weight)
+            lowest, stages = jnp.inf, jnp.zeros((), int)
         else:
             history = past.history
             cloud = Cloud(
@@ -197,16 +207,16 @@ class Filter:
                 mover, start, time, past.spent, self._uneven, settings.resample, settings.num_moves
             )
             after, stages = end.cloud.after, end.stages
-            log_weights, rest = reweight(end.log_weights, end.rest)
+            log_weights, rest, weights = normalise(end.log_weights, end.rest)
             log_predictive = end.log_predictive + rest
-            ess = jnp.minimum(end.ess, effective_size(log_weights))
+            lowest = end.ess
             if end.parents is not None:
                 history = History(put(end.cloud.paths, time, after.path), end.parents)
             past = _Past(
                 end.cloud.log_past + after.log_density, history, past.spent + stages * (time + 1.0)
             )
 
-        weights = jnp.exp(log_weights)
+        ess = 1 / (weights @ weights)
         filtered = {
             v.name: moments(
                 v,
@@ -222,9 +232,15 @@ class Filter:
             log_weights,
             state.log_evidence + log_predictive,
             time + 1,
+            ess,
             past,
             statistics,
         )
-        power = jnp.sum(jnp.where(weights > 0, weights * after.misfit[0], 0))
+        power = weights @ jnp.where(weights > 0, after.misfit[0], 0)
         misfit = jnp.stack([power, after.misfit[1][0]])
-        return state, StepInfo(filtered, ess, log_predictive, stages, misfit), after, parents
+        return (
+            state,
+            StepInfo(filtered, jnp.minimum(lowest, ess), log_predictive, stages, misfit),
+            after,
+            parents,
+        )

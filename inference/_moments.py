@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ._packing import is_complex
 from ._structure import Variable
@@ -38,7 +39,8 @@ def moments(
 
     def average(array: jax.Array) -> jax.Array:
         column = weights.reshape(-1, *[1] * (array.ndim - 1))
-        return jnp.sum(jnp.where(column > 0, column * array, 0), axis=0)
+        # A dead particle may hold NaN. A product is one kernel on a CPU, where a sum is three.
+        return jnp.tensordot(weights, jnp.where(column > 0, array, 0), 1)
 
     if variable.outcomes is not None:
         outcomes = variable.outcomes
@@ -52,19 +54,22 @@ def moments(
     deviation = values - mean
     if variances is not None and is_complex(values):
         variances = variances.sum(axis=-1)
+    power = jnp.real(deviation) ** 2 + jnp.imag(deviation) ** 2
+    sd = jnp.sqrt(average(power if variances is None else power + variances))
     if variable.period is None:
-        power = jnp.real(deviation) ** 2 + jnp.imag(deviation) ** 2
-        return Moments(mean, jnp.sqrt(average(power if variances is None else power + variances)))
+        return Moments(mean, sd)
 
-    # In half angles, so that a narrow posterior keeps its digits: 1 − cos x = 2 sin²(x/2).
-    radians = 2 * jnp.pi / variable.period
-    sine, cosine = jnp.sin(radians * deviation / 2), jnp.cos(radians * deviation / 2)
-    across, short = 2 * sine * cosine, 2 * sine**2
+    # Written as a model writes a phasor, so that the compiler computes it once for both.
+    radians = 2 * np.pi / variable.period
+    phasors = jnp.exp(1j * (values if radians == 1 else radians * values))
     if variances is not None:
-        blur = -jnp.expm1(-variances * radians**2 / 2)
-        across, short = across * (1 - blur), short + blur * (1 - short)
-    across, short = average(across), average(short)
-    lost = jnp.clip(short * (2 - short) - across**2, 0, 1 - jnp.finfo(short.dtype).eps)
+        phasors = phasors * jnp.exp(-variances * radians**2 / 2)
+    real, imag = average(phasors.real), average(phasors.imag)
+    turn = (jnp.arctan2(imag, real) - radians * mean + np.pi) % (2 * np.pi) - np.pi
+    epsilon = jnp.finfo(sd.dtype).eps
+    circular_sd = jnp.sqrt(-jnp.log(jnp.clip(real**2 + imag**2, epsilon, 1))) / radians
+    # A narrow posterior has the same moments on the line, where they keep their digits.
+    narrow = sd * radians < 3 * epsilon**0.25
     return Moments(
-        mean + jnp.arctan2(across, 1 - short) / radians, jnp.sqrt(-jnp.log1p(-lost)) / radians
+        jnp.where(narrow, mean, mean + turn / radians), jnp.where(narrow, sd, circular_sd)
     )

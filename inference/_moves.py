@@ -1,8 +1,9 @@
 """Metropolis-Hastings moves that keep the static sites diverse.
 
-A move proposes new static values and reads the particle's path again under them. Half of the
-proposals hold the path fixed, which mixes when the data pin it down. The others hold its Gaussian
-innovations fixed, which mixes when the prior does (Yu and Meng's interweaving, 2011).
+A move proposes new static values and reads the particle's path again under them. Some proposals
+hold the path fixed, which mixes when the data pin it down. Some hold its Gaussian innovations fixed,
+which mixes when the prior does (Yu and Meng's interweaving, 2011). The rest lie between: the path
+follows a share of each change in its means, so that a shift of the start dies away.
 """
 
 from typing import Any, NamedTuple
@@ -92,7 +93,7 @@ class Mover:
         count, size = points.shape
         if size == 0:
             return points, jnp.zeros(count)
-        kind_key, pair_key, noise_key = jax.random.split(key, 3)
+        kind_key, pair_key, noise_key, subset_key = jax.random.split(key, 4)
         kind, magnitude = jax.random.uniform(kind_key, (2, count, 1))
         noise = jax.random.normal(noise_key, points.shape)
         finite = jnp.where(jnp.isfinite(points), points, 0)
@@ -106,6 +107,13 @@ class Mover:
         first, second = finite[jax.random.randint(pair_key, (2, count), 0, count)]
         length = jnp.where(kind > 0.9, 1, 2.38 / jnp.sqrt(2 * size) * 10 ** (0.6 - 2 * magnitude))
         walk = points + length * (first - second) + 1e-4 * noise @ factor.T
+
+        # Half of the walks move some coordinates only, so that an awkward one does not hold up the rest.
+        ranks = jax.random.uniform(subset_key, (count, size + 1))
+        moving = ranks[:, 1:] <= jnp.maximum(
+            2 * ranks[:, :1] ** 2, ranks[:, 1:].min(axis=1, keepdims=True)
+        )
+        walk = jnp.where(moving, walk, points)
 
         # A Gaussian fitted to the cloud forgets the start in one move, once there is one mode.
         independent = kind < 0.4
@@ -128,7 +136,7 @@ class Mover:
     def _carry_over(
         self, old: Particle, new: Particle, time: Any, values: Values, follow: jax.Array
     ) -> tuple[Particle, Values, jax.Array]:
-        """One step's values under new static sites, with the same innovations if `follow`.
+        """One step's values under new static sites, with the same innovations if `follow` is 1.
 
         Also returns the old particle's successor, and the log-Jacobian of the map.
         """
@@ -138,16 +146,21 @@ class Mover:
         def choose(name: str, law: Any) -> jax.Array:
             if name not in self._innovations:
                 return given[name]
-            return jnp.where(
-                follow, gaussian_of(law).color(before.sites[name].residual()), given[name]
-            )
+            was, now = gaussian_of(before.sites[name].distribution), gaussian_of(law)
+            whole = now.color(before.sites[name].residual())
+            partly = given[name] + follow * (now.loc - was.loc)
+            return jnp.where(follow == 1, whole, partly)
 
         after = self.kernel.execute(new, time, choose)
         log_jacobian = sum(
             before.sites[n].log_peak() - after.sites[n].log_peak() for n in self._innovations
         )
         moved = {name: after.values[name] for name in values}
-        return self.kernel.successor(before, old.belief), moved, jnp.where(follow, log_jacobian, 0)
+        return (
+            self.kernel.successor(before, old.belief),
+            moved,
+            jnp.where(follow == 1, log_jacobian, 0),
+        )
 
     def _reread(
         self, cloud: Cloud, static: Values, follow: jax.Array, time: jax.Array
@@ -189,7 +202,7 @@ class Mover:
         static = jax.vmap(self._constrain)(
             split(points, [part.shape[1:] for part in free]), discrete
         )
-        follow = jax.random.bernoulli(keys[2], 0.5, (count,))
+        follow = jnp.clip(1.6 * jax.random.uniform(keys[2], (count,)) - 0.2, 0, 1) ** 0.5
         before, log_past, paths, log_jacobian = self._reread(cloud, static, follow, time)
         chance = self._perturb(keys[3], cloud.chance)
         after = jax.vmap(self.proposer.advance, (axes, None, 0), advance_axes(self.shared))(

@@ -16,7 +16,7 @@ from ._structure import Variable
 
 LINEARIZED = "linearized"
 _KALMAN = "/kalman"
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 6
 _REACH = 3.0
 
 
@@ -172,8 +172,8 @@ class Proposer:
             gradient = jax.jacfwd(log_likelihood)(noise)
             return gradient, gradient
 
-        def newton(_: Any, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            point = state[0]
+        def newton(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            point, *_, count = state
             derivatives = jax.jacfwd(twice, has_aux=True)(point)
             hessian, gradient = (jnp.where(jnp.isfinite(part), part, 0) for part in derivatives)
             if len(point) == 1:
@@ -185,11 +185,16 @@ class Proposer:
             # Where the likelihood is not concave, the step overshoots; so it is kept within reach
             # of the prior.
             step = step * jnp.minimum(1, _REACH / jnp.max(jnp.abs(step)))
-            return point + step, axes, precisions
+            moved = jnp.sum(kalman.times(axes.T, step) ** 2 * precisions)
+            return point + step, axes, precisions, moved, count + 1
+
+        def far(state: tuple[jax.Array, ...]) -> jax.Array:
+            # A step within the fit's own width needs no second look.
+            return (state[3] > _REACH**2 * size) & (state[4] < _NEWTON_STEPS)
 
         size = len(standard)
-        first = jnp.zeros(size), jnp.eye(size), jnp.ones(size)
-        mode, axes, precisions = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, first)
+        first = jnp.zeros(size), jnp.eye(size), jnp.ones(size), jnp.asarray(jnp.inf), jnp.asarray(0)
+        mode, axes, precisions, *_ = jax.lax.while_loop(far, newton, first)
         noise = mode + kalman.times(axes, standard / jnp.sqrt(precisions))
         return with_noise(noise), jnp.sum(standard**2 - noise**2 - jnp.log(precisions)) / 2
 

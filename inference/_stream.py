@@ -23,6 +23,7 @@ from ._kernel import Particle
 from ._moments import Moments
 from ._program import Program
 from ._structure import Structure
+from ._weights import effective_size
 
 if TYPE_CHECKING:
     from ._smc import Compiled
@@ -77,7 +78,10 @@ def _restore(arrays: dict[str, Any], like: FilterState) -> FilterState:
     carry = [arrays.get(f"carry/{index}") for index in range(len(like.particles.carry))]
     particles = Particle(static, carry, Belief(arrays["kalman/mean"], arrays["kalman/covariance"]))
     return like._replace(
-        particles=particles, log_weights=arrays["log_weights"], statistics=arrays.get("statistics")
+        particles=particles,
+        log_weights=arrays["log_weights"],
+        ess=effective_size(arrays["log_weights"]),
+        statistics=arrays.get("statistics"),
     )
 
 

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax.nn import logsumexp
 
 from .resampling import _search
 
@@ -12,12 +11,25 @@ def effective_size(log_weights: jax.Array) -> jax.Array:
     return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
 
 
-def reweight(log_weights: jax.Array, increments: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Normalised new weights, and the log of the mean increment under the normalised old ones."""
+def normalise(
+    log_weights: jax.Array, increments: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """New log-weights, the log of the mean increment under the old ones, and the plain new weights.
+
+    The old log-weights are normalised, and so are the new.
+    """
     # A particle that is already dead stays so, even if it has since run into NaN.
     combined = jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights + increments)
-    total = logsumexp(combined)
-    return combined - total, total
+    peak = jnp.max(combined)
+    peak = jnp.where(peak == -jnp.inf, 0, peak)
+    weights = jnp.exp(combined - peak)
+    mass = jnp.sum(weights)
+    total = peak + jnp.log(mass)
+    return combined - total, total, weights / mass
+
+
+def reweight(log_weights: jax.Array, increments: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return normalise(log_weights, increments)[:2]
 
 
 def survival(log_weights: jax.Array, increments: jax.Array) -> jax.Array:

@@ -1,11 +1,14 @@
 """Runs a system's receiver on samples, or its declaration without them."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import expit
 
+from .._errors import FilterWarning
 from ._catalogue import Model, find_system
 from ._system import Burst, Bursts, Received, Settings, System
 
@@ -109,6 +112,20 @@ class Estimate(Mapping[str, np.ndarray]):
         return inference_data(groups)
 
 
+def _warn_if_guessing(llr: np.ndarray) -> None:
+    """Decisions look equally firm in a file, however little the receiver believes in them."""
+    # A ratio of exactly zero belongs to a known symbol, or a missing sample.
+    told = np.abs(np.nan_to_num(llr)).reshape(len(llr), -1)
+    expected = np.sum(expit(-told) * (told > 0), axis=1) / np.maximum(np.sum(told > 0, axis=1), 1)
+    if expected.max() > 0.1:
+        warnings.warn(
+            f"The receiver expects {expected.max():.0%} of the bits of burst {expected.argmax()} to "
+            "be wrong; check the constellation, the noise variance, and that there is a signal.",
+            FilterWarning,
+            stacklevel=3,
+        )
+
+
 def estimate(
     model: Model,
     key: jax.Array,
@@ -135,11 +152,12 @@ def estimate(
         raise ValueError(f"num_particles must be at least 1, not {num_particles}.")
     bursts, batched = checked_samples(system, received)
     shared, own = split_settings(system, settings, len(bursts) if batched else None)
+    system.check_values(bursts[0], shared | {name: values[0] for name, values in own.items()})
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(len(bursts)))
-    return Estimate(
-        system.methods[method](Bursts(keys, bursts, shared, own, num_particles, progress_bar)),
-        batched,
-    )
+    result = system.methods[method](Bursts(keys, bursts, shared, own, num_particles, progress_bar))
+    if "llr" in result.arrays:
+        _warn_if_guessing(result.arrays["llr"])
+    return Estimate(result, batched)
 
 
 def simulate(model: Model, key: jax.Array, /, **settings: Any) -> Burst:

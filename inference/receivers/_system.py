@@ -12,6 +12,7 @@ import numpy as np
 from numpyro import handlers
 from tqdm.auto import tqdm
 
+from .._nuts import NUTSReference
 from .._posterior import Posterior
 from .._smc import SMC
 
@@ -85,9 +86,17 @@ def shared_filter(
     return SMC(model, num_particles, marginalize=chosen, **options)
 
 
-def draw_sites(model: Callable[..., Any], key: jax.Array, settings: Settings) -> dict[str, Any]:
-    """Every site of one run of `model` without data."""
-    trace = handlers.trace(handlers.seed(model, key)).get_trace(received=None, **settings)
+@lru_cache(maxsize=32)
+def shared_reference(model: Callable[..., Any], **options: Any) -> NUTSReference:
+    """As `shared_filter`."""
+    return NUTSReference(model, **options)
+
+
+def draw_sites(
+    model: Callable[..., Any], key: jax.Array, settings: Settings, received: Any = None
+) -> dict[str, Any]:
+    """Every site of one run of `model`, by default without data."""
+    trace = handlers.trace(handlers.seed(model, key)).get_trace(received=received, **settings)
     return {
         name: site["value"]
         for name, site in trace.items()
@@ -123,7 +132,9 @@ class System:
         named = (
             each for each in parameters if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
         )
-        return {each.name: each.default for each in named if each.name != "received"}
+        return {
+            each.name: each.default for each in named if each.name not in ("received", "first_step")
+        }
 
     def check_settings(self, settings: Settings) -> None:
         defaults = self.defaults
@@ -139,6 +150,17 @@ class System:
                 raise ValueError(
                     f"{self.name} needs the setting {name}; give it with --set {name}=VALUE."
                 )
+
+    def check_values(self, received: np.ndarray, settings: Settings) -> None:
+        """Lets the declaration refuse bad settings, which it cannot once they are traced."""
+        try:
+            keywords = self.prepare(received, settings)
+            jax.eval_shape(lambda: draw_sites(self.model, jax.random.key(0), keywords, received))
+        except (TypeError, IndexError, NameError, AttributeError) as error:
+            detail = str(error).partition("\n")[0]
+            raise ValueError(
+                f"{self.name} fails on these settings and samples: {detail}"
+            ) from error
 
     def check_method(self, method: str) -> None:
         if method not in self.methods:
@@ -158,9 +180,7 @@ class System:
 
     def reference(self, progress_bar: bool) -> Any:
         """What `compare` judges by."""
-        from .._nuts import NUTSReference
-
-        return NUTSReference(self.model, progress_bar=progress_bar)
+        return shared_reference(self.model, progress_bar=progress_bar)
 
     def truth(self, sites: Arrays, settings: Settings) -> Arrays:
         """The simulated sites under the names that the receivers' outputs have."""
@@ -175,6 +195,6 @@ class System:
         known = {
             name: value for name, value in (self.defaults | settings).items() if value is not None
         }
-        return Burst(
-            np.asarray(sites.pop("received")), known, self.truth(sites, self.defaults | settings)
-        )
+        received = np.asarray(sites.pop("received"))
+        truth = self.truth(sites, self.defaults | settings)
+        return Burst(received, self.prepare(received, known), truth)

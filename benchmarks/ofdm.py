@@ -1,0 +1,40 @@
+"""The OFDM paper's filter, read from the declaration, against two written by hand. All on one core."""
+
+import os
+
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+import jax
+import ofdm_peers as peers
+from harness import race, timed, worker
+
+from carrierzoo.inference.receivers._ofdm_paper import _track, paper_filter
+
+jax.config.update("jax_enable_x64", True)
+
+
+def declared(size):
+    received, taps = peers.burst(size)
+    settings = {
+        "noise_variance": peers.NOISE_VARIANCE,
+        "linewidth": peers.LINEWIDTH,
+        "signal": "gaussian",
+    }
+    compiled, data = paper_filter(peers.PARTICLES)._compile(
+        (), settings | {"received": received[None], "channel": taps}
+    )
+    data, keys = jax.device_put(data), list(jax.random.split(jax.random.key(0), 100))
+    return lambda seed: jax.device_get(
+        _track(compiled.settings, len(received), keys[seed], data)
+    ).log_evidence[0]
+
+
+if __name__ == "__main__":
+    competitors = {
+        "carrierzoo": timed(declared(64)),
+        "NumPy": timed(peers.competitor(peers.with_numpy)),
+        "Numba": worker(".venv-peers", "ofdm_peers.py", "numba"),
+        "carrierzoo, N = 1,024": timed(declared(1024)),
+    }
+    race("One OFDM symbol, N = 64, 100 particles", competitors, rounds=41)

@@ -1,0 +1,83 @@
+"""The bootstrap filter on a Wiener phase: declared, hand-written, and in two other libraries."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from harness import race, timed, worker
+from numpyro.contrib.control_flow import scan
+from wiener_peers import NOISE_VARIANCE, STEP_SD, burst
+
+from carrierzoo.inference import SMC
+from carrierzoo.models import ComplexNormal
+
+jax.config.update("jax_enable_x64", True)
+
+
+def wiener(received):
+    def step(phase, sample):
+        phase = numpyro.sample("phase", dist.Normal(phase, STEP_SD))
+        numpyro.sample("received", ComplexNormal(jnp.exp(1j * phase), NOISE_VARIANCE), obs=sample)
+        return phase, None
+
+    scan(step, 0.0, received)
+
+
+def declared(count, received):
+    smc = SMC(wiener, count)
+    return lambda seed: smc.run(jax.random.key(seed), received).log_evidence
+
+
+def hand_written(count, received, noise_at_once):
+    """The quicker generator, plain weights, one sine and cosine, and resampling without a search."""
+
+    def step(state, inputs):
+        (phase, weights), (sample, noise, offset) = state, inputs
+
+        def resample():
+            total = jnp.cumsum(weights)
+            ends = jnp.ceil(count * total / total[-1] - offset).astype(jnp.int32)
+            parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
+            return phase[parents], jnp.full(count, 1 / count)
+
+        ess = 1 / jnp.sum(weights**2)
+        phase, weights = jax.lax.cond(ess < count / 2, resample, lambda: (phase, weights))
+        phase = phase + STEP_SD * (noise if noise_at_once else jax.random.normal(noise, (count,)))
+        real, imag = jnp.cos(phase), jnp.sin(phase)
+        weights *= jnp.exp(
+            -((sample.real - real) ** 2 + (sample.imag - imag) ** 2) / NOISE_VARIANCE
+        )
+        total = jnp.sum(weights)
+        weights /= total
+        return (phase, weights), (total, weights @ real, weights @ imag, ess)
+
+    @jax.jit
+    def run(key, received):
+        noise_key, offset_key = jax.random.split(key)
+        noise = jax.random.split(noise_key, len(received))
+        if noise_at_once:
+            noise = jax.random.normal(noise_key, (len(received), count))
+        inputs = received, noise, jax.random.uniform(offset_key, (len(received),))
+        start = jnp.zeros(count), jnp.full(count, 1 / count)
+        totals, *rest = jax.lax.scan(step, start, inputs)[1]
+        return jnp.sum(jnp.log(totals / (np.pi * NOISE_VARIANCE))), rest
+
+    return lambda seed: jax.device_get(run(jax.random.key(seed, impl="philox4x32"), received))[0]
+
+
+if __name__ == "__main__":
+    for count in (100, 1000, 10_000):
+        competitors = {
+            "carrierzoo": timed(declared(count, burst())),
+            "scan, noise at once": timed(hand_written(count, burst(), True)),
+            "scan, noise by step": timed(hand_written(count, burst(), False)),
+        }
+        if "--no-peers" not in sys.argv:
+            competitors["particles"] = worker(
+                ".venv-particles", "wiener_peers.py", "particles", count
+            )
+            competitors["cuthbert"] = worker(".venv-peers", "wiener_peers.py", "cuthbert", count)
+        race(f"Wiener phase, 1,000 steps, {count} particles", competitors, rounds=11)

@@ -1,0 +1,127 @@
+"""The verdict passes a correct filter and catches planted faults."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import programs
+import pytest
+from numpyro.contrib.control_flow import scan
+from programs import assert_unbiased, keys
+
+from carrierzoo.comparisons import Comparison, compare
+from carrierzoo.inference import SMC, NUTSReference
+from carrierzoo.recordings import read
+
+KEY = jax.random.key(0)
+RECEIVED = programs.autoregression_data(30)
+bootstrap = partial(SMC, marginalize=False)
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return NUTSReference(programs.autoregression).run(KEY, RECEIVED)
+
+
+def test_the_reference_is_the_exact_posterior(reference):
+    _, mean, sd = programs.gaussian_posterior(
+        programs.autoregression_covariance(30), RECEIVED, 0.49
+    )
+    batches = reference.to_arviz().posterior["state"].values.reshape(20, -1, 30)
+    assert reference.problem is None and len(reference.modes) == 1
+    assert_unbiased(batches.mean(axis=1), mean)
+    assert_unbiased(((batches - mean) ** 2).mean(axis=1), sd**2)
+
+
+def test_a_correct_filter_agrees_and_has_a_page(reference, tmp_path):
+    report = Comparison(bootstrap(programs.autoregression), reference=reference).run(KEY, RECEIVED)
+    assert report.verdict == "agrees"
+    assert "state, last filtered" in str(report)
+    report.title = "<script>alert(1)</script>"
+    report.save(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("data:image/png") == 3 and "R-hat" in page
+    assert "<script" not in page and "http" not in page.split("base64")[0]
+    assert report._repr_html_() in page
+
+
+def uncorrected(context):
+    """The optimal proposal, which reports the prior's density: the correction is dropped."""
+    precision = 1 / 0.25 + 1 / 0.49
+    proposal = dist.Normal(
+        (context.prior.loc / 0.25 + context.inputs / 0.49) / precision, precision**-0.5
+    )
+    proposal.log_prob = context.prior.log_prob
+    return proposal
+
+
+FAULTS = {
+    "three particles": bootstrap(programs.autoregression, 3),
+    "twice the noise variance": bootstrap(partial(programs.autoregression, noise_sd=0.7 * 2**0.5)),
+    "shifted observations": bootstrap(
+        lambda data: programs.autoregression(jax.numpy.roll(data, 1))
+    ),
+    "dropped correction": bootstrap(programs.autoregression, proposal={"state": uncorrected}),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_planted_faults_disagree(reference, fault):
+    assert Comparison(FAULTS[fault], reference=reference).run(KEY, RECEIVED).verdict == "disagrees"
+
+
+def test_a_noisy_filter_does_not_pass_by_being_noisy(reference):
+    smc = bootstrap(programs.autoregression, 15)
+    assert Comparison(smc, reference=reference).run(KEY, RECEIVED).verdict != "agrees"
+
+
+def test_a_failed_reference_convicts_nobody(reference):
+    failed = replace(reference, problem="R-hat is 1.5")
+    report = Comparison(FAULTS["shifted observations"], reference=failed).run(KEY, RECEIVED)
+    assert report.verdict == "inconclusive" and "R-hat is 1.5" in report.reason
+
+
+def test_a_site_that_nuts_cannot_sample_is_named():
+    def model(received):
+        def step(total, sample):
+            total = total + numpyro.sample("arrivals", dist.Poisson(0.1))
+            numpyro.sample("received", dist.Normal(total), obs=sample)
+            return total, None
+
+        scan(step, 0, received)
+
+    assert "'arrivals' cannot be summed out" in NUTSReference(model).run(KEY, RECEIVED).problem
+
+
+def test_a_hidden_markov_chain_is_summed_out():
+    report = Comparison(SMC(programs.hidden_markov)).run(KEY, RECEIVED)
+    assert report.verdict == "agrees"
+    states = report.reference.mixed("state")
+    assert_unbiased(states, programs.hidden_markov_exact(RECEIVED)[2] @ np.arange(3))
+
+
+@pytest.mark.slow
+def test_a_correct_filter_over_40_seeds():
+    comparison = Comparison(bootstrap(programs.autoregression))
+    verdicts = [
+        comparison.run(key, programs.autoregression_data(30, seed)).verdict
+        for seed, key in enumerate(keys(40))
+    ]
+    print({verdict: verdicts.count(verdict) for verdict in set(verdicts)})
+    assert verdicts.count("disagrees") <= 2
+
+
+@pytest.mark.slow
+def test_blind_cfo_over_20_seeds():
+    verdicts = [compare("blind-cfo", jax.random.key(seed)).verdict for seed in range(20)]
+    print({verdict: verdicts.count(verdict) for verdict in set(verdicts)})
+    assert verdicts.count("agrees") >= 19
+
+
+@pytest.mark.slow
+def test_a_real_frame(shared):
+    frame = read(shared / "recordings/satellites/il01.sigmf-meta", samples=slice(200))
+    assert compare("drifting-carrier", KEY, frame.received).verdict == "agrees"
