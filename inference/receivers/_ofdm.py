@@ -1,5 +1,6 @@
 """The system `ofdm`."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,12 @@ from .._smc import SMC
 from . import _ofdm_baselines as baselines
 from ._ofdm_best import best
 from ._ofdm_paper import NUM_PARTICLES, paper, paper_filter
-from ._system import Arrays, Burst, Bursts, Settings, System, draw_sites
+from ._system import Arrays, Burst, Bursts, Settings, System, draw_sites, shared_reference
+
+
+@partial(jax.jit, static_argnums=0)
+def _draw(fixed: tuple[tuple[str, Any], ...], keys: jax.Array, numbers: Settings) -> Arrays:
+    return jax.vmap(lambda key: draw_sites(ofdm, key, dict(fixed) | numbers))(keys)
 
 
 class _Ofdm(System):
@@ -37,7 +43,7 @@ class _Ofdm(System):
         "pilots": 2,
         "preceding_samples": 1,
     }
-    num_particles = 10_000
+    num_particles = 3000
     cfo_in_cycles_per_sample = False
 
     def prepare(self, received: np.ndarray, settings: Settings) -> Settings:
@@ -56,9 +62,7 @@ class _Ofdm(System):
         )
 
     def reference(self, progress_bar: bool) -> Any:
-        from .._nuts import NUTSReference
-
-        return NUTSReference(self.model, marginalize=True, progress_bar=progress_bar)
+        return shared_reference(self.model, marginalize=True, progress_bar=progress_bar)
 
     def unpack(
         self, sites: Arrays, settings: Settings
@@ -85,8 +89,17 @@ class _Ofdm(System):
         own, truth = ({name: part[0] for name, part in each.items()} for each in (own, truth))
         return Burst(received[0], shared | own, truth)
 
+    def simulate_batch(self, keys: jax.Array, settings: Settings) -> Any:
+        full = self.defaults | settings
+        checked_burst(full | {"received": None})
+        numbers = {
+            name: value for name, value in settings.items() if isinstance(value, float | np.ndarray)
+        }
+        fixed = tuple((name, value) for name, value in settings.items() if name not in numbers)
+        return self.unpack(jax.device_get(_draw(fixed, keys, numbers)), settings)
+
     def data_fraction(self, settings: Settings) -> float:
-        """Data symbols for each unit of sent energy. With few users it is that, and not a share."""
+        """The data symbols sent for each unit of energy, which a partial load spreads thinner."""
         layout = checked_burst(settings | {"received": None})[1]
         pilots = settings["pilots"]
         extra = len(layout.pilot) if pilots is None else np.sum(np.abs(pilots) ** 2) / len(pilots)

@@ -17,7 +17,7 @@ from ...models._multicarrier import SMALLEST_CFO
 from .._errors import FilterError, FilterWarning
 from ._ofdm_chain import Chain, Conditions
 from ._ofdm_learning import clean_prefix, first_conditions, is_measured, learnt_conditions
-from ._ofdm_link import Packet, prefix_correlation, receiver
+from ._ofdm_link import Packet, prefix_correlation, receiver, repeats
 from ._soft import soft_output
 from ._system import Arrays
 
@@ -28,14 +28,19 @@ _START_PHASE_SD = 0.12
 _START_PHASES = np.linspace(-0.24, 0.24, 7)
 _CFO_SPACING = 0.025
 _CFO_MARGIN = 0.25
+_RECORDED_MAX_CFO = 1.0  # two oscillators of 20 ppm put Wi-Fi at 5 GHz up to 0.75 apart
 _MAX_CHAINS = 9
 _HOPELESS = 25.0  # nats behind the best
 _PATIENCE = 12  # OFDM symbols, after which only the best account is followed
 _NEGLIGIBLE = 1e-3
 _LEARNING_PASSES = 3
+_MISFIT = 4.0
+_MEASURED_MISFIT = 15.0
 
 
 def _bound(packet: Packet) -> float:
+    if "frequency_response" in packet.given and "max_cfo" not in packet.given:
+        return _RECORDED_MAX_CFO
     return max(float(packet.settings["max_cfo"]), SMALLEST_CFO)
 
 
@@ -63,29 +68,40 @@ def _narrowed(chain: Chain, axis: int, centre: float, spacing: float) -> Chain:
     return replace(chain, mean=mean, covariance=covariance, log_evidence=chain.log_evidence + share)
 
 
+def _prefix_tells_offset(packet: Packet) -> bool:
+    """Whether the prefixes' correlation gives ε to well within the grid's spacing."""
+    layout, clean = packet.link.layout, clean_prefix(packet)
+    if not is_measured(packet):
+        return clean >= 2
+    first, second = (part.ravel() for part in repeats(packet.received, layout, clean))
+    shared = np.abs(np.vdot(first, second)) ** 2
+    unshared = np.vdot(first, first).real * np.vdot(second, second).real - shared
+    count = np.count_nonzero(first * second)
+    return count >= 8 and unshared < 2 * count * shared * (2 * np.pi * _CFO_SPACING / 3) ** 2
+
+
 def _openings(packet: Packet, linewidth: float) -> list[Chain]:
-    """Accounts of the first symbol: from each offset that the prefix allows, and if need be from a grid."""
-    blank, bound, clean = (
-        _blank(first_conditions(packet, linewidth)),
-        _bound(packet),
-        clean_prefix(packet),
-    )
-    turns = np.arange(-np.ceil(bound), np.ceil(bound) + 1)
-    offsets = prefix_correlation(packet.received, packet.link.layout, clean) + turns
+    """Accounts of the first symbol: from each offset that the prefix allows, or else from a grid."""
+    blank, bound = _blank(first_conditions(packet, linewidth)), _bound(packet)
+    offsets = np.arange(-np.ceil(bound), np.ceil(bound) + 1)
+    offsets += prefix_correlation(packet.received, packet.link.layout, clean_prefix(packet))
     offsets = offsets[np.abs(offsets) <= max(bound + _CFO_MARGIN, np.abs(offsets).min())]
-    priors = [blank]
+    offsets = np.clip(offsets, -bound, bound)
     if is_measured(packet):
-        priors = [_narrowed(blank, 0, phase, np.diff(_START_PHASES)[0]) for phase in _START_PHASES]
-    chains = [
-        prior.extend(prior.fresh_guess(prior.mean + [0, cfo, 0]))
-        for prior, cfo in itertools.product(priors, np.clip(offsets, -bound, bound))
-    ]
-    if is_measured(packet) or clean < 2:
-        count = int(bound / _CFO_SPACING + 0.5)
-        grid = _CFO_SPACING * np.arange(-count, count + 1) if count else []
-        chains += [
-            _narrowed(priors[len(priors) // 2], 1, cfo, _CFO_SPACING).extend() for cfo in grid
+        # A dense constellation shows its phase only to a prior that is already narrow.
+        spacing = _START_PHASES[1] - _START_PHASES[0]
+        priors = [_narrowed(blank, 0, phase, spacing) for phase in _START_PHASES]
+        chains = [
+            _narrowed(prior, 1, cfo, min(_CFO_SPACING, bound)).extend()
+            for prior, cfo in itertools.product(priors, offsets)
         ]
+    else:
+        priors = [blank]
+        chains = [blank.extend(blank.fresh_guess(np.array([0, cfo, 0]))) for cfo in offsets]
+    if bound > _CFO_SPACING and not _prefix_tells_offset(packet):
+        count, middle = round(bound / _CFO_SPACING), priors[len(priors) // 2]
+        grid = _CFO_SPACING * np.arange(-count, count + 1)
+        chains += [_narrowed(middle, 1, cfo, _CFO_SPACING).extend() for cfo in grid]
     return chains
 
 
@@ -129,7 +145,28 @@ def _accounts(packet: Packet) -> tuple[list[Chain], np.ndarray]:
     passes = _LEARNING_PASSES if is_measured(packet) or not known else int(len(packet.received) > 1)
     for _ in range(passes):
         chains = [chain.revisit(_blank(learnt_conditions(chain))) for chain in chains]
+    _check_fit(packet, chains[0])
     return chains, weights / weights.sum()
+
+
+def _check_fit(packet: Packet, chain: Chain) -> None:
+    misfit, limit = np.mean([fit.misfit for fit in chain.fits]), _MISFIT
+    if is_measured(packet):
+        # The learnt noise fits whatever is there, so it is that which shows a misfit.
+        misfit, limit = _noise_variance(chain) / packet.link.noise_variance, _MEASURED_MISFIT
+    if misfit > limit:
+        warnings.warn(
+            f"The model does not fit: a burst's residuals have over {limit:g} times the stated noise, "
+            "so its symbols may be wrong; check noise_variance, the constellation and the channel.",
+            FilterWarning,
+            stacklevel=2,
+        )
+
+
+def _noise_variance(chain: Chain) -> float:
+    """That on the data subcarriers, on average."""
+    link = chain.conditions.link
+    return link.noise_variance + chain.conditions.subcarrier_noise[link.layout.data].mean()
 
 
 def _summary(packet: Packet, chains: list[Chain], weights: np.ndarray) -> Arrays:
@@ -153,7 +190,7 @@ def _summary(packet: Packet, chains: list[Chain], weights: np.ndarray) -> Arrays
     }
     learnt = chains[0].conditions
     if is_measured(packet):
-        noise = learnt.link.noise_variance + learnt.subcarrier_noise[packet.link.layout.data].mean()
+        noise = np.asarray(_noise_variance(chains[0]))
         arrays |= {"clock_ppm": states[0, 2], "clock_ppm_sd": state_sd[2], "noise_variance": noise}
     return (
         arrays

@@ -7,16 +7,18 @@ much of the prefix the previous symbol spoils nor what lies on the subcarriers w
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from ...models._frequency import sampling_clock_phase
 from ._ofdm_chain import Chain, Conditions
-from ._ofdm_link import Packet, prefix_correlation
+from ._ofdm_link import Packet, prefix_correlation, repeats
 from ._ofdm_symbol import STATE
 
 _DISTRUST = 2.0  # the noise that is assumed at first, over that which is stated
 _STRAY_POWER = 0.01  # on a subcarrier that should be empty, such as a leaking carrier's
 _COMMON_GAIN_VARIANCE = 0.01
 _POOLED_SYMBOLS = 20  # with as many, a subcarrier's own noise counts as much as the average
+_PROFILE_ROUNDS = 10
 _LINEWIDTHS = (1e-7, 0.1)
 
 
@@ -45,14 +47,38 @@ def _occupied(packet: Packet) -> np.ndarray:
 
 def _spoilt_prefix(packet: Packet, noise_variance: float) -> np.ndarray:
     """The extra noise on each sample, from how unlike its repeat each sample of the prefix is."""
-    layout, received = packet.link.layout, np.nan_to_num(packet.received)
+    layout, received = packet.link.layout, packet.received
     turn = np.exp(2j * np.pi * prefix_correlation(received, layout, clean_prefix(packet)))
-    unlike = np.mean(
-        np.abs(received[:, : layout.prefix] * turn - received[:, layout.size :]) ** 2, axis=0
-    )
+    first, second = repeats(received, layout, layout.prefix)
+    unlike = np.mean(np.abs(first * turn - second) ** 2, axis=0)
     # Echoes only die away, and so no sample is cleaner than a later one.
     unlike = np.maximum.accumulate(unlike[::-1])[::-1]
     return np.append(4 * np.maximum(unlike - 2.5 * noise_variance, 0), np.zeros(layout.size))
+
+
+def _smoothed(responses: np.ndarray, variances: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Wiener estimates from noisy `responses` (rows, N), on the subcarriers that are `measured`.
+
+    Echoes come at few delays. Their profile is fitted by expectation-maximisation, so a response
+    that is not smooth is left as it is.
+    """
+    basis = np.fft.fft(np.eye(len(measured)))[measured]
+    values, variances = responses[:, measured], variances[:, measured]
+    average = values.mean(axis=0)
+    profile = np.abs(average @ basis.conj() / len(basis)) ** 2
+    for _ in range(_PROFILE_ROUNDS):
+        profile = convolve1d(profile, [0.1, 0.8, 0.1], mode="wrap")
+        prior = (basis * profile) @ basis.conj().T
+        weights = np.linalg.solve(prior + np.diag(variances.mean(axis=0)), basis).conj()
+        profile *= (
+            profile * np.abs(average @ weights) ** 2
+            + 1
+            - profile * (weights * basis).real.sum(axis=0)
+        )
+    result = responses.copy()
+    for row, value, variance in zip(result, values, variances, strict=True):
+        row[measured] = prior @ np.linalg.solve(prior + np.diag(variance), value)
+    return result
 
 
 def first_conditions(packet: Packet, linewidth: float) -> Conditions:
@@ -62,9 +88,10 @@ def first_conditions(packet: Packet, linewidth: float) -> Conditions:
         power = np.abs(link.gains) ** 2
         unknown = power + _STRAY_POWER * power.mean()
         subcarrier_noise = np.where(_occupied(packet), _error_variance(packet), unknown)
+        errors = np.full((1, layout.size), _error_variance(packet))
         link = link._replace(
             taps=np.ones(1, complex),
-            response=link.gains,
+            response=_smoothed(link.gains[None], errors, power > 0)[0],
             preceding=np.zeros(0, complex),
             preceding_variance=np.zeros(0),
             noise_variance=_DISTRUST * link.noise_variance,
@@ -106,6 +133,7 @@ def _learnt_channel(chain: Chain) -> Conditions:
     trust = noise / _error_variance(packet) if "channel_error_variance" in packet.given else 1.0
     others = trust + energy.sum(axis=0) - energy
     responses = (trust * gain * stated + match.sum(axis=0) - match) / others
+    responses = _smoothed(responses, noise / others, stated != 0)
 
     unexplained = np.abs(seen - responses * sent) ** 2 + np.abs(responses) ** 2 * doubt
     unexplained += np.mean([fit.phase_variance for fit in fits]) * np.mean(np.abs(seen) ** 2)

@@ -197,8 +197,14 @@ def decisions(packet: Packet, equalized: Any, variance: Any) -> Arrays:
     return soft_output(law, alphabet) | {"equalized": np.asarray(equalized)}
 
 
+def repeats(received: np.ndarray, layout: Layout, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The prefixes' last `count` samples, and those that repeat them; zero where either is missing."""
+    first = received[:, layout.prefix - count : layout.prefix]
+    second = received[:, layout.length - count :]
+    present = ~np.isnan(first + second)
+    return np.where(present, first, 0), np.where(present, second, 0)
+
+
 def prefix_correlation(received: np.ndarray, layout: Layout, clean: int) -> float:
     """ε modulo 1, from how the last `clean` samples of the prefixes have turned when they repeat."""
-    first = layout.prefix - clean
-    products = received[:, first : layout.prefix].conj() * received[:, layout.size + first :]
-    return float(np.angle(np.nansum(products)) / (2 * np.pi))
+    return float(np.angle(np.vdot(*repeats(received, layout, clean))) / (2 * np.pi))

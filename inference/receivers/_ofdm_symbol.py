@@ -69,6 +69,7 @@ class Fit(NamedTuple):
         turned: The samples, turned back.
         grid: The subcarriers' posterior mean; `grid_variance` goes with it.
         variances: Of the real unknowns.
+        misfit: The power of the residual, over that which is expected.
     """
 
     guess: Guess
@@ -84,6 +85,7 @@ class Fit(NamedTuple):
     grid_variance: Any
     signal: Any
     variances: Any
+    misfit: Any
 
 
 def _power(values: jax.Array) -> jax.Array:
@@ -212,14 +214,17 @@ def fit_symbol(link: Link, symbol: Symbol, past: Gaussian, future: Gaussian, sta
         found["probabilities"] * _power(link.points - guess.soft[:, None]), axis=1
     )
     grid = layout.grid(guess.soft, symbol.pilots)
+    turned = turn_back(samples, phases @ guess.vector)
+    expected = jnp.diag(disturbance).real + _power(channel) @ uncertainty
     return Fit(
         **found,
         exit=exit_map,
         phase=phases @ guess.vector,
         phase_variance=jnp.sum((phases @ inverse.T) ** 2, axis=1),
-        turned=turn_back(samples, phases @ guess.vector),
+        turned=turned,
         grid=grid,
         grid_variance=_power(codes) @ uncertainty,
         signal=layout.modulate(grid),
         variances=jnp.sum(inverse**2, axis=0),
+        misfit=jnp.mean(_power(turned - known - channel @ guess.soft) / expected),
     )
