@@ -40,6 +40,14 @@ class Pass(NamedTuple):
         )
 
 
+def quick_key(key: jax.Array) -> jax.Array:
+    """A Philox key. On a CPU that is one kernel, where the default generator is a loop of them.
+
+    It takes longer to compile, though, so moves, which draw in many places, do without.
+    """
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+
+
 def _one_step(
     engine: Filter, key: jax.Array, state: FilterState, record: bool, first_step: Any = 0
 ) -> Pass:
@@ -82,10 +90,7 @@ def proceed(
 ) -> Pass:
     """Filters up to, and without, step `stop`. `first_step` steps came before these data."""
     engine = Filter(settings, data, first_step)
-    if not settings.moves:
-        # On a CPU, Philox is one kernel where the default generator is a loop of them. It takes
-        # longer to compile, though, and moves draw in many places.
-        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+    key = key if settings.moves else quick_key(key)
 
     def step(time: jax.Array, old: Pass) -> Pass:
         new = _one_step(engine, key, old.state, old.record is not None, first_step)

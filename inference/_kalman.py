@@ -1,7 +1,7 @@
 """Kalman algebra on real vectors. It knows nothing of NumPyro.
 
-Measurements arrive whitened, as a residual r + H (x − mean) that is standard normal. No covariance
-is ever inverted, so it may be singular, and updates have Joseph's form, so it stays positive.
+Measurements arrive whitened, as a residual r + H (x − mean) that is standard normal. The state's
+covariance is never inverted, so it may be singular; and updates have forms that keep it positive.
 """
 
 from collections.abc import Callable
@@ -71,24 +71,41 @@ def update(belief: Belief, residual: Affine) -> tuple[Belief, jax.Array]:
     return Belief(mean, covariance), log_density
 
 
+def _invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverse and the log-determinant of a positive definite matrix, by Gauss-Jordan sweeps.
+
+    Not LAPACK: in jaxlib 0.10, two large batched calls at once can deadlock a small thread pool.
+    """
+
+    def sweep(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        pivot, here = rest[index, index], jnp.arange(len(rest)) == index
+        row = jnp.where(here, 1, rest[index]) / pivot
+        others = jnp.where(here, 0, rest) - jnp.outer(rest[:, index], row)
+        return jnp.where(here[:, None], row, others), jnp.log(pivot)
+
+    inverse, log_pivots = jax.lax.scan(sweep, matrix, jnp.arange(len(matrix)))
+    return inverse, log_pivots.sum()
+
+
 def _update_at_once(belief: Belief, residual: Affine) -> tuple[Belief, jax.Array]:
+    """Inverts whichever of I + H P Hᵀ and I + Sᵀ Hᵀ H S is smaller, where P = S Sᵀ."""
     mean, covariance = belief
     slope, error = residual.slope, residual(mean)
     measurements, states = slope.shape
-    cross = covariance @ slope.T
-    # Factor whichever of I + H P Hᵀ and I + P Hᵀ H is smaller; their determinants are equal.
     if measurements <= states:
-        factor = jnp.linalg.cholesky(jnp.eye(measurements) + slope @ cross)
-        gain = jax.scipy.linalg.cho_solve((factor, True), cross.T).T
-        log_determinant = 2 * jnp.sum(jnp.log(jnp.diag(factor)))
+        cross = covariance @ slope.T
+        inverse, log_determinant = _invert(jnp.eye(measurements) + slope @ cross)
+        gain, distance = cross @ inverse, error @ inverse @ error
+        keep = jnp.eye(states) - gain @ slope
+        updated = Belief(mean - gain @ error, keep @ covariance @ keep.T + gain @ gain.T)
     else:
-        factors = jax.scipy.linalg.lu_factor(jnp.eye(states) + cross @ slope)
-        gain = jax.scipy.linalg.lu_solve(factors, cross)
-        log_determinant = jnp.sum(jnp.log(jnp.abs(jnp.diag(factors[0]))))
-    shift = gain @ error
-    keep = jnp.eye(states) - gain @ slope
-    updated = Belief(mean - shift, keep @ covariance @ keep.T + gain @ gain.T)
-    return updated, -(error @ (error - slope @ shift) + log_determinant) / 2
+        root = square_root(covariance)
+        seen = slope @ root
+        inverse, log_determinant = _invert(jnp.eye(states) + seen.T @ seen)
+        shift = inverse @ (error @ seen)
+        distance = jnp.sum((error - seen @ shift) ** 2) + shift @ shift
+        updated = Belief(mean - root @ shift, root @ inverse @ root.T)
+    return updated, -(distance + log_determinant) / 2
 
 
 def square_root(covariance: jax.Array) -> jax.Array:

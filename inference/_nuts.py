@@ -99,9 +99,7 @@ class NUTSReference:
                 weight_covariance=covariance[np.ix_(order, order)],
                 problem=problem,
             )
-        observed = plan.structure.program(data).replay(key, take(reference.modes[0].draws, (0, 0)))[
-            1
-        ]
+        observed = target.observed(data, take(reference.modes[0].draws, (0, 0)))
         return replace(
             reference,
             compared=comparable_sites(target.full, reference.variables),

@@ -1,5 +1,6 @@
 """What a filter knows at the end of a burst."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,11 +11,24 @@ from ._arguments import Data
 from ._driver import Pass
 from ._filter import Settings
 from ._health import check_steps
-from ._moments import Moments, moments
+from ._moments import Moments
 from ._packing import pack, take, unpack
 from ._program import Values
 from ._smoothing import Smoother
 from ._weights import choose
+
+
+@partial(jax.jit, static_argnums=3)
+def _draw_last(
+    key: jax.Array, last: tuple[Values, Values], log_weights: jax.Array, count: int
+) -> Values:
+    index_key, noise_key = jax.random.split(key)
+    values, variances = take(last, choose(index_key, log_weights, count))
+    spreads = jnp.sqrt(pack(variances.values()))
+    noise = unpack(
+        spreads * jax.random.normal(noise_key, spreads.shape), map(values.get, variances)
+    )
+    return values | {name: values[name] + part for name, part in zip(variances, noise, strict=True)}
 
 
 class Posterior:
@@ -68,28 +82,11 @@ class Posterior:
 
         The probabilities of symbols are averages of exact conditional ones, not counts of draws.
         """
-        draws, probabilities = self._draw(key, num_samples)
-        weights = jnp.full(num_samples, 1 / num_samples)
-        return {
-            name: jax.device_get(
-                moments(variable, weights, draws[name], None, probabilities.get(name))
-            )
-            for name, variable in self._plan.variables.items()
-            if name in draws
-        }
+        return jax.device_get(self._smoother.summarise(*self._draw(key, num_samples)))
 
     def _sample_last(self, key: jax.Array, count: int) -> Values:
         """Draws of each site alone from the last step's filtering law, untouched by smoothing."""
-        index_key, noise_key = jax.random.split(key)
-        values, variances = take(
-            self._result.last, choose(index_key, self._result.state.log_weights, count)
-        )
-        for index, (name, variance) in enumerate(variances.items()):
-            noise = jnp.sqrt(variance) * jax.random.normal(
-                jax.random.fold_in(noise_key, index), variance.shape
-            )
-            values[name] = values[name] + unpack(pack([noise]), [values[name]])[0]
-        return values
+        return _draw_last(key, self._result.last, self._result.state.log_weights, count)
 
     def to_arviz(self, key: jax.Array | None = None, num_samples: int = 1000) -> Any:
         """The groups `posterior` (one chain of smoothed draws), `filtered` and `observed_data`.

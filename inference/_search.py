@@ -59,7 +59,7 @@ def _advance(likelihood: np.ndarray, horizon: float) -> tuple[float, np.ndarray]
     # Outwards from a tiny step, as the effective size does not fall steadily.
     steps = np.geomspace(1e-8, entries - horizon, 120)
     harsh = next((index for index, step in enumerate(steps) if not mild(horizon + step)), None)
-    to = float(entries) if harsh is None else horizon + steps[max(harsh - 1, 0)]
+    to = float(entries) if harsh is None else float(horizon + steps[max(harsh - 1, 0)])
     return to, np.maximum(log_weights(to), -1e300)
 
 

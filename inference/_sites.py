@@ -54,7 +54,7 @@ class Gaussian(NamedTuple):
             value = value * jnp.exp(-1j * self.rotation)
         error = value - self.loc
         if not self.is_matrix:
-            return error / self.scale
+            return error * (1 / self.scale)  # a complex division costs far more
         identity = jnp.broadcast_to(jnp.eye(error.shape[-1]), self.scale.shape)
         inverse = jax.scipy.linalg.solve_triangular(self.scale, identity, lower=True)
         return jnp.sum(inverse * error[..., None, :], axis=-1)

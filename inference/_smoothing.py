@@ -21,6 +21,7 @@ from ._hamiltonian import MAX_SIZE, Hamiltonian
 from ._health import check_memory
 from ._joint import Joint, chain_sites, continuous_sites, shifting_support
 from ._kernel import Kernel
+from ._moments import Moments, moments
 from ._packing import real_size, take
 from ._plan import Plan
 from ._program import Values
@@ -78,6 +79,14 @@ def _ancestral(key: jax.Array, result: Pass, history: History | None, count: int
     return static | jax.tree.map(lambda path: jnp.swapaxes(path, 0, 1), paths)
 
 
+def _summarise(plan: Plan, draws: Values, probabilities: Values) -> dict[str, Moments]:
+    def summary(name: str) -> Moments:
+        weights = jnp.full(len(draws[name]), 1 / len(draws[name]))
+        return moments(plan.variables[name], weights, draws[name], None, probabilities.get(name))
+
+    return {name: summary(name) for name in plan.variables if name in draws}
+
+
 class Smoother:
     """The compiled smoothing of one filter."""
 
@@ -87,6 +96,7 @@ class Smoother:
         full = Plan(plan.structure, kalman=False)
         moving = self._moving = plan if plan.linear else full
         self._backward = jax.jit(lambda *rest: _backward(plan, *rest), static_argnums=3)
+        self.summarise = jax.jit(lambda *rest: _summarise(plan, *rest))
         self._ancestral = jax.jit(_ancestral, static_argnums=3)
         self._complete = jax.jit(
             lambda *rest: complete(plan, None if plan.markov else full, *rest), static_argnums=3

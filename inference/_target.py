@@ -29,6 +29,9 @@ class Target:
             )
         )
         self.complete = jax.jit(lambda *rest: complete(plan, full, *rest)[0], static_argnums=3)
+        self.observed = jax.jit(
+            lambda data, draw: plan.structure.program(data).replay(jax.random.key(0), draw)[1]
+        )
         layout = {}
 
         def survey(data: Data) -> None:
