@@ -18,13 +18,13 @@ from tqdm.auto import tqdm
 
 from ..inference import SMC, FilterError
 from ..inference._circular import centre_of, fold, real_columns
-from ..inference._nuts import _Target
 from ..inference._plan import Plan
 from ..inference._search import Found
 from ..inference._sites import Site
 from ..inference._smc import _whole_number
 from ..inference._structure import Structure, Variable
 from ..inference._symmetry import comparable_sites
+from ..inference._target import Target
 from ..inference.receivers._system import Arrays, Settings, System, shared_filter
 from ._calibration import FAILED, Calibration
 from ._execution import execution
@@ -50,7 +50,7 @@ def _ranked_sites(smc: SMC, key: jax.Array, arguments: Settings, truth: Arrays) 
     plan = Plan(structure, kalman=False)
     variables = plan.variables
     if plan.symbols and any(site.period == 2 * np.pi for site in plan.structure.latent()):
-        target = _Target(plan, plan)
+        target = Target(plan, plan)
         if not target.obstacle():
             point = jax.jit(lambda data, sites: target.search.joint(data).flatten(sites))(
                 data, truth

@@ -72,9 +72,10 @@ class Ranking(Displayed):
         first, *others = self.evidence.values()
         for name, other in zip(list(self.evidence)[1:], others, strict=True):
             lead = first.log_evidence - other.log_evidence
-            noise = stats.t.isf(_RISK, len(first.runs) - 1) * np.hypot(first.error, other.error)
-            if lead + noise < np.log(_DECISIVE_ODDS):
-                return f"the data do not tell it from {name}"
+            error = np.hypot(first.error, other.error)
+            noise = stats.t.isf(_RISK, len(first.runs) - 1) * error
+            if lead < np.log(_DECISIVE_ODDS) and error < 1:
+                return f"its odds against {name} are below {_DECISIVE_ODDS}"
             if lead - noise - other.shortfall < np.log(_DECISIVE_ODDS):
                 return f"its lead over {name} is not clear of the Monte Carlo error; use more particles"
         return None

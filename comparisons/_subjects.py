@@ -53,4 +53,5 @@ def one_burst(system: System, key: jax.Array, received: Any, settings: Settings)
         raise ValueError(
             f"This takes one burst, and the samples of shape {np.shape(received)} are a batch."
         )
+    system.check_values(bursts[0], settings)
     return system.prepare(bursts[0], settings) | {"received": bursts[0]}

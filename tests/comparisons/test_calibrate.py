@@ -99,6 +99,12 @@ def test_the_command_exits_with_0_only_on_a_pass(tmp_path):
 
 SMALL = {
     "blind-cfo": {"num_symbols": 15, "noise_variance": 0.3},
+    "phase-noise": {"num_symbols": 20},
+    "drifting-carrier": {"num_symbols": 15, "num_particles": 200},
+    "direct-conversion": {"num_symbols": 12, "noise_variance": 0.1},
+    "fading-carrier": {"num_symbols": 12, "num_particles": 200},
+    "ofdm": {"num_subcarriers": 8, "prefix_length": 2, "num_taps": 2, "noise_variance": 0.05},
+    "mimo-ofdma": {"num_blocks": 3, "num_users": 2, "num_particles": 300},
 }
 
 

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from lab_systems import drifting_level
+from numpyro import handlers
 from programs import autoregression_covariance, autoregression_data, gaussian_posterior, keys
 
 from carrierzoo import recordings
@@ -21,7 +22,7 @@ def test_evidence_and_its_error_against_the_exact_one():
         exact = gaussian_posterior(autoregression_covariance(40), received, float(name[1:]) ** 2)[0]
         assert abs(found.log_evidence - exact) < 4 * found.error < 0.5
     assert "<img" in ranking._repr_html_()
-    assert "do not tell" in repr(rank_models({"one": smc, "same": smc}, KEY, received))
+    assert "below 20" in repr(rank_models({"one": smc, "same": smc}, KEY, received))
 
 
 def test_a_lead_within_the_noise_is_not_decisive():
@@ -42,12 +43,18 @@ def test_one_candidate_is_refused():
 @pytest.mark.slow
 def test_evidence_finds_iq_imbalance():
     candidates = {str(each): ("direct-conversion", {"imbalance": each}) for each in (True, False)}
-    right = 0
+    # An ordinary uncorrected mixer, whose image is 23 dB down. The prior also draws mixers that are
+    # too good for any test to tell from a perfect one.
+    mixer, right = {"iq_gain_db": 1.0, "iq_skew": np.radians(5)}, 0
     for index, key in enumerate(keys(20)):
         burst_key, ranking_key = jax.random.split(key)
         imbalance = index % 2 == 0
-        burst = simulate("direct-conversion", burst_key, imbalance=imbalance)
-        ranking = rank_models(candidates, ranking_key, burst.received, num_runs=3)
+        with handlers.substitute(data=mixer):
+            burst = simulate("direct-conversion", burst_key, imbalance=imbalance)
+        ranking = rank_models(
+            candidates, ranking_key, burst.received, num_particles=300, num_runs=3
+        )
+        assert not imbalance or burst.truth["iq_gain_db"] == 1
         print(imbalance, ranking)
         right += ranking.best == str(imbalance)
     assert right >= 18

@@ -101,6 +101,7 @@ def test_a_killed_sweep_resumes_and_an_edited_model_is_refused(local, tmp_path):
     assert refusal.exit_code == 2 and "differs in its model" in refusal.output
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_counts_though_a_worker_is_killed(
     local, cluster, tmp_path, monkeypatch
 ):
