@@ -11,7 +11,9 @@ from ._fading_carrier import fading_carrier
 from ._frequency import constant_cfo, drifting_cfo, random_walk_cfo, sampling_clock_phase
 from ._front_end import dc_offset, impulsive_noise, iq_imbalance, rapp_amplifier
 from ._mask import fit_mask, mask_phase
+from ._ofdm import ofdm
 from ._phase import initial_phase, pll_phase, spur, wiener_phase
+from ._phase_noise import phase_noise
 from ._sources import data_symbol, pilot_pattern
 
 __all__ = [
@@ -36,6 +38,8 @@ __all__ = [
     "mask_phase",
     "multipath",
     "noise_variance_from_snr",
+    "ofdm",
+    "phase_noise",
     "pilot_pattern",
     "pll_phase",
     "random_walk_cfo",

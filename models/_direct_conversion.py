@@ -45,7 +45,7 @@ def direct_conversion(
         iq_skew_sd: Prior spread of the error of their right angle, in radians.
         dc_level_dbc: E|c|² under its prior.
         pilot_positions: Indices from zero. None is the first four symbols and every tenth.
-        pilots: Their values, or one for all. None is the constellation's point of label 0.
+        pilots: Their values, (pilots,). None repeats the constellation's point of label 0.
         num_symbols: The length of a simulated burst.
     """
     require_positive(

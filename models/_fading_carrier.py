@@ -36,7 +36,7 @@ def fading_carrier(
         fading_order: Of the autoregression, 1 or 2.
         max_cfo: The bound on |f|, in cycles per symbol.
         pilot_positions: Indices from zero. None is the first four symbols and every tenth.
-        pilots: Their values, or one for all. None is the constellation's point of label 0.
+        pilots: Their values, (pilots,). None repeats the constellation's point of label 0.
         num_symbols: The length of a simulated burst.
     """
     require_positive(noise_variance=noise_variance)

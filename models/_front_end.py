@@ -82,7 +82,7 @@ def rapp_amplifier(
         power = jnp.real(signal) ** 2 + jnp.imag(signal) ** 2
         # In logs a hard knee does not overflow; the floor keeps the gradient finite at zero.
         drive = knee * (jnp.log(jnp.maximum(power, 1e-30)) - log_saturation)
-        return signal * jnp.exp(-jax.nn.softplus(drive) / (2 * knee))
+        return jnp.exp(-jax.nn.softplus(drive) / (2 * knee)) * signal
 
     return amplify
 
@@ -109,4 +109,4 @@ def impulsive_noise(
     require_within(0, 1, probability=probability)
     require_within(-np.inf, np.inf, ratio_db=ratio_db)
     hit = numpyro.sample(name, dist.BernoulliProbs(probability))
-    return noise_variance * (1 + 10 ** (jnp.asarray(ratio_db) / 10) * hit)
+    return jnp.asarray(noise_variance) * (1 + 10 ** (jnp.asarray(ratio_db) / 10) * hit)

@@ -56,6 +56,10 @@ def pilot_pattern(length: int, positions: Any, pilots: Any) -> jax.Array:
             raise ValueError(
                 f"The pilots' positions must be distinct whole numbers from 0 to {length - 1}."
             )
+    if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(pilots)):
+        pilots = np.asarray(pilots)
+        if pilots.dtype.kind not in "iufc" or not np.isfinite(pilots).all():
+            raise ValueError("pilots must be finite numbers.")
     values = jnp.asarray(pilots, jnp.result_type(complex))
     if values.size != 1 and values.shape != positions.shape:
         raise ValueError(f"There are {positions.size} pilot positions, but {values.size} pilots.")
