@@ -44,7 +44,7 @@ def _paper(burst: Burst) -> Arrays:
 
 @cache
 def _cramer_rao() -> CramerRao:
-    return CramerRao(phase_noise, num_bursts=32)
+    return CramerRao(phase_noise, num_bursts=16)
 
 
 class _PhaseNoise(SingleCarrier):

@@ -45,10 +45,12 @@ def mean_phase(burst: Burst) -> Track:
 def interpolation(burst: Burst) -> Track:
     """Straight lines between the pilots' unwrapped angles."""
     (positions, pilots), times = usable_pilots(burst), np.arange(len(burst.received))
-    angles = np.unwrap(np.angle(burst.received[positions] * pilots.conj()))
+    seen = burst.received[positions] * pilots.conj()
+    angles = np.unwrap(np.angle(seen))
     place = np.interp(times, positions, np.arange(len(positions)))
     left, right, share = np.floor(place).astype(int), np.ceil(place).astype(int), place % 1
-    noises = burst.noise_variance / (2 * np.abs(pilots) ** 2)
+    # A pilot that noise has left short has the less certain angle.
+    noises = burst.noise_variance / np.maximum(2 * np.abs(seen), 1e-12)
     noise = (1 - share) ** 2 * noises[left] + share**2 * noises[right]
     floor = _step_variance(burst) * np.abs(times - positions[left]) * (1 - share)
     return np.interp(times, positions, angles), noise + floor

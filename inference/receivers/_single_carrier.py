@@ -70,11 +70,6 @@ class SingleCarrier(System):
         """Their positions and their values."""
         raise NotImplementedError
 
-    @property
-    def defaults(self) -> Settings:
-        # A receiver takes whole bursts; only a stream starts later.
-        return {name: value for name, value in super().defaults.items() if name != "first_step"}
-
     def each(self, bursts: Bursts) -> Iterator[Burst]:
         return (Burst(self, *burst) for burst in bursts)
 
