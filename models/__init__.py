@@ -11,6 +11,7 @@ from ._fading_carrier import fading_carrier
 from ._frequency import constant_cfo, drifting_cfo, random_walk_cfo, sampling_clock_phase
 from ._front_end import dc_offset, impulsive_noise, iq_imbalance, rapp_amplifier
 from ._mask import fit_mask, mask_phase
+from ._mimo_ofdma import mimo_ofdma
 from ._ofdm import ofdm
 from ._phase import initial_phase, pll_phase, spur, wiener_phase
 from ._phase_noise import phase_noise
@@ -36,6 +37,7 @@ __all__ = [
     "initial_phase",
     "iq_imbalance",
     "mask_phase",
+    "mimo_ofdma",
     "multipath",
     "noise_variance_from_snr",
     "ofdm",
