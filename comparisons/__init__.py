@@ -1,6 +1,7 @@
 """Whether a filter is right and how good it is: verdicts, calibration, sweeps and the papers."""
 
 from ._calibrate import calibrate
+from ._calibration import Calibration
 from ._compare import compare
 from ._comparison import Comparison
 from ._evidence import rank_models
@@ -9,11 +10,14 @@ from ._particle_study import particle_study
 from ._report import Report
 from ._reproduce import reproduce
 from ._sweep import Method, sweep
+from ._sweep_result import Sweep
 
 __all__ = [
+    "Calibration",
     "Comparison",
     "Method",
     "Report",
+    "Sweep",
     "calibrate",
     "check_fit",
     "compare",

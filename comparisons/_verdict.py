@@ -114,7 +114,11 @@ class Quantity:
         low, high = np.quantile(self.pooled, [0.01, 0.99], axis=0)
         # Clipped far out, so that a negligible mode at a distance does not decide the spread.
         self._limits = low - (high - low) / 2, high + (high - low) / 2
-        floor = 1e-6 * np.abs(self._location) + 1e-12
+        # Below this, a spread is rounding and the element a constant.
+        floor = (
+            4 * np.finfo(np.result_type(pooled.dtype, np.float32)).eps * np.abs(self._location)
+            + 1e-150
+        )
         spread = np.clip(self.pooled, *self._limits).std(axis=0)
         self._varies, self._scale = (
             spread > floor,

@@ -3,13 +3,25 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
+from jax.core import Tracer
+
 from ._arguments import Arguments, Data
+from ._errors import ProgramError
 from ._periods import mark_phases
 from ._structure import Structure, analyse
 
 Built = TypeVar("Built")
 
 _SIZE = 32
+
+
+def _data(arguments: Arguments, traced: tuple[int, ...]) -> Data:
+    if any(isinstance(leaf, Tracer) and i not in traced for i, leaf in enumerate(arguments.leaves)):
+        raise ProgramError(
+            "The model needs the concrete value of an argument that jit or vmap is tracing; "
+            "compute on it with jax.numpy, or close over it."
+        )
+    return arguments.tracing(traced).data
 
 
 class Cache(Generic[Built]):
@@ -29,9 +41,9 @@ class Cache(Generic[Built]):
                 set(traced) <= set(arguments.traced)
                 and concrete.tracing(traced).signature == signature
             ):
-                return built, arguments.tracing(traced).data
+                return built, _data(arguments, traced)
         structure = analyse(self._model, concrete)
         mark_phases(structure)
         traced, built = structure.arguments.traced, self._build(structure)
         self._entries = [(traced, structure.arguments.signature, built), *self._entries[:_SIZE]]
-        return built, arguments.tracing(traced).data
+        return built, _data(arguments, traced)

@@ -90,7 +90,10 @@ def proceed(
 ) -> Pass:
     """Filters up to, and without, step `stop`. `first_step` steps came before these data."""
     engine = Filter(settings, data, first_step)
-    key = key if settings.moves else quick_key(key)
+    # Some of JAX's other samplers insist on the default generator.
+    gaussian = all(variable.gaussian for variable in settings.plan.with_role("sampled"))
+    if gaussian and not settings.moves and not any(map(callable, settings.proposals.values())):
+        key = quick_key(key)
 
     def step(time: jax.Array, old: Pass) -> Pass:
         new = _one_step(engine, key, old.state, old.record is not None, first_step)

@@ -25,7 +25,7 @@ _MAX_SEARCHES = 6
 _ATTEMPTS = ((1, 0.85), (3, 0.97))
 
 
-def _problem(diagnostics: dict[str, float]) -> str | None:
+def failed_check(diagnostics: dict[str, float]) -> str | None:
     if not diagnostics["R-hat"] <= _MAX_RHAT:
         return f"R-hat is {diagnostics['R-hat']:.3f}, above {_MAX_RHAT}"
     if not diagnostics["ESS"] >= _MIN_ESS:
@@ -89,7 +89,8 @@ class Explorer:
             | {"R-hat": rhat, "ESS": ess, "divergences": divergences, "leapfrog steps": leaps},
         )
 
-    def _sample(self, starts: np.ndarray) -> Mode:
+    def sample(self, starts: np.ndarray) -> Mode:
+        """One chain from each of `starts`."""
         target, mode = self.target, None
         factor = target.search.hamiltonian.metric(
             starts, {}, (self.data, 1.0 + target.plan.structure.length)
@@ -107,7 +108,7 @@ class Explorer:
                 )
             sites = target.sites(next(self.keys), self.data, chains.points)
             mode = self._diagnose(sites, int(chains.diverging.sum()), float(chains.leaps.mean()))
-            if _problem(mode.diagnostics) is None:
+            if failed_check(mode.diagnostics) is None:
                 break
         assert mode is not None
         return mode
@@ -129,7 +130,7 @@ class Explorer:
             if len(modes) == _MAX_MODES:
                 return modes, f"the posterior has more than {_MAX_MODES} modes"
             index = random.choice(len(rest), p=rest / rest.sum())
-            mode = self._sample(self._neighbours(index, np.flatnonzero(labels < 0)))
+            mode = self.sample(self._neighbours(index, np.flatnonzero(labels < 0)))
             shared = any(self._covers(other, mode.draws, 2).mean() > 0.05 for other in modes)
             labels[(labels < 0) & self._covers(mode, self.members, 1)] = len(modes)
             if shared and labels[index] < 0:
@@ -140,7 +141,7 @@ class Explorer:
                 if stragglers <= 2:
                     continue
             modes.append(mode)
-            if problem := _problem(mode.diagnostics) or (
+            if problem := failed_check(mode.diagnostics) or (
                 shared and "its chains pass between modes too rarely"
             ):
                 return modes, problem

@@ -17,7 +17,7 @@ from . import _conjugate as conjugate
 from ._arguments import Data
 from ._kernel import Kernel, Particle, map_batched, particle_axes
 from ._moments import Moments, moments
-from ._moves import Cloud, Mover, advance_axes
+from ._moves import Cloud, Mover, advance_axes, with_pending
 from ._packing import put, take
 from ._plan import Plan
 from ._proposals import Advance, Proposal, Proposer
@@ -57,6 +57,7 @@ class StepInfo(NamedTuple):
         stages: The number of tempering stages, each with its moves.
         misfit: The sum of the squared standardised residuals of the Gaussian observations, and
             their number; under the model, the first is on average the second.
+        undefined: The weight of the particles that were dropped because their density was NaN.
     """
 
     filtered: dict[str, Moments]
@@ -64,12 +65,17 @@ class StepInfo(NamedTuple):
     log_predictive: jax.Array
     stages: jax.Array
     misfit: jax.Array
+    undefined: jax.Array
 
 
 class _Past(NamedTuple):
+    """`pending` is the log-likelihood of observations before the scan, until a step has taken it."""
+
     log_joint: jax.Array
     history: History | None
     spent: jax.Array
+    origins: jax.Array
+    pending: jax.Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +146,11 @@ class Filter:
         past = None
         if self.settings.moves:
             history = self.empty_history() if self.plan.stored else None
-            past = _Past(start.log_density, history, jnp.zeros(()))
+            log_prior = jax.vmap(lambda static: self.kernel.weigh(None, 0, static).log_prior)(
+                start.particle.static
+            )
+            past = _Past(log_prior, history, jnp.zeros(()), self._identity, start.log_weight)
+            log_weights, log_evidence = self._even, jnp.zeros(())
         statistics = jnp.zeros((self.count, 2)) if self.plan.conjugate else None
         step = jnp.zeros((), int)
         return FilterState(
@@ -186,6 +196,14 @@ class Filter:
             self.proposer.advance, (particle_axes(self.shared), None, 0), advance_axes(self.shared)
         )
         after = advance(particles, time, chance)
+        if past is not None:
+            after = with_pending(after, past.pending[parents])
+        # An extreme draw from a heavy-tailed prior can overflow. It is dropped, and that is reported.
+        is_undefined = jnp.isnan(after.log_weight)
+        undefined = jax.lax.cond(
+            is_undefined.any(), lambda: jnp.exp(log_weights) @ is_undefined, lambda: jnp.zeros(())
+        )
+        after = after._replace(log_weight=jnp.where(is_undefined, -jnp.inf, after.log_weight))
         if name:
             statistics += jax.vmap(
                 lambda particle, path: conjugate.increment(self.kernel, name, particle, time, path),
@@ -194,11 +212,16 @@ class Filter:
 
         if past is None:
             log_weights, log_predictive, weights = normalise(log_weights, after.log_weight)
-            lowest, stages = jnp.inf, jnp.zeros((), int)
+            lowest, stages = jnp.where(time == 0, state.ess, jnp.inf), jnp.zeros((), int)
         else:
             history = past.history
             cloud = Cloud(
-                particles, past.log_joint[parents], history.paths if history else {}, chance, after
+                particles,
+                past.log_joint[parents],
+                history.paths if history else {},
+                chance,
+                after,
+                past.origins[parents],
             )
             lineage = put(history.parents, time, parents) if history else None
             start = Tempering.begin(move_key, cloud, lineage, log_weights)
@@ -213,7 +236,11 @@ class Filter:
             if end.parents is not None:
                 history = History(put(end.cloud.paths, time, after.path), end.parents)
             past = _Past(
-                end.cloud.log_past + after.log_density, history, past.spent + stages * (time + 1.0)
+                end.cloud.log_past + after.log_density,
+                history,
+                past.spent + stages * (time + 1.0),
+                end.cloud.origins,
+                jnp.zeros_like(past.pending),
             )
 
         ess = 1 / (weights @ weights)
@@ -240,7 +267,7 @@ class Filter:
         misfit = jnp.stack([power, after.misfit[1][0]])
         return (
             state,
-            StepInfo(filtered, jnp.minimum(lowest, ess), log_predictive, stages, misfit),
+            StepInfo(filtered, jnp.minimum(lowest, ess), log_predictive, stages, misfit, undefined),
             after,
             parents,
         )

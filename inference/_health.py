@@ -14,6 +14,7 @@ from ._plan import count_configurations
 
 _MISFIT_RATIO = 2.0
 _MISFIT_RISK = 1e-6
+_MOST_UNDEFINED = 0.05
 
 
 def _warn(message: str) -> None:
@@ -42,9 +43,10 @@ def check_memory(settings: Settings, history: bool) -> None:
         )
 
 
-def _check_failure(log_predictive: np.ndarray, first_step: int) -> None:
-    failed = np.flatnonzero(~np.isfinite(log_predictive))
-    if len(failed) and log_predictive[failed[0]] == -np.inf:
+def _check_failure(steps: StepInfo, first_step: int) -> None:
+    log_predictive, undefined = np.asarray(steps.log_predictive), np.asarray(steps.undefined)
+    failed = np.flatnonzero(~np.isfinite(log_predictive) | (undefined > _MOST_UNDEFINED))
+    if len(failed) and log_predictive[failed[0]] == -np.inf and not undefined[failed[0]]:
         raise FilterError(
             f"All weights vanished at step {first_step + failed[0]}: no particle can explain that "
             "observation; check that it is finite and possible, or use more particles."
@@ -54,6 +56,12 @@ def _check_failure(log_predictive: np.ndarray, first_step: int) -> None:
             f"The model's density is undefined (NaN or +inf) at step {first_step + failed[0]}; look "
             "for an infinite sample, a scale that is not positive, or a missing value that the "
             "model computes with."
+        )
+    if undefined.any():
+        _warn(
+            f"The model's density is NaN for {undefined.max():.1%} of the weight at step "
+            f"{first_step + undefined.argmax()}, which was dropped; that is harmless only if it is "
+            "an overflow far out in a prior."
         )
 
 
@@ -84,7 +92,7 @@ def _check_resolution(settings: Settings, steps: StepInfo) -> None:
 
 def check_steps(settings: Settings, steps: StepInfo, first_step: int = 0) -> None:
     """Raises if the filter failed at some step, and warns if it should not be trusted."""
-    _check_failure(np.asarray(steps.log_predictive), first_step)
+    _check_failure(steps, first_step)
     if steps.ess.min() < min(3, settings.num_particles / 10):
         _warn(
             f"The filter collapsed at step {first_step + steps.ess.argmin()}, to an effective "

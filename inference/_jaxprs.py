@@ -37,7 +37,7 @@ def propagate(
 
     for equation in jaxpr.eqns:
         operands = [read(variable) for variable in equation.invars]
-        if all(operand == constant for operand in operands):
+        if not equation.outvars or all(operand == constant for operand in operands):
             continue
         if (inner := _called(equation)) is not None:
             results = propagate(inner, operands, constant, rule)
@@ -85,6 +85,9 @@ _BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 def affine_rule(worth: Callable[[Any], float]) -> Callable[[Any, list[Dependence]], Dependence]:
     """The rule for `Dependence`. Of two factors, that with the greater `worth` stays affine."""
 
+    def rank(factor: Dependence, joined: Dependence) -> tuple[float, bool]:
+        return sum(map(worth, factor.sources - joined.nonlinear)), bool(factor.sources)
+
     def rule(equation: Any, operands: list[Dependence]) -> Dependence:
         name, joined = equation.primitive.name, Dependence().join(*operands)
         if not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact):
@@ -96,9 +99,7 @@ def affine_rule(worth: Callable[[Any], float]) -> Callable[[Any, list[Dependence
         if name == "triangular_solve":
             return operands[1].join(operands[0].bent())
         if name in _BILINEAR:
-            lesser, greater = sorted(
-                operands, key=lambda factor: sum(map(worth, factor.sources - joined.nonlinear))
-            )
+            lesser, greater = sorted(operands, key=lambda factor: rank(factor, joined))
             return greater.join(lesser.bent())
         return joined.bent()
 

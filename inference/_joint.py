@@ -144,7 +144,7 @@ class Joint:
             part, output = run(particle, *inputs)
             return self.kernel.successor(part, belief), output
 
-        supports = self.plan.structure.flow["support"]
+        supports = self.plan.structure.from_carry["support"]
         if any(bound.sources for v in self._moving for bound in supports[v.name]):
             return head, jax.lax.scan(step, particle, (self.times, rest))[1]
         return head, jax.vmap(lambda inputs: step(particle, inputs)[1])((self.times, rest))

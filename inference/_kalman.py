@@ -5,7 +5,7 @@ covariance is never inverted, so it may be singular; and updates have forms that
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,8 +160,8 @@ def simulate_smoothed(key: jax.Array, first: Stage, steps: Stage) -> tuple[jax.A
     """One joint draw of the outputs of `first`, which has no incoming state, and of `steps`.
 
     This is the smoother of Durbin and Koopman (2002): a prior draw of the noise, corrected by the
-    posterior mean given perturbed data. For standard normal noise that correction is the gradient
-    of the log-likelihood in the noise's mean, so autodiff supplies the backward pass.
+    posterior mean given perturbed data. That correction is a step's predicted covariance times the
+    gradient of the log-likelihood in its predicted mean, so autodiff supplies the backward pass.
     """
     size, length = len(first.state.value), len(steps.state.value)
     shapes = [
@@ -174,24 +174,21 @@ def simulate_smoothed(key: jax.Array, first: Stage, steps: Stage) -> tuple[jax.A
         jax.random.normal, jax.random.split(key, 4), shapes
     )
 
-    def filter_step(
-        belief: Belief, inputs: tuple[Stage, jax.Array, jax.Array]
-    ) -> tuple[Belief, jax.Array]:
-        stage, noise_mean, error = inputs
+    def filter_step(belief: Belief, inputs: Any) -> tuple[Belief, tuple[jax.Array, Belief]]:
+        stage, noise_mean, error, nudge = inputs
+        prior = with_noise(belief, noise_mean)
         perturbed = stage.residual._replace(value=stage.residual.value + error)
-        belief, log_density = update(with_noise(belief, noise_mean), perturbed)
-        return push(belief, stage.state), log_density
+        belief, log_density = update(prior._replace(mean=prior.mean + nudge), perturbed)
+        return push(belief, stage.state), (log_density, prior)
 
-    def log_likelihood(first_mean: jax.Array, means: jax.Array) -> jax.Array:
-        belief, log_density = filter_step(
-            Belief(jnp.zeros(0), jnp.zeros((0, 0))), (first, first_mean, first_error)
-        )
-        return log_density + jax.lax.scan(filter_step, belief, (steps, means, errors))[1].sum()
+    def log_likelihood(first_nudge: jax.Array, nudges: jax.Array) -> tuple[jax.Array, Belief]:
+        empty = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
+        belief, (head, _) = filter_step(empty, (first, first_noise, first_error, first_nudge))
+        terms, priors = jax.lax.scan(filter_step, belief, (steps, noise, errors, nudges))[1]
+        return head + terms.sum(), priors
 
-    def forward(state: jax.Array, inputs: tuple[Stage, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        vector = jnp.concatenate([state, inputs[1]])
-        return inputs[0].state(vector), inputs[0].output(vector)
-
-    first_shift, shifts = jax.grad(log_likelihood, (0, 1))(first_noise, noise)
-    state, first_output = forward(jnp.zeros(0), (first, first_noise + first_shift))
-    return first_output, jax.lax.scan(forward, state, (steps, noise + shifts))[1]
+    zeros = jnp.zeros_like(first_noise), jnp.zeros_like(steps.state.point)
+    (first_slope, slopes), priors = jax.grad(log_likelihood, (0, 1), has_aux=True)(*zeros)
+    # Each step is corrected by itself: replaying the noise would amplify rounding in an unstable model.
+    vectors = priors.mean + jax.vmap(times)(priors.covariance, slopes)
+    return first.output(first_noise + first_slope), jax.vmap(Affine.__call__)(steps.output, vectors)

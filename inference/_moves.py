@@ -28,6 +28,7 @@ class Cloud(NamedTuple):
         paths: The stored sites of the earlier steps, (steps, particles, ...).
         chance: The randomness of this step.
         after: What the step made of them.
+        origins: The particle of the first step that each descends from.
     """
 
     before: Particle
@@ -35,10 +36,18 @@ class Cloud(NamedTuple):
     paths: Values
     chance: Randomness
     after: Advance
+    origins: jax.Array
 
 
 def advance_axes(shared_covariance: bool) -> Any:
     return Advance(particle_axes(shared_covariance), 0, 0, 0, 0, 0, 0, 0)  # pyright: ignore
+
+
+def with_pending(after: Advance, pending: jax.Array) -> Advance:
+    """Counts the likelihood of observations before the scan with the first step's, to temper both."""
+    return after._replace(
+        log_weight=after.log_weight + pending, log_density=after.log_density + pending
+    )
 
 
 class Mover:
@@ -131,7 +140,7 @@ class Mover:
         noise = jax.tree.map(
             lambda old, new: jnp.sqrt(1 - size**2) * old + size * new, chance.noise, fresh.noise
         )
-        return Randomness(jnp.where(draw < 1 / 6, fresh.key, chance.key), noise)
+        return Randomness(select(draw < 1 / 6, fresh.key, chance.key), noise)
 
     def _carry_over(
         self, old: Particle, new: Particle, time: Any, values: Values, follow: jax.Array
@@ -208,6 +217,9 @@ class Mover:
         after = jax.vmap(self.proposer.advance, (axes, None, 0), advance_axes(self.shared))(
             before, time, chance
         )
+        pending = jax.vmap(lambda values: self.kernel.weigh(None, 0, values).log_likelihood)(static)
+        pending = jnp.where(time == 0, pending, 0)
+        after, log_past = with_pending(after, pending), log_past - pending
         log_ratio += (
             log_past
             - cloud.log_past
@@ -228,4 +240,5 @@ class Mover:
             select(accept[None], paths, cloud.paths) if self._innovations else paths,
             pick(chance, cloud.chance),
             Advance(particle, *pick(after[1:], cloud.after[1:])),
+            cloud.origins,
         )

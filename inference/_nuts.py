@@ -10,7 +10,7 @@ import numpy as np
 
 from ._arguments import Data
 from ._cache import Cache
-from ._explorer import CHAINS, Explorer
+from ._explorer import CHAINS, Explorer, failed_check
 from ._packing import take
 from ._plan import Plan
 from ._reference import Mode, Reference
@@ -28,6 +28,7 @@ class NUTSReference:
         num_draws: For each of the four chains in a mode.
         marginalize: Whether to integrate the linear-Gaussian sites out, which is quicker but
             shares the Kalman algebra with the filter. None does so only if NUTS fails without.
+        search: False starts the chains from the prior, as plain NUTS does, to show what that misses.
         progress_bar: Whether `run` shows progress.
     """
 
@@ -37,6 +38,7 @@ class NUTSReference:
         *,
         num_draws: int = 1000,
         marginalize: bool | None = None,
+        search: bool = True,
         progress_bar: bool = False,
     ) -> None:
         if not isinstance(num_draws, int) or num_draws < 4:
@@ -46,6 +48,7 @@ class NUTSReference:
             marginalize,
             progress_bar,
         )
+        self._search = search
         self._cache = Cache(model, self._build)
 
     def _build(self, structure: Structure) -> list[Target]:
@@ -79,6 +82,14 @@ class NUTSReference:
             draws = target.sites(chain_key, data, np.zeros((CHAINS, self._num_draws, 0)))
             reference = replace(
                 reference, method="exact draws, as nothing is left for NUTS", modes=[Mode(draws)]
+            )
+        elif not self._search:
+            found = target.search.from_prior(search_key, data, target.steps)
+            explorer = Explorer(target, chain_key, data, found, self._num_draws, self._progress_bar)
+            mode = explorer.sample(explorer.points[:CHAINS])
+            problem = failed_check(mode.diagnostics) or "no search for other modes was made"
+            reference = replace(
+                reference, variables=explorer.variables, modes=[mode], problem=problem
             )
         else:
             try:

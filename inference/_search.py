@@ -113,6 +113,12 @@ class Search:
 
         return jax.lax.fori_loop(0, _JUMPS + 1, jump, (points, jnp.zeros(count)))[0]
 
+    def from_prior(self, key: jax.Array, data: Data, steps: np.ndarray) -> Found:
+        """Populations that have seen no data."""
+        points = np.zeros((POPULATIONS * 8, len(steps)))
+        points = self.renew(jax.random.split(key, len(points)), points, data, 0)[0]
+        return Found(np.asarray(points).reshape(POPULATIONS, 8, -1), np.zeros(POPULATIONS))
+
     def run(self, key: jax.Array, data: Data, steps: np.ndarray, progress: bool) -> Found:
         """`steps` is `Joint.steps`."""
         members = 256 if len(steps) <= 20 else 48

@@ -32,6 +32,14 @@ def peel(distribution: Any) -> tuple[Any, Any]:
     return distribution, combined
 
 
+def is_masked_out(distribution: Any) -> bool:
+    """Whether it has `.mask(False)` at any depth, NumPyro's way to write a flat prior."""
+    inner = getattr(distribution, "base_dist", None)
+    return (
+        getattr(distribution, "_mask", None) is False or inner is not None and is_masked_out(inner)
+    )
+
+
 class Gaussian(NamedTuple):
     """value = exp(j rotation) (loc + scale · noise), for standard normal real noise."""
 
@@ -135,9 +143,10 @@ class Site:
             self._filled = jnp.where(missing, 0, value)
             return
         absent = jnp.all(missing, axis=tuple(range(-self.base.event_dim, 0)))
+        absent = absent if self._mask is None else absent | ~self._mask
         absent_elements = absent.reshape(absent.shape + (1,) * self.base.event_dim)
         self._filled = jnp.where(absent_elements, self.base.support.feasible_like(value), value)
-        self._mask = ~absent if self._mask is None else self._mask & ~absent
+        self._mask = ~absent
 
     def _masked(self, terms: jax.Array, trailing: int = 0) -> jax.Array:
         if self._mask is None:

@@ -32,6 +32,7 @@ from .resampling import _search
 _CANDIDATES = 6
 _HAMILTONIAN_MOVES = 6
 _FEW_ANCESTORS = 20
+_STUCK_STEP = 0.02
 
 
 def _backward(plan: Plan, key: jax.Array, data: Data, record: Record, count: int) -> Values:
@@ -85,6 +86,22 @@ def _summarise(plan: Plan, draws: Values, probabilities: Values) -> dict[str, Mo
         return moments(plan.variables[name], weights, draws[name], None, probabilities.get(name))
 
     return {name: summary(name) for name in plan.variables if name in draws}
+
+
+def _warn_if_merged(names: list[str], history: History, origins: Any) -> None:
+    """`origins` are the final particles' first ancestors, where moves have rewritten the parents."""
+    if origins is None:
+        origins = np.arange(history.parents.shape[1])
+        for row in np.asarray(history.parents)[:0:-1]:
+            origins = np.unique(row[origins])
+    if (count := len(np.unique(origins))) < _FEW_ANCESTORS:
+        warnings.warn(
+            f"The smoothed draws of {', '.join(names)} go back to {count} particles at the first "
+            "step and cannot be moved apart, so their early spread is too small; use more "
+            "particles or a shorter burst.",
+            FilterWarning,
+            stacklevel=5,
+        )
 
 
 class Smoother:
@@ -141,13 +158,17 @@ class Smoother:
             draws = self._backward(path_key, data, result.record, count)
         else:
             draws = self._ancestral(path_key, result, history, count)
-            if self._stale and history is not None:
-                self._warn_if_merged(history)
+            stale = self._stale
             if self._refines:
-                draws = draws | self._refine(move_key, data, draws)
+                refined, step = self._refine(move_key, data, draws)
+                draws = draws | refined
+                stale = stale if step > _STUCK_STEP else [variable.name for variable in plan.stored]
+            if stale and history is not None:
+                _warn_if_merged(stale, history, None if past is None else past.origins)
         return self._complete(complete_key, data, draws, count)
 
-    def _refine(self, key: jax.Array, data: Data, draws: Values) -> Values:
+    def _refine(self, key: jax.Array, data: Data, draws: Values) -> tuple[Values, float]:
+        """The moved draws, and the step size that the moves could take."""
         variables = self._plan.variables
         held = {
             name: part
@@ -160,18 +181,4 @@ class Smoother:
             points, step = self._hamiltonian.move(
                 round_key, points, held, data, factor, _HAMILTONIAN_MOVES, step
             )
-        return self._constrain(data, points, held)
-
-    def _warn_if_merged(self, history: History) -> None:
-        parents = np.asarray(history.parents)
-        ancestors = np.arange(parents.shape[1])
-        for row in parents[:0:-1]:
-            ancestors = np.unique(row[ancestors])
-        if len(ancestors) < _FEW_ANCESTORS:
-            warnings.warn(
-                f"The smoothed draws of {', '.join(self._stale)} go back to {len(ancestors)} "
-                "particles at the first step and cannot be moved apart, so their early spread is "
-                "too small; use more particles or a shorter burst.",
-                FilterWarning,
-                stacklevel=4,
-            )
+        return self._constrain(data, points, held), step or 0.0

@@ -135,8 +135,15 @@ class Stream:
         return Chunk(dict(steps.filtered), np.asarray(steps.ess), np.asarray(steps.log_predictive))
 
     def _check_clock(self, structure: Structure, data: Data) -> None:
-        if not self._takes_clock and structure not in self._checked:
-            if _counts_steps(structure, data):
+        if structure not in self._checked:
+            scanned = {name for leaf in structure.flow["inputs"] for name in leaf.sources}
+            for site in structure.latent(static=True):
+                if site.name in scanned and structure.length in site.shape:
+                    raise ProgramError(
+                        f"Site {site.name!r} is drawn for every step before the scan, so each chunk "
+                        "would use the same draws; draw it in the step function."
+                    )
+            if not self._takes_clock and _counts_steps(structure, data):
                 raise ProgramError(
                     "The model makes its own time index, which would start again in every chunk; "
                     "give it the keyword first_step, keep time in the carry, or pass time as data."

@@ -16,7 +16,7 @@ from ._errors import ProgramError
 from ._jaxprs import Alignment, Dependence, affine_rule, alignment_rule, equations, propagate
 from ._packing import real_size
 from ._program import Execution, Program, Values
-from ._sites import Site
+from ._sites import Site, is_masked_out
 
 _INDEPENDENT = Dependence()
 
@@ -73,7 +73,7 @@ def _describe(name: str, site: Site | None, value: jax.Array, static: bool) -> V
     )
     if site.observed:
         return variable
-    if site.scale is not None or getattr(site.distribution, "_mask", None) is False:
+    if site.scale is not None or is_masked_out(site.distribution):
         raise ProgramError(
             f"Latent site {name!r} is scaled or masked out, so it has no prior to draw from; "
             "give it a proper prior, and add any other term with numpyro.factor."
@@ -112,6 +112,8 @@ class Structure:
         variables: Every site up to the end of the scan, in the program's order.
         length: The number of steps.
         carry_types: Shapes and types of the carry's leaves.
+        flow: For each part of a step, such as "density" by site, the latent sites that it depends on.
+        from_carry: The same, with the positions in the incoming carry as the sources.
     """
 
     def __init__(self, model: Callable[..., Any], arguments: Arguments) -> None:
@@ -131,9 +133,7 @@ class Structure:
                 break
             self.carry = grown
         positions = [Dependence.on(index) for index in range(len(self.carry))]
-        self._feeds = [
-            leaf.sources for leaf in self._push(lambda _: Dependence(), positions)["carry"]
-        ]
+        self.from_carry = self._push(lambda _: _INDEPENDENT, positions)
 
     def _survey(self, data: Data) -> None:
         program = Program(self.arguments.bind(self.model, data))
@@ -233,7 +233,7 @@ class Structure:
     def forgets(self, names: set[str]) -> bool:
         """Whether the carry holds the sites `names` of the last step only, and of none before."""
         holding = {index for index, leaf in enumerate(self.carry) if leaf.sources & names}
-        return not any(feed & holding for feed in self._feeds)
+        return not any(leaf.sources & holding for leaf in self.from_carry["carry"])
 
     def rotates(self) -> bool:
         """Whether the program has an operation that could make a site periodic."""

@@ -128,7 +128,14 @@ def temper(
             for each in (cloud.before, cloud.after.particle)
         )
         after = Advance(particle, *take(cloud.after[1:], chosen))
-        cloud = Cloud(before, cloud.log_past[chosen], paths, take(cloud.chance, chosen), after)
+        cloud = Cloud(
+            before,
+            cloud.log_past[chosen],
+            paths,
+            take(cloud.chance, chosen),
+            after,
+            cloud.origins[chosen],
+        )
         remaining = state.remaining - power
         return Tempering(
             key,

@@ -58,6 +58,31 @@ def improper():
     scan(walk(), 0.0, DATA)
 
 
+def masked_in_a_plate():
+    with numpyro.plate("pair", 2):
+        numpyro.sample("imputed", dist.Normal().mask(False))
+    scan(walk(), 0.0, DATA)
+
+
+def test_a_traced_argument_is_never_replaced_by_a_constant():
+    smc = SMC(lambda variance: programs.autoregression(DATA, noise_sd=np.sqrt(variance)))
+    with pytest.raises(ProgramError, match="concrete value"):
+        jax.jit(lambda variance: smc.init(jax.random.key(0), variance))(0.01)
+
+
+def test_a_stream_refuses_noise_that_is_drawn_before_the_scan():
+    def model(received):
+        noise = numpyro.sample("noise", dist.Normal(0 * received).to_event(1))
+        scan(
+            lambda _, now: (None, numpyro.sample("received", dist.Normal(now[0]), obs=now[1])),
+            None,
+            (noise, received),
+        )
+
+    with pytest.raises(ProgramError, match="'noise' is drawn for every step"):
+        SMC(model).stream(jax.random.key(0)).feed(DATA)
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
@@ -70,6 +95,7 @@ def improper():
         (scaled, "scale handler; move"),
         (complex_normal, "'z'.*ComplexNormal"),
         (improper, "'flat'.*proper prior"),
+        (masked_in_a_plate, "'imputed'.*proper prior"),
     ],
 )
 def test_programs(model, message):
