@@ -13,11 +13,12 @@ import numpy as np
 from scipy.special import log_ndtr, softmax
 
 from ...models import constellation
-from ...models._multicarrier import SMALLEST_CFO
+from ...models._multicarrier import SMALLEST_CFO, phase_step_sd
 from .._errors import FilterError, FilterWarning
 from ._ofdm_chain import Chain, Conditions
 from ._ofdm_learning import clean_prefix, first_conditions, is_measured, learnt_conditions
 from ._ofdm_link import Packet, prefix_correlation, receiver, repeats
+from ._ofdm_symbol import STATE
 from ._soft import soft_output
 from ._system import Arrays
 
@@ -29,6 +30,7 @@ _START_PHASES = np.linspace(-0.24, 0.24, 7)
 _CFO_SPACING = 0.025
 _CFO_MARGIN = 0.25
 _RECORDED_MAX_CFO = 1.0  # two oscillators of 20 ppm put Wi-Fi at 5 GHz up to 0.75 apart
+_LARGE_TURN = 0.2  # radians
 _MAX_CHAINS = 9
 _HOPELESS = 25.0  # nats behind the best
 _PATIENCE = 12  # OFDM symbols, after which only the best account is followed
@@ -80,13 +82,25 @@ def _prefix_tells_offset(packet: Packet) -> bool:
     return count >= 8 and unshared < 2 * count * shared * (2 * np.pi * _CFO_SPACING / 3) ** 2
 
 
+def _wandering(blank: Chain, excesses: np.ndarray, offsets: np.ndarray) -> list[Chain]:
+    """Starts in which phase noise has made the part of the prefix's turn that ε is too small for."""
+    size = blank.link.layout.size
+    step_sd, chains = float(phase_step_sd(blank.conditions.linewidth, size)), []
+    for turn, cfo in zip(2 * np.pi * excesses, offsets, strict=True):
+        if _LARGE_TURN < abs(turn) < 5 * step_sd * np.sqrt(size):
+            guess = blank.fresh_guess(np.array([0, cfo, 0]))
+            guess.vector[STATE:] = turn / size / step_sd
+            chains.append(blank.extend(guess))
+    return chains
+
+
 def _openings(packet: Packet, linewidth: float) -> list[Chain]:
     """Accounts of the first symbol: from each offset that the prefix allows, or else from a grid."""
     blank, bound = _blank(first_conditions(packet, linewidth)), _bound(packet)
     offsets = np.arange(-np.ceil(bound), np.ceil(bound) + 1)
     offsets += prefix_correlation(packet.received, packet.link.layout, clean_prefix(packet))
     offsets = offsets[np.abs(offsets) <= max(bound + _CFO_MARGIN, np.abs(offsets).min())]
-    offsets = np.clip(offsets, -bound, bound)
+    seen, offsets = offsets, np.clip(offsets, -bound, bound)
     if is_measured(packet):
         # A dense constellation shows its phase only to a prior that is already narrow.
         spacing = _START_PHASES[1] - _START_PHASES[0]
@@ -98,6 +112,7 @@ def _openings(packet: Packet, linewidth: float) -> list[Chain]:
     else:
         priors = [blank]
         chains = [blank.extend(blank.fresh_guess(np.array([0, cfo, 0]))) for cfo in offsets]
+        chains += _wandering(blank, seen - offsets, offsets)
     if bound > _CFO_SPACING and not _prefix_tells_offset(packet):
         count, middle = round(bound / _CFO_SPACING), priors[len(priors) // 2]
         grid = _CFO_SPACING * np.arange(-count, count + 1)
