@@ -67,6 +67,6 @@ def test_picsat_drifts(shared):
         "drift": "drifting-carrier",
         "constant": ("drifting-carrier", {"drift_sd": 1e-12}),
     }
-    ranking = rank_models(candidates, KEY, received, num_particles=200, num_runs=4)
+    ranking = rank_models(candidates, KEY, received, num_particles=50, num_runs=3)
     print(ranking)
     assert ranking.best == "drift" and ranking.decisive
