@@ -85,9 +85,9 @@ def mimo_ofdma(
         (cfo, channel), (symbols, samples) = carry, inputs
         channel = fade(channel, cfo=stretch * cfo[..., None, None])
         wander = numpyro.sample("cfo_step", dist.Normal(0, cfo_step_variance**0.5).expand(links))
-        cfo = numpyro.deterministic("cfo", cfo_correlation * cfo + wander)
+        cfo = jnp.asarray(numpyro.deterministic("cfo", cfo_correlation * cfo + wander))
         if layout.has_data:
-            with numpyro.plate_stack("symbol", layout.symbol_shape):
+            with numpyro.plate_stack("symbol", list(layout.symbol_shape)):
                 symbols = data_symbol(str(constellation), known=symbols)
 
         spectra = jnp.zeros((layout.users, size, layout.transmit_antennas), complex)

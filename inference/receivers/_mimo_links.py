@@ -15,7 +15,7 @@ from jax.scipy.linalg import block_diag
 from ...models._mimo_ofdma import mimo_ofdma
 from .._kalman import Affine, Belief
 from .._packing import pack, unpack
-from .._program import Chooser, Execution, Program
+from .._program import Chooser, Execution, Program, Values
 from .._sites import gaussian_of, peel
 
 
@@ -70,7 +70,7 @@ class Links:
         self.is_offset = place == 0
 
     def _program(self, user: Any, symbols: jax.Array) -> Program:
-        own = {
+        own: dict[str, Any] = {
             name: jnp.asarray(self._settings[name])[user][None]
             for name in ("subcarriers", "user_powers")
         }
@@ -84,7 +84,7 @@ class Links:
         )
 
     def _start(self, user: Any) -> Execution:
-        blank = dict(zip(("initial_cfo", "initial_channel"), self._blank, strict=True))
+        blank: Values = dict(zip(("initial_cfo", "initial_channel"), self._blank, strict=True))
         return self._program(user, self._no_symbols).start(lambda name, _: blank[name])
 
     def _step(self, user: Any, carry: Any, symbols: jax.Array, choose: Chooser) -> Execution:
@@ -105,7 +105,7 @@ class Links:
     def spectrum(self, user: Any, state: jax.Array, symbols: jax.Array) -> jax.Array:
         """What a link adds to the antenna's DFT, (N,), for `symbols` (transmit antennas, Nk)."""
         # From an offset of zero, the offset's step is the new offset.
-        given = dict(zip(("cfo_step", "channel"), unpack(state, self._blank), strict=True))
+        given: Values = dict(zip(("cfo_step", "channel"), unpack(state, self._blank), strict=True))
         run = self._step(user, self._blank, symbols, lambda name, _: given[name])
         return jnp.fft.fft(run.sites["received"].base.mean[0], norm="ortho")
 

@@ -41,7 +41,7 @@ class Inputs(NamedTuple):
     @classmethod
     def of(cls, received: np.ndarray, layout: Layout, settings: Settings) -> "Inputs":
         # One missing sample spreads over the whole DFT, so its antenna loses the block.
-        missing = np.isnan(received).any(axis=-1)
+        missing = np.asarray(np.isnan(received).any(axis=-1))
         spectra = np.fft.fft(np.where(missing[..., None], 0, received), norm="ortho")
         noise = settings["noise_variance"] * np.where(missing, _MISSING, 1.0)
         known = np.asarray(settings["known_symbols"], complex)
@@ -127,7 +127,7 @@ def gain_slopes(inputs: Inputs) -> jax.Array:
 
 def states_of(cfo: np.ndarray, channel: np.ndarray) -> np.ndarray:
     """Offsets (blocks, antennas, users) and their channels as (blocks, antennas, users × size)."""
-    parts = np.stack([channel.real, channel.imag], axis=-1).reshape(*cfo.shape, -1)
+    parts = np.stack([np.real(channel), np.imag(channel)], axis=-1).reshape(*cfo.shape, -1)
     return np.concatenate([cfo[..., None], parts], axis=-1).reshape(*cfo.shape[:2], -1)
 
 
@@ -143,7 +143,7 @@ def arrays_of(result: Track, layout: Layout, settings: Settings) -> Arrays:
     cfo, channel = sites_of(result.means, layout)
     cfo_variance, parts = sites_of(np.maximum(result.variances, 0), layout)
     arrays = {"cfo": cfo, "cfo_sd": np.sqrt(cfo_variance), "symbols": np.asarray(result.symbols)}
-    arrays |= {"channel": channel, "channel_sd": np.sqrt(parts.real + parts.imag)}
+    arrays |= {"channel": channel, "channel_sd": np.sqrt(np.real(parts) + np.imag(parts))}
     if result.equalized is not None:
         arrays["equalized"] = np.asarray(result.equalized)
     if result.probabilities is not None:

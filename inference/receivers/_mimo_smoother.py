@@ -6,6 +6,7 @@ states; with known symbols that is Gauss-Newton on the whole burst. A symbol in 
 mean, and its variance counts as noise.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +40,7 @@ def _predicted(links: Links, last: Belief, before: jax.Array) -> tuple[Belief, j
 
 
 def _update(
-    links: Links, last: Belief, guess: _Guess, block: Block, first: jax.Array
+    links: Links, first: jax.Array, last: Belief, guess: _Guess, block: Block
 ) -> tuple[Belief, _Guess]:
     prior, cross = _predicted(links, last, guess.before)
     prior = select(first, last, prior)
@@ -91,9 +92,7 @@ def smooth(detector: Detector, burst: Observation, start: Start, has_data: bool)
 
             def iterate(_: int, state: Any) -> Any:
                 guess = state[1]
-                update = jax.vmap(
-                    lambda *each: _update(links, *each, time == 0), (0, 0, ANTENNA_AXES)
-                )
+                update = jax.vmap(partial(_update, links, time == 0), (0, 0, ANTENNA_AXES))
                 return *update(last, guess, explained(guess, seen)), guess.before
 
             iterations = jnp.where(fresh & (time <= _EARLY_BLOCKS), _EARLY_ITERATIONS, 1)
