@@ -8,8 +8,23 @@ import numpy as np
 from ..inference import GridReference
 from ..inference.receivers._catalogue import Model, find_system
 from ..inference.receivers._estimate import checked_samples, split_settings
+from ..inference.receivers._system import Settings, System
 from ._comparison import Comparison
 from ._report import Report
+from ._subjects import one_burst
+
+
+def _pick(
+    system: System, received: Any, settings: Settings, burst: int | None
+) -> tuple[np.ndarray, Settings]:
+    """One burst of what may be a batch, with its own settings."""
+    bursts, batched = checked_samples(system, received)
+    if burst not in range(len(bursts)) and (len(bursts) > 1 or burst is not None):
+        raise ValueError(
+            f"A comparison takes one burst; pick one from 0 to {len(bursts) - 1} with --burst."
+        )
+    shared, own = split_settings(system, settings, len(bursts) if batched else None)
+    return bursts[burst or 0], shared | {name: values[burst or 0] for name, values in own.items()}
 
 
 def compare(
@@ -44,24 +59,13 @@ def compare(
     system.check_method(method)
     smc = system.filter(method, num_particles)
     burst_key, comparison_key = jax.random.split(key)
-    if received is None:
-        simulated = system.simulate(burst_key, split_settings(system, settings, None)[0])
-        received, settings = simulated.received, simulated.settings
-    bursts, batched = checked_samples(system, received)
-    if burst not in range(len(bursts)) and (len(bursts) > 1 or burst is not None):
-        raise ValueError(
-            f"A comparison takes one burst; pick one from 0 to {len(bursts) - 1} with --burst."
-        )
-    shared, own = split_settings(system, settings, len(bursts) if batched else None)
-    samples = bursts[burst or 0]
-    settings = system.prepare(
-        samples, shared | {name: values[burst or 0] for name, values in own.items()}
-    )
-    system.check_values(samples, settings)
+    if received is not None:
+        received, settings = _pick(system, received, settings, burst)
+    keywords = one_burst(system, burst_key, received, settings)
 
     judge = system.reference(progress_bar) if reference == "nuts" else GridReference(smc.model)
     comparison = Comparison(smc, reference=judge, progress_bar=progress_bar)
-    report = comparison.run(comparison_key, received=samples, **settings)
+    report = comparison.run(comparison_key, **keywords)
     report.title = system.name
     offsets = [each.pooled for each in report._quantities if each.site == "cfo" and each.last]
     if sample_rate and offsets and system.cfo_in_cycles_per_sample:

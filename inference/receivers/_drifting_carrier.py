@@ -6,6 +6,7 @@ evidence, which also lets the phase follow an offset that jumps.
 """
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ from ._system import Arrays, Bursts, Received, Settings, System, shared_filter
 _PHASE_STEP_VARIANCES = (3e-5, 3e-4, 3e-3, 3e-2)
 _RECEIVER_PARTICLES = 200
 _DRAWS = 200
+_SHORTEST = 512
 
 
 def _filter(num_particles: int, progress_bar: bool = False) -> SMC:
@@ -78,15 +80,21 @@ def _best(bursts: Bursts) -> Received:
         bursts.num_particles or _RECEIVER_PARTICLES,
         bursts.progress_bar and len(bursts.received) == 1,
     )
-    results = []
+    results, length = [], bursts.received.shape[1]
+    # Compiling takes far longer than filtering, so frames are padded to a few lengths with missing samples.
+    padding = np.full(max(_SHORTEST, 2 ** (length - 1).bit_length()) - length, np.nan)
     for key, received, settings in bursts:
         alphabet = constellation((SYSTEM.defaults | settings)["constellation"])
         filter_key, smoother_key = jax.random.split(key)
         variance, posterior = _most_evident(
-            smc, filter_key, received, SYSTEM.prepare(received, settings)
+            smc, filter_key, np.append(received, padding), SYSTEM.prepare(received, settings)
         )
         draws, probabilities = jax.device_get(posterior._draw(smoother_key, _DRAWS))
-        draws["phase"], draws["cfo"], aligned = _align(draws, probabilities["symbol"], alphabet)
+        draws["phase"], probabilities = (
+            draws["phase"][:, :length],
+            probabilities["symbol"][:, :length],
+        )
+        draws["phase"], draws["cfo"], aligned = _align(draws, probabilities, alphabet)
         arrays = soft_output(aligned.mean(axis=0), alphabet)
         for name in draws.keys() & {"phase", "cfo", "drift", "gain", "noise_variance"}:
             arrays |= {name: draws[name].mean(axis=0), f"{name}_sd": draws[name].std(axis=0)}
@@ -96,7 +104,7 @@ def _best(bursts: Bursts) -> Received:
             / arrays["gain"]
         )
         results.append((arrays | {"phase_step_variance": np.asarray(variance)}, posterior))
-    return Received.stack(results)
+    return replace(Received.stack(results), steps=length)
 
 
 class _DriftingCarrier(System):

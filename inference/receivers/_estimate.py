@@ -88,7 +88,7 @@ class Estimate(Mapping[str, np.ndarray]):
         """These arrays as the group `estimate`, with the groups of `Posterior.to_arviz` if a filter ran."""
         import xarray as xr
 
-        from .._arviz import dataset, inference_data
+        from .._arviz import TIME, dataset, inference_data
 
         leading = ["burst"] * self._batched
         arrays = {
@@ -100,6 +100,11 @@ class Estimate(Mapping[str, np.ndarray]):
         }
         groups = {"estimate": dataset(arrays).assign_attrs(format_version=1)}
         parts = [posterior._datasets() for posterior in self._result.posteriors]
+        real = {TIME: slice(self._result.steps)}
+        parts = [
+            {name: group.isel(real, missing_dims="ignore") for name, group in part.items()}
+            for part in parts
+        ]
         for name in parts[0] if parts else ():
             groups[name] = parts[0][name]
             if self._batched:

@@ -54,10 +54,14 @@ class Bursts:
 
 @dataclass(frozen=True)
 class Received:
-    """A receiver's arrays, with the bursts first; and each burst's posterior, if a filter ran."""
+    """A receiver's arrays, with the bursts first; and each burst's posterior, if a filter ran.
+
+    If the filter ran on padded samples, `steps` is the number of the real ones.
+    """
 
     arrays: Arrays
     posteriors: list[Posterior] = field(default_factory=list)
+    steps: int | None = None
 
     @classmethod
     def stack(cls, results: list[tuple[Arrays, Posterior | None]]) -> "Received":

@@ -14,6 +14,7 @@ from ._system import Bursts, Received, System, nearest_name
 
 class UserSystem(System):
     burst_rank = None
+    num_particles = 2000
     cfo_in_cycles_per_sample = False
 
     def __init__(

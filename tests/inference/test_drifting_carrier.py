@@ -21,10 +21,9 @@ def errors(decided, sent, symmetry):
     "name",
     [
         "il01",
-        *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("kr01", "picsat", "picsat_9k6", "pwsat2")
-        ),
+        "kr01",
+        "picsat_9k6",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("picsat", "pwsat2")),
     ],
 )
 def test_satellite_frames_have_no_error(shared, name):
