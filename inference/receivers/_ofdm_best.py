@@ -5,7 +5,6 @@ the evidence speaks against. That settles which of ε and ε ± 1 the prefix mea
 go over the packet again, to smooth the phase and to learn what the settings do not say.
 """
 
-import itertools
 import warnings
 from dataclasses import replace
 
@@ -78,8 +77,8 @@ def _prefix_tells_offset(packet: Packet) -> bool:
     first, second = (part.ravel() for part in repeats(packet.received, layout, clean))
     shared = np.abs(np.vdot(first, second)) ** 2
     unshared = np.vdot(first, first).real * np.vdot(second, second).real - shared
-    count = np.count_nonzero(first * second)
-    return count >= 8 and unshared < 2 * count * shared * (2 * np.pi * _CFO_SPACING / 3) ** 2
+    count = int(np.count_nonzero(first * second))
+    return count >= 8 and bool(unshared < 2 * count * shared * (2 * np.pi * _CFO_SPACING / 3) ** 2)
 
 
 def _wandering(blank: Chain, excesses: np.ndarray, offsets: np.ndarray) -> list[Chain]:
@@ -107,7 +106,8 @@ def _openings(packet: Packet, linewidth: float) -> list[Chain]:
         priors = [_narrowed(blank, 0, phase, spacing) for phase in _START_PHASES]
         chains = [
             _narrowed(prior, 1, cfo, min(_CFO_SPACING, bound)).extend()
-            for prior, cfo in itertools.product(priors, offsets)
+            for prior in priors
+            for cfo in offsets
         ]
     else:
         priors = [blank]

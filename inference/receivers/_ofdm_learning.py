@@ -66,6 +66,7 @@ def _smoothed(responses: np.ndarray, variances: np.ndarray, measured: np.ndarray
     values, variances = responses[:, measured], variances[:, measured]
     average = values.mean(axis=0)
     profile = np.abs(average @ basis.conj() / len(basis)) ** 2
+    prior = np.zeros((len(basis), len(basis)))
     for _ in range(_PROFILE_ROUNDS):
         profile = convolve1d(profile, [0.1, 0.8, 0.1], mode="wrap")
         prior = (basis * profile) @ basis.conj().T
