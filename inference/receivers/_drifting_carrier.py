@@ -21,7 +21,7 @@ from ._soft import soft_output
 from ._system import Arrays, Bursts, Received, Settings, System, shared_filter
 
 _PHASE_STEP_VARIANCES = (3e-5, 3e-4, 3e-3, 3e-2)
-_RECEIVER_PARTICLES = 200
+_RECEIVER_PARTICLES = 100
 _DRAWS = 200
 _SHORTEST = 512
 
@@ -31,7 +31,7 @@ def _filter(num_particles: int, progress_bar: bool = False) -> SMC:
         drifting_carrier,
         num_particles,
         (("phase", "second-order"),),
-        num_moves=3,
+        num_moves=2,
         progress_bar=progress_bar,
     )
 

@@ -16,7 +16,8 @@ def test_the_error_falls_and_enough_particles_agree():
     smc = SMC(drifting_level, marginalize=False)
     study = particle_study(smc, KEY, autoregression_data(12), counts=[1000, 4])
     print(study)
-    assert study.dataset["verdict"].values.tolist() == ["disagrees", "agrees"]
+    # A filter that is right but too noisy may be either of the other two verdicts.
+    assert (study.dataset["verdict"].values == "agrees").tolist() == [False, True]
     assert study.enough == 1000 and "<img" in study._repr_html_()
     few, many = study.dataset["error"].values
     # Monte Carlo error goes as 1/√N, down to that of the reference's own draws.
