@@ -216,6 +216,10 @@ def fit_symbol(link: Link, symbol: Symbol, past: Gaussian, future: Gaussian, sta
     grid = layout.grid(guess.soft, symbol.pilots)
     turned = turn_back(samples, phases @ guess.vector)
     expected = jnp.diag(disturbance).real + _power(channel) @ uncertainty
+    misfit = _power(turned - known - channel @ guess.soft) / expected
+    # The evidence holds only at a fixed point. Rounds that diverge can claim any, so it is held
+    # below the likelihood of the solution that they have reached.
+    found["log_fit"] = jnp.minimum(found["log_fit"], -jnp.sum(misfit + jnp.log(noise)))
     return Fit(
         **found,
         exit=exit_map,
@@ -226,5 +230,5 @@ def fit_symbol(link: Link, symbol: Symbol, past: Gaussian, future: Gaussian, sta
         grid_variance=_power(codes) @ uncertainty,
         signal=layout.modulate(grid),
         variances=jnp.sum(inverse**2, axis=0),
-        misfit=jnp.mean(_power(turned - known - channel @ guess.soft) / expected),
+        misfit=misfit.mean(),
     )

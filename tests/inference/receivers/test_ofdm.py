@@ -255,3 +255,9 @@ def test_best_removes_the_error_floor_of_paper():
 @pytest.mark.slow
 def test_the_filter_agrees_with_nuts_at_the_papers_size():
     assert compare("ofdm", KEY).verdict == "agrees"
+
+
+@pytest.mark.slow
+def test_a_wrong_offset_whose_rounds_diverge_does_not_win_at_full_load():
+    bursts, truth = simulated(200, noise_variance=1e-3, num_users=64)
+    assert np.all(np.abs(run("best", bursts, truth)["cfo"] - truth["cfo"]) < 0.5)
