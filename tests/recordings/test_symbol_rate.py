@@ -170,3 +170,37 @@ def test_doubtful_results_are_flagged(per_symbol, cfo, silence, cause):
 def test_refusals_name_the_cause(received, arguments, cause):
     with pytest.raises(RecordingError, match=cause):
         to_symbol_rate(Recording(received), **{"samples_per_symbol": 4} | arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default")
+def test_the_command_decodes_a_capture_as_well_as_the_same_burst_at_symbol_rate(tmp_path):
+    from click.testing import CliRunner
+
+    from carrierzoo.cli import main
+
+    random = np.random.default_rng(0)
+    symbols = qpsk(random, 500)
+    added = noise(random, 500, 0.04)
+    # The noise is sent with the symbols, so that both bursts have the very same.
+    capture = 0.6 * transmit(symbols + added, 4.3, clock=50e-6, cfo=0.02)
+    codes = np.clip(np.rint(capture.view(float) * 128 + 127.5), 0, 255)
+    codes.astype(np.uint8).tofile(tmp_path / "capture.cu8")
+    np.save(tmp_path / "direct.npy", (symbols + added) * np.exp(2j * np.pi * 0.02 * np.arange(500)))
+
+    def decoded(name, *options):
+        words = [
+            "estimate",
+            "drifting-carrier",
+            str(tmp_path / name),
+            "--set",
+            "constellation=qpsk",
+        ]
+        result = CliRunner().invoke(main, [*words, *options, "--out", str(tmp_path / "out.npz")])
+        assert result.exit_code == 0, result.output
+        return np.load(tmp_path / "out.npz")["equalized"]
+
+    captured, direct = decoded("capture.cu8", "--samples-per-symbol", "4.3"), decoded("direct.npy")
+    print(snr_db(captured, symbols), snr_db(direct, symbols))
+    assert snr_db(captured, symbols) > snr_db(direct, symbols) - 0.5
+    assert bit_errors(captured, symbols, 0) == bit_errors(direct, symbols, 0)
