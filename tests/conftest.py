@@ -4,6 +4,9 @@ from pathlib import Path
 import jax
 import pytest
 
+# On JAX 0.12 this nearly halves the time of compiling. It is read when JAX first computes.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 jax.config.update("jax_enable_x64", True)
 # Most of the suite's time is compilation, and many tests compile the same code.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".pytest_cache/jax"))

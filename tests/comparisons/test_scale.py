@@ -80,6 +80,7 @@ def test_a_users_symbols_are_scored_without_its_pilots(local):
     assert (abs(local["ber"] - exact) < 4 * np.sqrt(exact / local["ber_trials"])).all()
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_and_an_edited_model_is_refused(local, tmp_path):
     file, out = write_user_model(tmp_path / "model"), tmp_path / "out"
     arguments = ["sweep", f"{file}:link", "--out", str(out), *FLAGS]

@@ -73,6 +73,7 @@ def test_planted_faults_disagree(reference, fault):
     assert Comparison(FAULTS[fault], reference=reference).run(KEY, RECEIVED).verdict == "disagrees"
 
 
+@pytest.mark.slow
 def test_a_noisy_filter_does_not_pass_by_being_noisy(reference):
     smc = bootstrap(programs.autoregression, 15)
     assert Comparison(smc, reference=reference).run(KEY, RECEIVED).verdict != "agrees"
@@ -96,6 +97,7 @@ def test_a_site_that_nuts_cannot_sample_is_named():
     assert "'arrivals' cannot be summed out" in NUTSReference(model).run(KEY, RECEIVED).problem
 
 
+@pytest.mark.slow
 def test_a_hidden_markov_chain_is_summed_out():
     report = Comparison(SMC(programs.hidden_markov)).run(KEY, RECEIVED)
     assert report.verdict == "agrees"

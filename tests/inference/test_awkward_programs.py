@@ -25,6 +25,7 @@ def joint_of(model, *args):
     return Joint(compiled.plan, data)
 
 
+@pytest.mark.slow
 def test_a_sharp_observation_before_the_scan_is_tempered():
     def model(received):
         level = numpyro.sample("level", dist.Normal())
@@ -43,7 +44,8 @@ def test_a_sharp_observation_before_the_scan_is_tempered():
     assert_unbiased([run.filtered["level"].sd[-1] for run in runs], 1e-4)
 
 
-@pytest.mark.parametrize("static", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("static", [False, True])
+@pytest.mark.slow
 def test_merged_paths_that_cannot_be_moved_are_reported(static):
     def model(received):
         offset = numpyro.sample("offset", dist.Uniform(-0.1, 0.1)) if static else 0

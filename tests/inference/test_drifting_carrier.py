@@ -17,15 +17,8 @@ def errors(decided, sent, symmetry):
     return min(np.sum(np.abs(decided * turn - sent) > 1e-6) for turn in turns)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "il01",
-        "kr01",
-        "picsat_9k6",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("picsat", "pwsat2")),
-    ],
-)
+@pytest.mark.parametrize("name", ["il01", "kr01", "picsat", "picsat_9k6", "pwsat2"])
+@pytest.mark.slow
 def test_satellite_frames_have_no_error(shared, name):
     folder = shared / "recordings/satellites"
     received, sent = (

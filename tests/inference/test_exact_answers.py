@@ -64,8 +64,8 @@ def test_hidden_markov(threshold):
     ("threshold", "marginalize", "name", "steps"),
     [
         *[(threshold, False, "coefficient", STEPS) for threshold in THRESHOLDS],
-        (0.5, False, "step_sd", 50),
-        (0.5, True, "coefficient", 50),
+        pytest.param(0.5, False, "step_sd", 50, marks=pytest.mark.slow),
+        pytest.param(0.5, True, "coefficient", 50, marks=pytest.mark.slow),
     ],
 )
 def test_static_parameter(threshold, marginalize, name, steps):
@@ -90,7 +90,9 @@ def test_static_parameter(threshold, marginalize, name, steps):
     )
 
 
-@pytest.mark.parametrize("proposal", [None, {"phase": "linearized"}])
+@pytest.mark.parametrize(
+    "proposal", [None, pytest.param({"phase": "linearized"}, marks=pytest.mark.slow)]
+)
 def test_phase_has_circular_moments(proposal):
     received = programs.wiener_data(30)
     evidence, filtered, smoothed = programs.wiener_exact(received)

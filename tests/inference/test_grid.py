@@ -39,6 +39,7 @@ def started_walk(received, step_sds):
     scan(step, numpyro.sample("start", dist.Normal(0, 1)), (step_sds, received))
 
 
+@pytest.mark.slow
 def test_a_gaussian_walk_with_a_start_changing_steps_and_a_gap_matches_linear_algebra():
     step_sds = np.repeat([0.5, 0.9, 0.6], 4)
     received = programs.autoregression_data(12)
@@ -114,6 +115,7 @@ def test_a_positive_static_site_is_found_even_far_outside_its_prior():
 
 
 @pytest.mark.parametrize("noise_variance", [pytest.param(2.0, marks=pytest.mark.slow), 0.3, 0.02])
+@pytest.mark.slow
 def test_pruning_loses_nothing_of_an_offset_that_a_dense_grid_finds(noise_variance):
     random, times = np.random.default_rng(1), np.arange(-1, 100)
     offsets = 0.96 * (np.arange(50_000) + 0.5) / 50_000 - 0.48

@@ -102,6 +102,7 @@ def growing_data(steps):
 
 
 @silent
+@pytest.mark.slow
 def test_a_million_steps_of_growing_phase_stay_calibrated():
     phase, received = growing_data(1_000_000)
     mean, sd, _ = (
@@ -112,6 +113,7 @@ def test_a_million_steps_of_growing_phase_stay_calibrated():
     assert_unbiased((((mean - phase) / sd) ** 2)[-100_000:].reshape(20, -1).mean(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_float32_is_sound_until_the_phase_outgrows_it():
     short = programs.wiener_data(60)
     with jax.enable_x64(False):

@@ -141,6 +141,7 @@ def turning_gain(received, pulled_back=False):
     scan(step, (0.0, 1 + 0j), received)
 
 
+@pytest.mark.slow
 def test_marginalising_cuts_the_variance_of_the_evidence_tenfold():
     trace = numpyro.handlers.trace(
         numpyro.handlers.seed(lambda: turning_gain(np.zeros(40, complex)), 0)
@@ -160,6 +161,7 @@ def test_marginalising_cuts_the_variance_of_the_evidence_tenfold():
     assert not compiled(turning_gain, received, False).settings.shared_covariance
 
 
+@pytest.mark.slow
 def test_symbols_combine_with_the_kalman_part():
     def model(received):
         def step(gain, sample):

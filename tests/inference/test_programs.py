@@ -39,6 +39,7 @@ def test_condition_gives_observations_and_leaves_later_steps_to_forecast():
     assert posterior.filtered["state"].mean[-1] == pytest.approx(0.8**3 * MEAN[-1])
 
 
+@pytest.mark.slow
 def test_pytree_carry_inputs_factor_and_deterministic():
     def model(received, pushes):
         def step(carry, inputs):
@@ -115,6 +116,7 @@ def test_a_sampled_site_may_depend_on_a_summed_one():
     assert_unbiased([run.filtered["burst"].mean for run in runs], joint[:, 1] / joint.sum(axis=1))
 
 
+@pytest.mark.slow
 def test_counts_with_a_gap_and_static_sites_of_both_kinds():
     counts = np.array([7, 9, np.nan, 6, 11, 8, 5, 9])
 
@@ -142,6 +144,7 @@ def test_counts_with_a_gap_and_static_sites_of_both_kinds():
     )
 
 
+@pytest.mark.slow
 def test_a_deterministic_transition_is_smoothed_soundly():
     """Position integrates speed exactly, so no two paths can be spliced."""
 
@@ -164,6 +167,7 @@ def test_a_deterministic_transition_is_smoothed_soundly():
     assert_unbiased([path.var(axis=0, ddof=1) for path in paths], sd**2)
 
 
+@pytest.mark.slow
 def test_proposals_keep_the_evidence_and_cut_its_noise():
     received = programs.autoregression_data(10, noise_sd=0.05)
     exact = programs.gaussian_posterior(COVARIANCE, received, 0.05**2)[0]

@@ -28,6 +28,7 @@ def test_chunks_give_the_result_of_one_pass(marginalize):
     assert (stream.steps, stream.log_evidence) == (30, pytest.approx(whole.log_evidence))
 
 
+@pytest.mark.slow
 def test_a_saved_state_goes_on_in_another_process(tmp_path):
     stream = SMC(programs.wiener_phase, 200).stream(KEY)
     stream.feed(RECEIVED[:15])
@@ -85,6 +86,7 @@ def test_a_clock_is_carried_on_or_refused():
         SMC(lambda received: ramp(received), 2).stream(KEY).feed(received[:1])
 
 
+@pytest.mark.slow
 def test_a_failed_chunk_loses_nothing_and_worn_static_sites_are_reported():
     received = programs.autoregression_data(400)
     stream = SMC(programs.unknown_step_sd, 100, marginalize=False).stream(KEY)

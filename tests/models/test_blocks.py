@@ -94,6 +94,7 @@ def test_mask_noise_starts_with_its_integrated_power(name):
     assert_mean(draws(lambda: zoo.mask_phase(zoo.mask_phase(None, mask), mask).phase) ** 2, power)
 
 
+@pytest.mark.slow
 def test_the_simulated_carrier_has_the_sidebands_of_its_mask():
     offsets, levels, rate = MASKS["synthesiser"]
     mask = zoo.fit_mask(offsets, levels, rate)

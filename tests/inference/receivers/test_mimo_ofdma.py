@@ -165,6 +165,7 @@ def test_bad_input_is_named(burst):
             estimate("mimo-ofdma", KEY, received, **burst.settings | changes)
 
 
+@pytest.mark.slow
 def test_the_particle_filter_with_many_particles_is_calibrated():
     received, settings, truth = _batch(24, SMALL)
     result = estimate("mimo-ofdma", KEY, received, method="paper", num_particles=400, **settings)

@@ -91,6 +91,7 @@ def test_the_one_tap_equaliser_divides_by_the_channel():
     np.testing.assert_allclose(run("mmse", bursts, truth)["equalized"][:, 0], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_paper_agrees_with_importance_sampling_of_the_dense_gaussian_model():
     bursts, _ = simulated(200, **SMALL)
     received, taps, random = (
@@ -162,6 +163,7 @@ def test_the_variational_detector_beats_no_correction():
     assert_below(*(error_rates(name, bursts, truth) for name in ("variational", "pilot")))
 
 
+@pytest.mark.slow
 def test_the_pilot_receiver_follows_a_packet_that_is_lost_without_pilots():
     layout = {"pilot_subcarriers": np.array([1, 5, 9, 13]), "pilots": np.array([[1, -1, 1j, 1]])}
     settings = {
@@ -200,6 +202,7 @@ def test_best_learns_what_a_recording_leaves_out():
 
 
 @pytest.mark.parametrize("name", ["mmse", *slow("best", "paper", "kalman")])
+@pytest.mark.slow
 def test_mc_cdma_at_half_load_with_the_phase_restarting(name):
     settings = {"num_users": 8, "num_symbols": 3, "restart_phase": True, "max_cfo": 0.3}
     settings |= {"constellation": "qpsk", "linewidth": 1e-3, "channel": np.array([1, 0.5j])}

@@ -59,6 +59,7 @@ def test_sweeps_leave_the_pilots_out():
     assert system.data_fraction(system.defaults | layout | {"num_symbols": 4}) == 0.2
 
 
+@pytest.mark.slow
 def test_fading_is_carried_by_a_kalman_filter_whose_evidence_is_exact():
     """With every symbol a pilot and no offset, the burst is one Gaussian vector."""
     length, doppler, noise = 12, 0.03, 0.1

@@ -79,6 +79,7 @@ def test_llrs_under_phase_noise_are_calibrated(method):
             assert_calibrated(naive, truth)
 
 
+@pytest.mark.slow
 def test_llrs_under_an_offset_are_calibrated():
     received, settings, truth = offset_bursts(120, 0.7)
     assert_calibrated(estimate("blind-cfo", KEY, received, **settings)["llr"], truth)
