@@ -80,4 +80,4 @@ if __name__ == "__main__":
                 ".venv-particles", "wiener_peers.py", "particles", count
             )
             competitors["cuthbert"] = worker(".venv-peers", "wiener_peers.py", "cuthbert", count)
-        race(f"Wiener phase, 1,000 steps, {count} particles", competitors, rounds=11)
+        race(f"Wiener phase, 1,000 steps, {count} particles", competitors, rounds=7)

@@ -58,7 +58,7 @@ def with_cuthbert(count):
     from cuthbertlib.resampling import adaptive, systematic
 
     def log_potential(_, phase, sample):
-        error = sample - jnp.exp(1j * phase)
+        error = jax.lax.complex(*sample) - jnp.exp(1j * phase)
         return -(error.real**2 + error.imag**2) / NOISE_VARIANCE - np.log(np.pi * NOISE_VARIANCE)
 
     bootstrap = particle_filter.build_filter(
@@ -76,7 +76,7 @@ def with_cuthbert(count):
         means = jnp.sum(jax.nn.softmax(states.log_weights) * jnp.exp(1j * states.particles), axis=1)
         return states.log_normalizing_constant[-1], means
 
-    received = burst()
+    received = burst().view(float).reshape(-1, 2)  # it takes no complex inputs
     return lambda seed: jax.block_until_ready(filtered(seed, received))[0]
 
 
