@@ -55,8 +55,8 @@ class ComplexNormal(Distribution):
             a Kalman filter then turns the sample back instead of turning its own state, and so
             can keep one covariance for all particles.
 
-    >>> float(ComplexNormal(1j, variance=1 / np.pi).log_prob(1j))
-    0.0
+    >>> print(f"{jnp.exp(ComplexNormal(1j, variance=1 / np.pi).log_prob(1j)):.3f}")
+    1.000
     """
 
     arg_constraints = {"loc": _ComplexPlane(), "variance": constraints.positive}

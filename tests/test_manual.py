@@ -42,7 +42,7 @@ def test_docstring_examples():
     for name in ("models", "inference", "comparisons", "recordings"):
         package = importlib.import_module(f"carrierzoo.{name}")
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            result = doctest.testmod(importlib.import_module(module.name))
+            result = doctest.testmod(importlib.import_module(module.name), verbose=False)
             assert not result.failed, module.name
             attempted += result.attempted
     assert attempted
