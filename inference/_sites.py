@@ -62,7 +62,8 @@ class Gaussian(NamedTuple):
             value = value * jnp.exp(-1j * self.rotation)
         error = value - self.loc
         if not self.is_matrix:
-            return error * (1 / self.scale)  # a complex division costs far more
+            # Not a product with the reciprocal: XLA would recompute that for every Kalman state.
+            return error / self.scale
         identity = jnp.broadcast_to(jnp.eye(error.shape[-1]), self.scale.shape)
         inverse = jax.scipy.linalg.solve_triangular(self.scale, identity, lower=True)
         return jnp.sum(inverse * error[..., None, :], axis=-1)
