@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from ._kernel import Kernel, Particle
+from ._noise import quick_normal, truncated_normal
 from ._packing import pack, take
 from ._program import Values
 
@@ -38,12 +39,12 @@ def redraw(kernel: Kernel, name: str, key: jax.Array, statistics: jax.Array) -> 
     if type(prior) is dist.Normal:
         precision = precision + 1 / prior.variance
         information = information + prior.mean / prior.variance
-        noise = jax.random.normal(key, precision.shape)
+        noise = quick_normal(key, precision.shape)
         return information / precision + noise / jnp.sqrt(precision)
 
     # Without information the law is flat, as is a Gaussian a thousand times wider than the range.
     faint = 1e-6 / (prior.high - prior.low) ** 2
     mean = (information + faint * prior.mean) / (precision + faint)
-    sd = (precision + faint) ** -0.5
-    noise = jax.random.truncated_normal(key, (prior.low - mean) / sd, (prior.high - mean) / sd)
+    sd = jax.lax.rsqrt(precision + faint)
+    noise = truncated_normal(key, (prior.low - mean) / sd, (prior.high - mean) / sd)
     return jnp.clip(mean + sd * noise, prior.low, prior.high)

@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from ._arguments import Data
 from ._filter import Filter, FilterState, Settings, StepInfo
+from ._noise import quick_key
 from ._packing import put
 from ._program import Values
 from ._tempering import History
@@ -38,14 +39,6 @@ class Pass(NamedTuple):
         return float(self.log_start) + float(
             np.sum(np.asarray(self.steps.log_predictive), dtype=float)
         )
-
-
-def quick_key(key: jax.Array) -> jax.Array:
-    """A Philox key. On a CPU that is one kernel, where the default generator is a loop of them.
-
-    It takes longer to compile, though, so moves, which draw in many places, do without.
-    """
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
 
 
 def _one_step(

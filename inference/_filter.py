@@ -119,11 +119,13 @@ class Settings:
 
 
 class Filter:
-    """`Settings` bound to data."""
+    """`Settings` bound to data. `lean` is as for a `Kernel`."""
 
-    def __init__(self, settings: Settings, data: Data, first_step: Any = 0) -> None:
+    def __init__(
+        self, settings: Settings, data: Data, first_step: Any = 0, lean: bool = False
+    ) -> None:
         self.settings, self.plan, self.count = settings, settings.plan, settings.num_particles
-        self.kernel = Kernel(self.plan, data, first_step)
+        self.kernel = Kernel(self.plan, data, first_step, lean)
         self.proposer = Proposer(self.kernel, settings.proposals)
         self.shared = settings.shared_covariance
         self._identity = jnp.arange(self.count, dtype=jnp.int32)

@@ -19,7 +19,7 @@ from ._errors import FilterError, FilterWarning
 from ._grid_state import StateSolver
 from ._grid_static import StaticSolver
 from ._grid_tables import Solution, Tables
-from ._health import _check_fit
+from ._health import check_residuals
 from ._joint import Joint
 from ._moments import Moments
 from ._packing import take
@@ -178,7 +178,7 @@ class Grid:
         if posterior.problem:
             message = f"The grid's result may be wrong: {posterior.problem}."
             warnings.warn(message, FilterWarning, stacklevel=3)
-        _check_fit(*np.sum(np.asarray(posterior._solution.smoothed.misfit, float), axis=0))
+        check_residuals(*np.sum(np.asarray(posterior._solution.smoothed.misfit, float), axis=0))
         return posterior
 
     def run(self, /, *args: Any, **kwargs: Any) -> GridPosterior:

@@ -124,7 +124,7 @@ class Tables:
     def __init__(self, structure: Structure) -> None:
         self.plan, self.length = Plan(structure, kalman=False), structure.length
         previous = [Dependence.on(_PREVIOUS) if c.sources else c for c in structure.carry]
-        flow = structure._push(Dependence.on, previous)
+        flow = structure.push(Dependence.on, previous)
         self.static, self.state = _find_sites(self.plan, flow)
         site = self.state or self.static
         assert site is not None

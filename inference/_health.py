@@ -65,7 +65,7 @@ def _check_failure(steps: StepInfo, first_step: int) -> None:
         )
 
 
-def _check_fit(power: float, count: float) -> None:
+def check_residuals(power: float, count: float) -> None:
     """Under the model, a posterior draw's standardised residuals are standard normal."""
     if count == 0 or not math.isfinite(power):
         return
@@ -99,5 +99,5 @@ def check_steps(settings: Settings, steps: StepInfo, first_step: int = 0) -> Non
             f"{steps.ess.min():.1f} of {settings.num_particles} particles, so it may be wrong and "
             "overconfident; check that the model fits the data, or use more particles or a proposal."
         )
-    _check_fit(*np.sum(np.asarray(steps.misfit, float), axis=0))
+    check_residuals(*np.sum(np.asarray(steps.misfit, float), axis=0))
     _check_resolution(settings, steps)

@@ -84,7 +84,7 @@ class Joint:
     def __init__(
         self, plan: Plan, data: Data, *, sum_chain: bool = True, unbounded: bool = False
     ) -> None:
-        self.plan, self.kernel = plan, Kernel(plan, data)
+        self.plan, self.kernel = plan, Kernel(plan, data, lean=True)
         if unbounded:
             self.kernel.program.priors = _unbounded_priors(plan)
         self.times = jnp.arange(plan.structure.length)

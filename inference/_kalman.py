@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ._noise import once
+
 _UNROLLED = 8
 
 
@@ -28,7 +30,34 @@ class Affine(NamedTuple):
     point: jax.Array
 
     def __call__(self, vector: jax.Array) -> jax.Array:
+        if vector is self.point:  # the compiler may not take x − x for zero
+            return self.value
         return self.value + times(self.slope, vector - self.point)
+
+
+class Update(NamedTuple):
+    """A belief after a measurement.
+
+    Attributes:
+        log_density: Of the measurement, less that of a perfect fit.
+        distance: The squared standardised innovation.
+        moves: The pairs (direction (n,), amount) whose products were taken from the mean. Particles
+            that share a covariance share the directions, so a matrix is applied to those only once.
+    """
+
+    belief: Belief
+    log_density: jax.Array
+    distance: jax.Array
+    moves: list[tuple[jax.Array, jax.Array]]
+
+
+def moved(function: Affine, mean: jax.Array, moves: list[tuple[jax.Array, jax.Array]]) -> jax.Array:
+    """`function` at where `moves` have taken `mean`."""
+    # Apart from the model's own arithmetic, the sum below is done in vector registers.
+    value = function(mean) if len(mean) <= _UNROLLED else once(function(mean))
+    for direction, amount in moves:
+        value = value - times(function.slope, direction) * amount
+    return value
 
 
 def times(matrix: jax.Array, other: jax.Array) -> jax.Array:
@@ -53,22 +82,45 @@ def push(belief: Belief, function: Affine) -> Belief:
     return Belief(function(belief.mean), (covariance + covariance.T) / 2)
 
 
-def update(belief: Belief, residual: Affine) -> tuple[Belief, jax.Array]:
-    """Conditions on a measurement. Also returns its log-density, less that of a perfect fit."""
+def carry_over(
+    function: Affine,
+    product: Callable[[jax.Array], jax.Array],
+    mean: jax.Array,
+    moves: list[tuple[jax.Array, jax.Array]],
+    covariance: jax.Array,
+) -> Belief:
+    """`push` for a belief that `moves` have taken from `mean`; `product(x)` is `function.slope` · x.
+
+    A large transition mostly shifts or scales, which `product` does without a dense matrix.
+    """
+    if len(mean) <= _UNROLLED:
+        covariance = times(times(function.slope, covariance), function.slope.T)
+    else:
+        covariance = jax.vmap(product, 1)(jax.vmap(product)(covariance))
+    return Belief(moved(function, mean, moves), (covariance + covariance.T) / 2)
+
+
+def update(belief: Belief, residual: Affine) -> Update:
+    """Conditions on a measurement, one component at a time if it has few."""
     if len(residual.value) > _UNROLLED:
         return _update_at_once(belief, residual)
-    mean, covariance = belief
-    log_density = jnp.zeros((), mean.dtype)
-    for value, row in zip(residual.value, residual.slope, strict=True):
-        error = value + times(row, mean - residual.point)
+    (mean, covariance), moves = belief, []
+    distance = log_determinant = jnp.zeros((), mean.dtype)
+    for error, row in zip(residual(mean), residual.slope, strict=True):
+        for gain, earlier in moves:
+            error = error - times(row, gain) * earlier
         cross = times(covariance, row)
         variance = 1 + times(row, cross)
         gain = cross / variance
         mean = mean - gain * error
         covariance = covariance - jnp.outer(gain, cross)
         covariance = covariance + jnp.outer(gain - times(covariance, row), gain)
-        log_density -= (error**2 / variance + jnp.log(variance)) / 2
-    return Belief(mean, covariance), log_density
+        distance, log_determinant = (
+            distance + error**2 / variance,
+            log_determinant + jnp.log(variance),
+        )
+        moves.append((gain, error))
+    return Update(Belief(mean, covariance), -(distance + log_determinant) / 2, distance, moves)
 
 
 def _invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -87,25 +139,50 @@ def _invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return inverse, log_pivots.sum()
 
 
-def _update_at_once(belief: Belief, residual: Affine) -> tuple[Belief, jax.Array]:
-    """Inverts whichever of I + H P Hᵀ and I + Sᵀ Hᵀ H S is smaller, where P = S Sᵀ."""
-    mean, covariance = belief
-    slope, error = residual.slope, residual(mean)
+@jax.custom_jvp
+def _solve(covariance: jax.Array, slope: jax.Array, error: jax.Array) -> tuple[jax.Array, ...]:
+    """What the mean loses, the new covariance, the distance, and log |I + H P Hᵀ|.
+
+    Inverts whichever of I + H P Hᵀ and I + Sᵀ Hᵀ H S is smaller, where P = S Sᵀ.
+    """
     measurements, states = slope.shape
     if measurements <= states:
         cross = covariance @ slope.T
         inverse, log_determinant = _invert(jnp.eye(measurements) + slope @ cross)
-        gain, distance = cross @ inverse, error @ inverse @ error
+        gain = cross @ inverse
         keep = jnp.eye(states) - gain @ slope
-        updated = Belief(mean - gain @ error, keep @ covariance @ keep.T + gain @ gain.T)
-    else:
-        root = square_root(covariance)
-        seen = slope @ root
-        inverse, log_determinant = _invert(jnp.eye(states) + seen.T @ seen)
-        shift = inverse @ (error @ seen)
-        distance = jnp.sum((error - seen @ shift) ** 2) + shift @ shift
-        updated = Belief(mean - root @ shift, root @ inverse @ root.T)
-    return updated, -(distance + log_determinant) / 2
+        narrowed = keep @ covariance @ keep.T + gain @ gain.T
+        return gain @ error, narrowed, error @ inverse @ error, log_determinant
+    root = square_root(covariance)
+    seen = slope @ root
+    inverse, log_determinant = _invert(jnp.eye(states) + seen.T @ seen)
+    shift = inverse @ (error @ seen)
+    distance = jnp.sum((error - seen @ shift) ** 2) + shift @ shift
+    return root @ shift, root @ inverse @ root.T, distance, log_determinant
+
+
+@_solve.defjvp
+def _solve_jvp(primals: Any, tangents: Any) -> Any:
+    """In closed form: through the sweeps, a gradient would store a matrix for every row."""
+    (_, slope, error), (by_covariance, by_slope, by_error) = primals, tangents
+    result = _solve(*primals)
+    move, narrowed = result[:2]
+    gain, left = narrowed @ slope.T, error - slope @ move
+    keep, score = jnp.eye(len(move)) - gain @ slope, left @ slope
+    by_left, by_keep = by_error - by_slope @ move, gain @ by_slope @ narrowed
+    return result, (
+        keep @ (by_covariance @ score) + narrowed @ (left @ by_slope) + gain @ by_left,
+        keep @ by_covariance @ keep.T - by_keep - by_keep.T,
+        2 * left @ by_left - score @ by_covariance @ score,
+        jnp.sum((slope.T @ slope @ keep) * by_covariance) + 2 * jnp.sum(gain.T * by_slope),
+    )
+
+
+def _update_at_once(belief: Belief, residual: Affine) -> Update:
+    mean, covariance = belief
+    move, covariance, distance, log_determinant = _solve(covariance, residual.slope, residual(mean))
+    log_density = -(distance + log_determinant) / 2
+    return Update(Belief(mean - move, covariance), log_density, distance, [(move, jnp.ones(()))])
 
 
 def square_root(covariance: jax.Array) -> jax.Array:
@@ -116,7 +193,7 @@ def square_root(covariance: jax.Array) -> jax.Array:
     def eliminate(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         usable = rest[index, index] > floor[index]
         pivot = jnp.sqrt(jnp.where(usable, rest[index, index], 1))
-        column = jnp.where(usable, rest[:, index] / pivot, 0)
+        column = once(jnp.where(usable, rest[index] / pivot, 0))
         return rest - jnp.outer(column, column), column
 
     if size == 0:
@@ -178,7 +255,7 @@ def simulate_smoothed(key: jax.Array, first: Stage, steps: Stage) -> tuple[jax.A
         stage, noise_mean, error, nudge = inputs
         prior = with_noise(belief, noise_mean)
         perturbed = stage.residual._replace(value=stage.residual.value + error)
-        belief, log_density = update(prior._replace(mean=prior.mean + nudge), perturbed)
+        belief, log_density, *_ = update(prior._replace(mean=prior.mean + nudge), perturbed)
         return push(belief, stage.state), (log_density, prior)
 
     def log_likelihood(first_nudge: jax.Array, nudges: jax.Array) -> tuple[jax.Array, Belief]:

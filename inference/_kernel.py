@@ -71,12 +71,18 @@ class Weights(NamedTuple):
 
 
 class Kernel:
-    """A plan bound to data. In every method, `particle=None` means the code before the scan."""
+    """A plan bound to data. In every method, `particle=None` means the code before the scan.
 
-    def __init__(self, plan: Plan, data: Data, first_step: Any = 0) -> None:
+    A `lean` kernel gives no values of the Kalman part. So its state can leave out the static sites
+    that only start the carry.
+    """
+
+    def __init__(self, plan: Plan, data: Data, first_step: Any = 0, lean: bool = False) -> None:
         self.plan, self.structure, self._first_step = plan, plan.structure, first_step
         self.program = plan.structure.program(data)
-        self._static_linear = self.linear_sites(static=True)
+        static, read = self.linear_sites(static=True), self.structure.read_by_step
+        self._static_linear = [v for v in static if not lean or v.name in read]
+        self._left_out = {v.name: jnp.zeros(v.shape, v.dtype) for v in static}
         carried = [self.structure.carry_types[index] for index in plan.linear_carry]
         self._state_types = [*self._static_linear, *carried]
         self.state_size = real_size(self._state_types)
@@ -88,7 +94,7 @@ class Kernel:
         self._curved = [row for row, role in enumerate(roles) if role == "second-order"]
         linear = {variable.name for variable in plan.linear}
         flow = self.structure.flow["value"]
-        self._uncertain = [v for v in plan.reported if flow[v.name].sources & linear]
+        self._uncertain = [v for v in plan.reported if flow[v.name].sources & linear and not lean]
         self.nonlinear_reports = [
             v.name for v in self._uncertain if flow[v.name].nonlinear & linear
         ]
@@ -106,7 +112,8 @@ class Kernel:
     def incoming(self, particle: Particle, vector: jax.Array) -> tuple[Values, list[jax.Array]]:
         """All static sites and the whole carry, with the Kalman state at the start of `vector`."""
         state = iter(unpack(vector, self._state_types))
-        static = particle.static | {variable.name: next(state) for variable in self._static_linear}
+        static = self._left_out | particle.static
+        static |= {variable.name: next(state) for variable in self._static_linear}
         return static, [next(state) if leaf is None else leaf for leaf in particle.carry]
 
     def execute(
@@ -190,12 +197,10 @@ class Kernel:
                     lambda at: functions(at)[0][1], point, prior, maps[3].slope[self._curved, :]
                 )
                 maps[1] = maps[1]._replace(value=maps[1].value + jnp.where(settled, bend, 0))
-            belief, latent_term = kalman.update(prior, maps[0])
-            surprise = maps[1](belief.mean)
-            belief, observed_term = kalman.update(belief, maps[1])
-            # The residuals before and after multiply to the squared standardised innovation.
-            misfit = jnp.sum(surprise * maps[1](belief.mean))
-            return belief, (maps, (latent_term, observed_term, misfit), *rest)
+            first = kalman.update(prior, maps[0])
+            second = kalman.update(first.belief, maps[1])
+            terms = first.log_density, second.log_density, second.distance
+            return second.belief, (maps, first.moves + second.moves, terms, *rest)
 
         point = prior.mean
         if self.plan.extended and particle is not None:
@@ -206,15 +211,22 @@ class Kernel:
                 ),
                 lambda: prior.mean,
             )
-        belief, (maps, extra, (own, summed, count), successor, values) = linearise(
+        belief, (maps, moves, extra, (own, summed, count), successor, values) = linearise(
             point, None if particle is None else time + self._first_step >= _RELINEARISED_STEPS
         )
         target = summed if self.plan.entangled and particle is not None else own
         target[:] = [term + more for term, more in zip(target, extra, strict=True)]
 
         latent, observed, state, output, report = maps
+
+        def transition(vector: jax.Array) -> jax.Array:
+            return jax.jvp(lambda at: functions(at)[0][2], (point,), (vector,))[1]
+
+        carried = kalman.carry_over(state, transition, prior.mean, moves, belief.covariance)
         names = [variable.name for variable in reports]
-        means = dict(zip(names, unpack(report(belief.mean), reports), strict=True))
+        means = dict(
+            zip(names, unpack(kalman.moved(report, prior.mean, moves), reports), strict=True)
+        )
         spread = jnp.sum(kalman.times(report.slope, belief.covariance) * report.slope, axis=-1)
         variances = dict(
             zip(names, split(jnp.maximum(spread, 0), map(real_shape, reports)), strict=True)
@@ -225,7 +237,7 @@ class Kernel:
         return Outcome(
             own,
             summed,
-            successor._replace(belief=kalman.push(belief, state)),
+            successor._replace(belief=carried),
             values | means,
             variances,
             count,

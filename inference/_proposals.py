@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from . import _kalman as kalman
 from ._errors import ProgramError
 from ._kernel import Kernel, Particle
+from ._noise import quick_normal
 from ._packing import pack, real_size, split
 from ._program import Execution, Values
 from ._sites import Site, gaussian_of
@@ -100,7 +101,9 @@ class Proposer:
             own = real_size(self.kernel.linear_sites(static))
             sizes[_KALMAN] = own + (0 if static else self.kernel.state_size)
         noise_key, key = jax.random.split(key)
-        noise = jax.random.normal(noise_key, (count, sum(sizes.values())))
+        # A static site is drawn once, and may be far narrower in the end than in its prior.
+        normal = jax.random.normal if static else quick_normal
+        noise = normal(noise_key, (count, sum(sizes.values())))
         parts = split(noise, [(size,) for size in sizes.values()])
         return Randomness(jax.random.split(key, count), dict(zip(sizes, parts, strict=True)))
 
@@ -193,7 +196,8 @@ class Proposer:
             return (state[3] > _REACH**2 * size) & (state[4] < _NEWTON_STEPS)
 
         size = len(standard)
-        first = jnp.zeros(size), jnp.eye(size), jnp.ones(size), jnp.asarray(jnp.inf), jnp.asarray(0)
+        # Outside the loop, the first step shares the Kalman filter's work with the step proper.
+        first = newton((jnp.zeros(size), jnp.asarray(0)))
         mode, axes, precisions, *_ = jax.lax.while_loop(far, newton, first)
         noise = mode + kalman.times(axes, standard / jnp.sqrt(precisions))
         return with_noise(noise), jnp.sum(standard**2 - noise**2 - jnp.log(precisions)) / 2

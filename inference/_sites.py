@@ -40,6 +40,25 @@ def is_masked_out(distribution: Any) -> bool:
     )
 
 
+def _divide(value: jax.Array, scale: jax.Array) -> jax.Array:
+    """By a real number. XLA repeats any cheaper operation, a sine too, in each use of its result."""
+    if jnp.iscomplexobj(value):
+        return jax.lax.complex(value.real / scale, value.imag / scale)
+    return value / scale
+
+
+@jax.custom_jvp
+def _turn_back(angle: jax.Array, scale: jax.Array) -> jax.Array:
+    """exp(−j angle) / scale, whose derivatives need no further sines."""
+    return jax.lax.complex(jnp.cos(angle) / scale, -jnp.sin(angle) / scale)
+
+
+@_turn_back.defjvp
+def _turn_back_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value = _turn_back(*primals)
+    return value, -value * (1j * tangents[0] + tangents[1] / primals[1])
+
+
 class Gaussian(NamedTuple):
     """value = exp(j rotation) (loc + scale · noise), for standard normal real noise."""
 
@@ -59,11 +78,10 @@ class Gaussian(NamedTuple):
     def whiten(self, value: jax.Array) -> jax.Array:
         """The standardised error, in the shape and type of `value`."""
         if self.rotation is not None:
-            value = value * jnp.exp(-1j * self.rotation)
+            return value * _turn_back(self.rotation, self.scale) - _divide(self.loc, self.scale)
         error = value - self.loc
         if not self.is_matrix:
-            # Not a product with the reciprocal: XLA would recompute that for every Kalman state.
-            return error / self.scale
+            return _divide(error, self.scale)
         identity = jnp.broadcast_to(jnp.eye(error.shape[-1]), self.scale.shape)
         inverse = jax.scipy.linalg.solve_triangular(self.scale, identity, lower=True)
         return jnp.sum(inverse * error[..., None, :], axis=-1)

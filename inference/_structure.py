@@ -114,26 +114,31 @@ class Structure:
         carry_types: Shapes and types of the carry's leaves.
         flow: For each part of a step, such as "density" by site, the latent sites that it depends on.
         from_carry: The same, with the positions in the incoming carry as the sources.
+        read_by_step: The sites on which a step's densities or carry depend other than through the carry.
     """
 
     def __init__(self, model: Callable[..., Any], arguments: Arguments) -> None:
         self.model, self.arguments = model, arguments
         jax.eval_shape(self._survey, arguments.data)
-        self._jaxpr, self._input_form, self._output_form = self._trace()
+        self._jaxpr, self._output_form = self._trace()
         self._affine = affine_rule(self._worth)
-        start = self._push(Dependence.on, [Dependence()] * len(self.carry_types))
+        start = self.push(Dependence.on, [Dependence()] * len(self.carry_types))
         self._fixed_inputs = [i for i, leaf in enumerate(start["inputs"]) if not leaf.sources]
+        densities = [
+            term for name, term in start["density"].items() if not self.variables[name].static
+        ]
+        self.read_by_step = Dependence().join(*densities, *start["carry"]).sources
 
         # What a leaf of the carry depends on is what it can have collected over any number of steps.
         self.carry: list[Dependence] = start["initial"]
         while True:
-            self.flow = self._push(Dependence.on, self.carry)
+            self.flow = self.push(Dependence.on, self.carry)
             grown = [a.join(b) for a, b in zip(self.carry, self.flow["carry"], strict=True)]
             if grown == self.carry:
                 break
             self.carry = grown
         positions = [Dependence.on(index) for index in range(len(self.carry))]
-        self.from_carry = self._push(lambda _: _INDEPENDENT, positions)
+        self.from_carry = self.push(lambda _: _INDEPENDENT, positions)
 
     def _survey(self, data: Data) -> None:
         program = Program(self.arguments.bind(self.model, data))
@@ -159,7 +164,7 @@ class Structure:
                     self.variables[name] = _describe(name, part.sites.get(name), value, static)
         program.check_rest(set(self.variables))
 
-    def _trace(self) -> tuple[Any, Any, Any]:
+    def _trace(self) -> tuple[Any, Any]:
         def terms(part: Execution) -> dict[str, dict[str, Any]]:
             sites = part.sites.items()
             gaussian = [(name, site) for name, site in sites if site.gaussian is not None]
@@ -192,7 +197,7 @@ class Structure:
             "time": 0,
         }
         closed, outputs = jax.make_jaxpr(both_parts, return_shape=True)(inputs)
-        return closed.jaxpr, jax.tree.structure(inputs), jax.tree.structure(outputs)
+        return closed.jaxpr, jax.tree.structure(outputs)
 
     def _worth(self, source: Any) -> float:
         variable = self.variables.get(source)
@@ -200,13 +205,14 @@ class Structure:
             return 0
         return real_size([variable]) * (1 if variable.static else 100)
 
-    def _push(
+    def push(
         self,
         latent: Callable[[str], Any],
         carry: list[Any],
         constant: Any = _INDEPENDENT,
         rule: Any = None,
     ) -> dict[str, Any]:
+        """Abstract values of every part of the program, from those of the sites and the carry."""
         # In the order in which JAX flattens the dictionaries of `_trace`: by sorted key.
         names = sorted(variable.name for variable in self.latent())
         inputs = [*carry, *[constant] * len(self.arguments.traced), *map(latent, names), constant]
@@ -221,14 +227,12 @@ class Structure:
         """How each site's density depends on the equally shaped arrays `symbols`."""
         axes = tuple(axis for axis, size in enumerate(symbols[0].shape) if size > 1)
         start = dict.fromkeys((symbol.name for symbol in symbols), axes)
-        return self._push(start.get, [None] * len(self.carry), None, alignment_rule)["density"]
+        return self.push(start.get, [None] * len(self.carry), None, alignment_rule)["density"]
 
     def dependence_on(self, name: str) -> dict[str, Any]:
         """As `flow`, within one step and with all sites but `name` held fixed."""
         own = {name: Dependence.on(name)}
-        return self._push(
-            lambda site: own.get(site, _INDEPENDENT), [_INDEPENDENT] * len(self.carry)
-        )
+        return self.push(lambda site: own.get(site, _INDEPENDENT), [_INDEPENDENT] * len(self.carry))
 
     def forgets(self, names: set[str]) -> bool:
         """Whether the carry holds the sites `names` of the last step only, and of none before."""

@@ -15,9 +15,9 @@ import numpy as np
 
 from ...models._ofdm import ofdm
 from .._arguments import Data
-from .._driver import quick_key
 from .._errors import FilterError, FilterWarning
 from .._filter import Filter, FilterState, Settings
+from .._noise import quick_key
 from .._smc import SMC
 from .._tempering import History, trace_back
 from ._ofdm_link import Link, Packet, Smoothed, decisions, receiver, smooth_signal, turn_back
@@ -53,7 +53,7 @@ class _Track(NamedTuple):
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _track(settings: Settings, length: int, key: jax.Array, data: Data) -> _Track:
-    engine, key = Filter(settings, data), quick_key(key)
+    engine, key = Filter(settings, data, lean=True), quick_key(key)
 
     def sample(state: FilterState, _: None) -> tuple[FilterState, Any]:
         state, info, after, parents = engine.step(jax.random.fold_in(key, state.step + 1), state)

@@ -270,12 +270,37 @@ def test_kalman_algebra_with_a_singular_covariance(states, measurements, seed):
     evidence, mean, sd = gaussian_posterior(covariance, received, 1, slope)
 
     prior = kalman.Belief(jnp.zeros(states), jnp.asarray(covariance))
-    belief, log_density = jax.jit(kalman.update)(prior, kalman.Affine(received, -slope, prior.mean))
+    belief, log_density, *_ = jax.jit(kalman.update)(
+        prior, kalman.Affine(received, -slope, prior.mean)
+    )
     assert log_density - measurements * np.log(2 * np.pi) / 2 == pytest.approx(evidence)
     np.testing.assert_allclose(belief.mean, mean)
     np.testing.assert_allclose(np.diag(belief.covariance), sd**2)
     factor = jax.jit(kalman.square_root)(prior.covariance)
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-6)
+
+
+@pytest.mark.parametrize(("states", "measurements"), [(12, 10), (4, 12)])
+def test_the_derivative_of_a_large_update_is_that_of_the_textbook_form(states, measurements):
+    def ours(root, slope, error):
+        prior = kalman.Belief(jnp.zeros(states), root @ root.T)
+        belief, log_density, *_ = kalman.update(prior, kalman.Affine(error, slope, prior.mean))
+        return *belief, log_density
+
+    def textbook(root, slope, error):
+        covariance = root @ root.T
+        innovation = jnp.eye(measurements) + slope @ covariance @ slope.T
+        inverse = jnp.linalg.inv(innovation)
+        gain = covariance @ slope.T @ inverse
+        log_density = -(error @ inverse @ error + jnp.linalg.slogdet(innovation)[1]) / 2
+        return -gain @ error, covariance - gain @ slope @ covariance, log_density
+
+    random = np.random.default_rng(0)
+    shapes = (states, states - 1), (measurements, states), (measurements,)
+    point, direction = (tuple(random.normal(size=shape) for shape in shapes) for _ in range(2))
+    found, expected = (jax.jvp(jax.jit(each), point, direction)[1] for each in (ours, textbook))
+    for first, second in zip(found, expected, strict=True):
+        np.testing.assert_allclose(first, second, atol=1e-8)
 
 
 @pytest.mark.slow
