@@ -65,6 +65,16 @@ def split_settings(
     return shared, own
 
 
+def _extreme_bursts(own: Settings) -> list[int]:
+    """The first burst, and those where a setting is least, greatest or NaN. Checking all is slow."""
+    found = {0}
+    for values in map(np.asarray, own.values()):
+        if values.dtype.kind in "iufc" and values.size:
+            places = np.unravel_index([values.argmin(), values.argmax()], values.shape)
+            found |= set(places[0].tolist())
+    return sorted(found)
+
+
 class Estimate(Mapping[str, np.ndarray]):
     """A receiver's output: arrays by name, with a first axis of bursts if the input had one."""
 
@@ -157,7 +167,10 @@ def estimate(
         raise ValueError(f"num_particles must be at least 1, not {num_particles}.")
     bursts, batched = checked_samples(system, received)
     shared, own = split_settings(system, settings, len(bursts) if batched else None)
-    system.check_values(bursts[0], shared | {name: values[0] for name, values in own.items()})
+    for index in _extreme_bursts(own):
+        system.check_values(
+            bursts[index], shared | {name: each[index] for name, each in own.items()}
+        )
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(len(bursts)))
     result = system.methods[method](Bursts(keys, bursts, shared, own, num_particles, progress_bar))
     if "llr" in result.arrays:

@@ -162,6 +162,14 @@ def test_a_burst_gets_the_same_answer_alone_and_in_a_batch_with_other_settings()
     assert_allclose(batch["llr"][1], alone["llr"], atol=1e-9)
 
 
+@pytest.mark.parametrize("bad", [-1.0, np.nan, np.inf])
+def test_a_bad_setting_of_a_later_burst_is_refused(bad):
+    received, settings, _ = wiener_bursts(3, 0.07)
+    own = {"noise_variance": np.array([0.07, bad, 0.07])}
+    with pytest.raises(ValueError, match="noise_variance"):
+        estimate("phase-noise", KEY, received, **settings | own)
+
+
 @pytest.mark.parametrize(
     ("method", "name", "noise_variance"),
     [
