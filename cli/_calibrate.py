@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from . import _options as options
-from ._sweep import refuse_options_as_settings, scheduler_option
+from ._sweep import refuse_options_as_settings, worker_options
 
 
 @click.command()
@@ -25,7 +25,7 @@ from ._sweep import refuse_options_as_settings, scheduler_option
     type=click.Path(path_type=Path),
     help="A folder for the ranks and their plot; an interrupted run resumes there.",
 )
-@scheduler_option
+@worker_options
 def calibrate(
     model: str,
     settings: dict[str, Any],

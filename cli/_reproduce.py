@@ -1,11 +1,12 @@
 """`carrierzoo reproduce`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from . import _options as options
-from ._sweep import scheduler_option
+from ._sweep import worker_options
 
 
 @click.command()
@@ -15,13 +16,11 @@ from ._sweep import scheduler_option
 @click.option(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="The random seed."
 )
-@scheduler_option
-def reproduce(model: str, out: Path, full: bool, seed: int, scheduler: str | None) -> None:
+@worker_options
+def reproduce(model: str, out: Path, seed: int, **running: Any) -> None:
     """Draw the figures of a model's paper."""
     system, key = options.start(model, seed)
     from ..comparisons._reproduce import reproduce
 
-    for path in reproduce(
-        system, key, out, full=full, scheduler=scheduler, progress_bar=options.wants_progress()
-    ):
+    for path in reproduce(system, key, out, progress_bar=options.wants_progress(), **running):
         click.echo(f"Wrote {path}.")

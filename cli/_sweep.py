@@ -1,6 +1,7 @@
 """`carrierzoo sweep`."""
 
 import contextlib
+import os
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,33 @@ import click
 from . import _options as options
 
 _MOST_POINTS = 1000
+_MOST_PROCESSES = 8
+_BYTES_PER_PROCESS = 2**31
 
-scheduler_option = click.option(
-    "--scheduler", metavar="ADDRESS", help="A Dask scheduler; without one, the work runs here."
-)
+
+def _default_processes() -> int:
+    from loky import cpu_count
+
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        memory = 2 * _BYTES_PER_PROCESS
+    return max(min(cpu_count(), memory // _BYTES_PER_PROCESS, _MOST_PROCESSES), 1)
+
+
+def worker_options(command: Any) -> Any:
+    scheduler = click.option(
+        "--scheduler", metavar="ADDRESS", help="A Dask scheduler; without one, the work runs here."
+    )
+    processes = click.option(
+        "--processes",
+        "num_processes",
+        type=click.IntRange(1, 1024),
+        default=_default_processes,
+        metavar="N",
+        help="How many share a long run here.  [default: one a core, up to 8]",
+    )
+    return scheduler(processes(command))
 
 
 def _number(text: str) -> Any:
@@ -99,7 +123,7 @@ def refuse_options_as_settings(function: Any, settings: dict[str, Any]) -> None:
     metavar="N",
     help="The bursts in one chunk of work; it changes no result.",
 )
-@scheduler_option
+@worker_options
 def sweep(
     model: str,
     settings: dict[str, Any],

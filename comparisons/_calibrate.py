@@ -162,6 +162,7 @@ def calibrate(
     assume: Settings | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
+    num_processes: int = 1,
     progress_bar: bool = False,
     **settings: Any,
 ) -> Calibration:
@@ -175,6 +176,7 @@ def calibrate(
         assume: Settings that only the filter is given, to see what a wrong belief costs.
         out: A folder for the results, and for the finished chunks from which a run resumes.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`.
+        num_processes: Without a scheduler, how many share a long run on this machine.
         settings: The model's keywords.
     """
     system, assume = subject_system(model), assume or {}
@@ -190,7 +192,7 @@ def calibrate(
     arguments = one_burst(system, pilot_key, None, settings)
 
     with execution(
-        lambda: run | {"model": fingerprint(smc)}, out, scheduler, progress_bar
+        lambda: run | {"model": fingerprint(smc)}, out, scheduler, num_processes, progress_bar
     ) as runner:
         received, truth = _simulated(smc, jax.random.split(pilot_key, _CHUNK), arguments)
         first = {name: values[0] for name, values in truth.items()}

@@ -1,77 +1,22 @@
-"""Runs chunks of work here or on a Dask cluster, and keeps those that are finished."""
+"""Runs chunks of work here or in other processes, and keeps those that are finished."""
 
 import os
-import pickle
-import sys
-import threading
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Mapping
-from contextlib import contextmanager
-from functools import cache, lru_cache
-from importlib.metadata import packages_distributions, version
+from contextlib import closing, contextmanager
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-import jax
-import numpy as np
-
 from ..inference import FilterWarning
-from ._fingerprint import fingerprint, is_users
+from ..inference._smc import _whole_number
+from ._fingerprint import fingerprint
 from ._store import claim, load_chunk, save_chunk
+from ._workers import WARNINGS, Chunk, Pool, Work, compute, connected, on_cluster
 
-Chunk = dict[str, np.ndarray]
-Work = Callable[[Any], Mapping[str, Any]]
-
-_WARNINGS = " warnings "
-_CONNECT_SECONDS = 10
-# NumPyro has one stack of handlers for a whole process, so a worker's threads must take turns.
-_TURN = threading.Lock()
-
-
-def _compute(work: Work, task: Any) -> Chunk:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FilterWarning)
-        arrays = {name: np.asarray(value) for name, value in work(task).items()}
-    return arrays | {_WARNINGS: np.array([str(each.message) for each in caught], str)}
-
-
-# The same function object comes back for the same bytes, and so does its compiled code.
-_unpickled = lru_cache(maxsize=8)(pickle.loads)
-
-
-def _compute_on_worker(work: bytes, task: bytes, float64: bool, release: str) -> Chunk:
-    if (own := version("carrierzoo")) != release:
-        raise ValueError(f"A worker has carrierzoo {own}; install {release} there, as here.")
-    with _TURN:
-        jax.config.update("jax_enable_x64", float64)
-        return _compute(_unpickled(work), pickle.loads(task))
-
-
-_installed = cache(packages_distributions)
-
-
-def _pickled(value: Any) -> bytes:
-    """A worker may not have the user's files, so whatever is used of them travels too."""
-    import cloudpickle
-
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if isinstance(module, ModuleType)
-        and vars(module).get("__file__")
-        and module.__name__ == name
-        and name.partition(".")[0] not in _installed()
-        and is_users(module)
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(value)
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
+# About what a new process needs to import the library and to read a model.
+_SECONDS_ALONE = 10.0
 
 
 class Executor:
@@ -79,21 +24,31 @@ class Executor:
 
     Attributes:
         folder: Finished chunks are saved here and never computed again; None keeps nothing.
-        client: A `distributed.Client`; None computes in this process.
+        client: A `distributed.Client`; None computes on this machine.
+        num_processes: How many do so, once the work has proved long enough to start them.
         progress_bar: Whether the work should show one.
         warned: How often each warning has come from the work.
     """
 
     def __init__(
-        self, folder: Path | None = None, client: Any = None, progress_bar: bool = False
+        self,
+        folder: Path | None = None,
+        client: Any = None,
+        progress_bar: bool = False,
+        num_processes: int = 1,
     ) -> None:
         self.folder, self.client, self.progress_bar = folder, client, progress_bar
+        self.num_processes = num_processes
         self.warned: Counter[str] = Counter()
+        self._seconds: list[float] = []
+        self._pool: Pool | None = None
 
     @property
     def width(self) -> int:
         """How many tasks at once keep every worker busy."""
-        return 1 if self.client is None else 4 * max(len(self.client.nthreads()), 1)
+        if self.client is not None:
+            return 4 * max(len(self.client.nthreads()), 1)
+        return 2 * self.num_processes if self._worth_a_pool() else 1
 
     def map(
         self,
@@ -123,49 +78,29 @@ class Executor:
             results[index] = chunk
             done()
         for chunk in results.values():
-            self.warned.update(chunk.pop(_WARNINGS).tolist())
+            self.warned.update(chunk.pop(WARNINGS).tolist())
         return [results[index] for index in range(len(tasks))]
 
+    def _worth_a_pool(self) -> bool:
+        # The slowest chunk is left out: its time was compilation, which more processes only repeat.
+        return self.num_processes > 1 and sum(sorted(self._seconds)[:-1]) >= _SECONDS_ALONE
+
     def _finished(self, work: Work, tasks: dict[int, Any]) -> Generator[tuple[int, Chunk]]:
-        if self.client is None or not tasks:
-            yield from ((index, _compute(work, task)) for index, task in tasks.items())
+        if self.client is not None and tasks:
+            yield from on_cluster(self.client, work, tasks)
             return
-        from distributed import KilledWorker, as_completed
+        while tasks and not (self._worth_a_pool() and (self._pool or len(tasks) > 1)):
+            index, start = next(iter(tasks)), time.perf_counter()
+            chunk = compute(work, tasks.pop(index))
+            self._seconds.append(time.perf_counter() - start)
+            yield index, chunk
+        if tasks:
+            self._pool = self._pool or Pool(self.num_processes)
+            yield from self._pool.run(work, tasks)
 
-        code = _pickled(work)
-        setup = bool(jax.numpy.result_type(float) == np.float64), version("carrierzoo")
-        futures = {
-            self.client.submit(_compute_on_worker, code, _pickled(task), *setup, pure=False): index
-            for index, task in tasks.items()
-        }
-        try:
-            for future in as_completed(futures, loop=self.client.loop):
-                yield futures[future], future.result()  # pyright: ignore
-        except KilledWorker:
-            raise ValueError(
-                "One chunk of work ended several workers in turn; give them more memory."
-            ) from None
-        finally:
-            self.client.cancel(list(futures))
-
-
-@contextmanager
-def _connected(scheduler: Any) -> Generator[Any]:
-    if not isinstance(scheduler, str):
-        yield scheduler
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError("A scheduler needs Dask: pip install 'carrierzoo[dask]'.") from None
-    try:
-        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"No Dask scheduler answers at {scheduler!r}.") from error
-    with client:
-        if not client.nthreads():
-            warnings.warn(f"{scheduler} has no worker yet; waiting for one.", stacklevel=2)
-        yield client
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.close()
 
 
 @contextmanager
@@ -173,6 +108,7 @@ def execution(
     run: Callable[[], Mapping[str, Any]],
     out: str | os.PathLike[str] | None,
     scheduler: Any,
+    num_processes: int,
     progress_bar: bool,
 ) -> Generator[Executor]:
     """The executor of one whole run, which `run()` describes. Its warnings come as one, at the end.
@@ -181,11 +117,13 @@ def execution(
         out: The run's folder, if it has one.
         scheduler: The address of a Dask scheduler, a `distributed.Client`, or None.
     """
-    with _connected(scheduler) as client:
+    _whole_number("num_processes", num_processes, 1)
+    with connected(scheduler) as client:
         if out is not None:
             claim(Path(out), run())
-        executor = Executor(None if out is None else Path(out) / "chunks", client, progress_bar)
-        yield executor
+        folder = None if out is None else Path(out) / "chunks"
+        with closing(Executor(folder, client, progress_bar, num_processes)) as executor:
+            yield executor
     if executor.warned:
         warnings.warn(
             f"The runs gave {executor.warned.total()} warning(s), such as: "

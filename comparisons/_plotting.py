@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 FILTER, REFERENCE, NEUTRAL = "#d55e00", "#0072b2", "#56606a"
+COLORS = (FILTER, REFERENCE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31")
 
 
 def panels(
@@ -31,3 +32,13 @@ def encoded(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     return base64.b64encode(buffer.getvalue()).decode()
+
+
+def squared(unit: str) -> str:
+    return f"{unit}²" if unit.isalpha() else f"({unit})²"
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    if not unit:
+        return label
+    return f"{label}, in {unit}" if unit.startswith("(") else f"{label} ({unit})"

@@ -49,6 +49,7 @@ class Report:
     _runs: FilterRuns
     notes: list[str] = field(default_factory=list)
     _constellations: tuple[np.ndarray, np.ndarray] | None = None
+    _units: dict[str, str] = field(default_factory=dict)
 
     def _rows(self) -> dict[str, dict[str, Check]]:
         rows: dict[str, dict[str, Check]] = {}
@@ -120,7 +121,9 @@ class Report:
             "remarks": self._remarks(),
             "plan": self._runs.plan,
             "modes": list(zip(self.reference.weights, self.reference.modes, strict=False)),
-            "figures": figures(self.reference, self._quantities, self._runs, self._constellations),
+            "figures": figures(
+                self.reference, self._quantities, self._runs, self._constellations, self._units
+            ),
         }
         return jinja2.Environment(autoescape=True).from_string(source).render(context)
 

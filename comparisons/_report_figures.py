@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..inference._reference import Reference
-from ._plotting import FILTER, NEUTRAL, REFERENCE, encoded, literal, panels
+from ._plotting import FILTER, NEUTRAL, REFERENCE, encoded, literal, panels, with_unit
 from ._verdict import Quantity
 
 if TYPE_CHECKING:
@@ -15,15 +15,17 @@ if TYPE_CHECKING:
 _MAX_PANELS = 9
 
 
-def _name(quantity: Quantity, columns: int) -> str:
+def _name(quantity: Quantity, columns: int, units: dict[str, str]) -> str:
     """The axis label for a quantity's first column, of `columns` in a step."""
     variable = quantity.variable
     turns = 2 * np.pi / variable.period if variable.period else 0.5
-    unit = " (rad)" if np.isclose(turns, round(turns)) else ""
+    unit = "rad" if np.isclose(turns, round(turns)) else units.get(quantity.site)
     if variable.outcomes is not None:
         return literal(f"P({quantity.site} = {variable.outcomes[0]})")
     part = "Re " if np.issubdtype(variable.dtype, np.complexfloating) else ""
-    return literal(f"{part}{quantity.site}{'[0]' if columns > 1 + bool(part) else ''}{unit}")
+    return literal(
+        with_unit(f"{part}{quantity.site}{'[0]' if columns > 1 + bool(part) else ''}", unit)
+    )
 
 
 def _track(quantity: Quantity, columns: np.ndarray, steps: int) -> np.ndarray:
@@ -35,7 +37,7 @@ def _track(quantity: Quantity, columns: np.ndarray, steps: int) -> np.ndarray:
     return track + np.unwrap(mean, period=period) - mean
 
 
-def _bands(quantities: list[Quantity], runs: "FilterRuns") -> Figure:
+def _bands(quantities: list[Quantity], runs: "FilterRuns", units: dict[str, str]) -> Figure:
     figure, axes = panels(2 * len(quantities), 2)
     steps = np.arange(len(runs.ess[0]))
     for quantity, level, detail in zip(quantities, axes[::2], axes[1::2], strict=True):
@@ -65,13 +67,13 @@ def _bands(quantities: list[Quantity], runs: "FilterRuns") -> Figure:
                     label=label,
                 )
             axis.set_xlabel("step")
-        level.set_ylabel(_name(quantity, quantity.pooled.shape[1] // len(steps)))
+        level.set_ylabel(_name(quantity, quantity.pooled.shape[1] // len(steps), units))
         detail.set_ylabel("less the reference's mean")
     axes[0].legend(frameon=False)
     return figure
 
 
-def _marginals(quantities: list[Quantity], runs: "FilterRuns") -> Figure:
+def _marginals(quantities: list[Quantity], runs: "FilterRuns", units: dict[str, str]) -> Figure:
     figure, axes = panels(len(quantities), 3, height=2.3)
     for quantity, axis in zip(quantities, axes, strict=True):
         exact, own = quantity.pooled[:, 0], runs.first_draws[quantity.label][:, 0]
@@ -82,7 +84,9 @@ def _marginals(quantities: list[Quantity], runs: "FilterRuns") -> Figure:
         axis.hist(
             own, edges, density=True, color=FILTER, histtype="step", linewidth=1.4, label="filter"
         )
-        axis.set(xlabel=_name(quantity, quantity.pooled.shape[1]), ylabel="density", yticks=[])
+        axis.set(
+            xlabel=_name(quantity, quantity.pooled.shape[1], units), ylabel="density", yticks=[]
+        )
         axis.locator_params(axis="x", nbins=3)
     figure.legend(
         *axes[0].get_legend_handles_labels(), frameon=False, loc="outside upper right", ncols=2
@@ -137,6 +141,7 @@ def figures(
     quantities: list[Quantity],
     runs: "FilterRuns",
     clouds: tuple[np.ndarray, np.ndarray] | None,
+    units: dict[str, str],
 ) -> list[tuple[str, str, str]]:
     """Heading, caption and encoded image of each figure that there are results for."""
     drawn = [quantity for quantity in quantities if quantity.label in runs.first_draws]
@@ -148,7 +153,7 @@ def figures(
             (
                 "Posterior over time",
                 "Means and 90 % bands given all the data, from one run of the filter.",
-                _bands(tracks, runs),
+                _bands(tracks, runs, units),
             )
         )
     if finals:
@@ -156,7 +161,7 @@ def figures(
             (
                 "Marginals",
                 "Static sites and the last state, from the final particles of one run.",
-                _marginals(finals, runs),
+                _marginals(finals, runs, units),
             )
         )
     if runs.ess:

@@ -29,6 +29,7 @@ def reproduce(
     *,
     full: bool = False,
     scheduler: Any = None,
+    num_processes: int = 1,
     progress_bar: bool = False,
 ) -> list[Path]:
     """Writes the figures of a model's paper, and their numbers, and returns the paths.
@@ -37,12 +38,13 @@ def reproduce(
         out: A folder. An interrupted run resumes from the chunks that it has finished there.
         full: The full size, in place of the quick one.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`.
+        num_processes: Without a scheduler, how many share a long run on this machine.
     """
     name = find_system(model).name
     published = [each for each in NAMES if importlib.util.find_spec(_module(each))]
     if name not in published:
         raise ValueError(f"{name} has no paper to reproduce; choose from {', '.join(published)}.")
     run = {"command": "reproduce", "model": name, "key": key, "size": "full" if full else "quick"}
-    with execution(lambda: run, out, scheduler, progress_bar) as executor:
+    with execution(lambda: run, out, scheduler, num_processes, progress_bar) as executor:
         paper = importlib.import_module(_module(name))
         return paper.reproduce(key, Path(out), full=full, executor=executor)

@@ -44,6 +44,7 @@ from ..inference.receivers._system import Arrays, Bursts, Settings, System, near
 from ..models import constellation, noise_variance_from_snr
 from ._execution import Executor, execution
 from ._fingerprint import describe, fingerprint
+from ._plotting import squared
 from ._scoring import declared_periods, error_counts, site_variables, squared_errors
 from ._simulation import simulate_batch
 from ._sweep_result import Sweep, tabulate
@@ -246,6 +247,7 @@ def sweep(
     measures: Measures | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
+    num_processes: int = 1,
     executor: Executor | None = None,
     progress_bar: bool = False,
     **settings: Any,
@@ -268,6 +270,7 @@ def sweep(
             (bursts, ...), to be averaged.
         out: A folder for the results, and for the finished chunks from which a run resumes.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`.
+        num_processes: Without a scheduler, how many share a long run on this machine.
         executor: That of a larger run, in place of `out` and `scheduler`.
         settings: The model's keywords, and `snr_db` or `ebn0_db` if another thing is swept.
     """
@@ -289,11 +292,14 @@ def sweep(
     work = partial(_score_chunk, system, list(chosen.values()), measures)
     tallies = [_Tally(target_errors, max_bursts) for _ in points]
     with (
-        nullcontext(executor) if executor else execution(described, out, scheduler, progress_bar)
+        nullcontext(executor)
+        if executor
+        else execution(described, out, scheduler, num_processes, progress_bar)
     ) as runner:
         bar = tqdm(desc="sweep", unit="chunk", leave=False, disable=not runner.progress_bar)
         while unfinished := [i for i, tally in enumerate(tallies) if tally.count < tally.end]:
-            ahead = -(-runner.width // len(unfinished))
+            # Work ahead may be wasted if a point can stop early.
+            ahead = -(-runner.width // len(unfinished)) if target_errors else max_bursts
             starts = [
                 (index, start)
                 for index in unfinished
@@ -318,6 +324,9 @@ def sweep(
         [tally.scores() for tally in tallies],
         [_curves(system, point) for point in points],
     )
+    for name, unit in system.units.items():
+        if f"mse_{name}" in result.dataset:
+            result.dataset[f"mse_{name}"].attrs["units"] = squared(unit)
     if out is not None:
         result.save(out)
     return result

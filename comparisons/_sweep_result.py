@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from ..inference._files import replacing
 from ._display import Displayed, aligned
-from ._plotting import NEUTRAL, literal, panels
+from ._plotting import COLORS, NEUTRAL, literal, panels, with_unit
 from ._scoring import CONFIDENCE, mean_interval
 from ._store import FORMAT_VERSION, load_dataset, save_figure, save_text, versions
 
@@ -24,9 +24,7 @@ _LABELS = {
     "num_particles": "particles",
     "ber": "bit error rate",
     "ser": "symbol error rate",
-    "mse_phase": "MSE of phase (rad²)",
 }
-_COLORS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31")
 _MARKERS = "osD^P*Xh<"
 _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
@@ -147,7 +145,7 @@ class Sweep(Displayed):
             mean, low, high = (data[measure + end].values[index] for end in ("", "_low", "_high"))
             if np.isnan(mean).all():
                 continue
-            color, bound = _COLORS[index % len(_COLORS)], (mean == 0) & (high > 0)
+            color, bound = COLORS[index % len(COLORS)], (mean == 0) & (high > 0)
             mean = np.where(bound, np.nan, mean)
             style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4, "linewidth": 1.2}
             axes.plot(places, mean, color=color, label=literal(str(method)), **style)
@@ -171,7 +169,8 @@ class Sweep(Displayed):
         if numeric and self._over[-3:] != "_db" and 0 < 30 * places.min() <= places.max():
             axes.set_xscale("log")
         axes.set_xlabel(_LABELS.get(self._over, literal(self._over)))
-        axes.set_ylabel(_LABELS.get(measure, literal(measure.replace("mse_", "MSE of ", 1))))
+        label = _LABELS.get(measure, literal(measure.replace("mse_", "MSE of ", 1)))
+        axes.set_ylabel(with_unit(label, data[measure].attrs.get("units")))
         axes.grid(alpha=0.25)
 
     def plot(self, *measures: str) -> Figure:

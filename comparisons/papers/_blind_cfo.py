@@ -15,12 +15,11 @@ from ...inference.receivers._blind_cfo import SYSTEM
 from ...inference.receivers._system import Arrays, Bursts, draw_sites
 from ...models import blind_cfo, noise_variance_from_snr
 from .._execution import Executor
-from .._plotting import NEUTRAL, panels
+from .._plotting import COLORS, NEUTRAL, panels
 from .._scoring import mean_interval
 from .._simulation import simulate_batch
 from .._store import save_figure, save_text
 from .._sweep import Method, sweep
-from .._sweep_result import _COLORS
 
 _PAPER = {f"paper, {count} particles": Method("paper", count) for count in (50, 100, 200)}
 _CAUSAL = _PAPER | {"causal optimum": Method("exact-causal")}
@@ -94,7 +93,7 @@ def _convergence(key: jax.Array, out: Path, full: bool, executor: Executor) -> l
 
     figure, (one, many) = panels(2, 2, width=9, height=3.8)
     times = np.arange(len(received)) - 1
-    for (label, method), color in zip(_CAUSAL.items(), _COLORS, strict=False):
+    for (label, method), color in zip(_CAUSAL.items(), COLORS, strict=False):
         choice: Any = {"method": method.name, "num_particles": method.num_particles}
         path = estimate(SYSTEM, receiver_key, received, **choice, **settings)["cfo_filtered"]
         one.plot(times, path % 1, color=color, linewidth=1.2, label=label)

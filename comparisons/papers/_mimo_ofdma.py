@@ -9,10 +9,10 @@ import numpy as np
 
 from ...inference.receivers._system import Arrays, Bursts
 from .._execution import Executor
-from .._plotting import panels
+from .._plotting import COLORS, panels
 from .._store import save_figure, save_text
 from .._sweep import Method, sweep
-from .._sweep_result import _COLORS, Sweep
+from .._sweep_result import Sweep
 
 EXAMPLE_1: dict[str, Any] = {
     "num_subcarriers": 128,
@@ -36,7 +36,10 @@ EXAMPLE_3 = EXAMPLE_1 | {
 }
 EXAMPLE_4 = EXAMPLE_3 | {"num_transmit_antennas": 4, "num_receive_antennas": 4}
 
-_AXES = {"cfo_error": "mean |CFO error| (subcarrier spacings)", "tap_error": "MSE of a channel tap"}
+_AXES = {
+    "cfo_error": "mean |CFO error| (subcarrier spacings)",
+    "tap_error": "MSE of a tap, in (linear gain)²",
+}
 _SETTLED = 10
 _LOST = 0.02  # subcarrier spacings: some seven standard deviations
 _TRACKING_DB = 20
@@ -75,9 +78,7 @@ def _finish(figure: Any, axes: Any, path: Path) -> Path:
 def _by_block(result: Sweep, measure: str, title: str, path: Path) -> Path:
     figure, (axes,) = panels(1, 1, width=7.5, height=3.8)
     errors = result.dataset[measure].sel(snr_db=_TRACKING_DB)
-    for label, values, color in zip(
-        errors["receiver"].values, errors.values, _COLORS, strict=False
-    ):
+    for label, values, color in zip(errors["receiver"].values, errors.values, COLORS, strict=False):
         if np.isfinite(values).any():
             axes.semilogy(1 + np.arange(len(values)), values, color=color, label=str(label))
     axes.set(xlabel="block", ylabel=_AXES[measure], title=f"{title}, Es/N0 = {_TRACKING_DB} dB")

@@ -14,11 +14,11 @@ from ...inference.receivers._phase_noise import SYSTEM, dct_estimator
 from ...inference.receivers._system import Arrays, Bursts
 from ...models import noise_variance_from_snr
 from .._execution import Executor
-from .._plotting import NEUTRAL, panels
+from .._plotting import COLORS, NEUTRAL, panels
 from .._simulation import simulate_batch
 from .._store import save_figure, save_text
 from .._sweep import Method, sweep
-from .._sweep_result import _COLORS, Sweep
+from .._sweep_result import Sweep
 
 _SHORT_BURST: dict[str, Any] = {"num_symbols": 220, "pilot_fraction": 1 / 11}
 _TERMS = (1, 4, 10)
@@ -96,7 +96,7 @@ def _draw_smoothers(axes: Any, result: Sweep, measure: str) -> None:
     axes.plot(places, best.where(best > 0), color="black", linewidth=1.2, label="best")
     axes.vlines(places, low, high.where(best > 0), color="black", linewidth=0.8)
     optimum = result.dataset[measure].loc["optimum"]
-    style = {"color": _COLORS[4], "markerfacecolor": "none", "markersize": 7}
+    style = {"color": COLORS[4], "markerfacecolor": "none", "markersize": 7}
     axes.plot(places, optimum.where(optimum > 0), "o", label="optimum", **style)
 
 
@@ -120,7 +120,7 @@ def _squared_errors(key: jax.Array, out: Path, full: bool, executor: Executor) -
     paper.draw(axes, "mse_phase", theory=False)
     layout = SYSTEM.known_symbols(220, SYSTEM.defaults | _SHORT_BURST)
     ratios = np.linspace(0, 30, 61)
-    for terms, color in zip(_TERMS, _COLORS, strict=False):
+    for terms, color in zip(_TERMS, COLORS, strict=False):
         settings = SYSTEM.defaults | {"noise_variance": 1, "dct_terms": terms}
         unit = dct_estimator(220, *layout, settings)
         closed = unit.noise_term.mean() * noise_variance_from_snr(ratios) + unit.floor.mean()
@@ -152,7 +152,7 @@ def _losses(key: jax.Array, out: Path, full: bool, executor: Executor) -> list[P
     figure, (axes,) = panels(1, 1, width=8, height=4.2)
     table = []
     cases = [(length, length) for length in _TERMS_BY_LENGTH] + [(800, 400)]
-    for (length, block), color in zip(cases, _COLORS, strict=False):
+    for (length, block), color in zip(cases, COLORS, strict=False):
         terms, count = _TERMS_BY_LENGTH[length], (8_000_000 if full else 400_000) // length
         losses = dct_losses(jax.random.fold_in(key, length), length, terms, count, executor, block)
         label = f"paper, K = {length}" + (" in two sub-blocks" if block < length else "")
@@ -176,7 +176,7 @@ def _losses(key: jax.Array, out: Path, full: bool, executor: Executor) -> list[P
     )
     for label, style in zip(_SMOOTHERS, ("-", (0, (4, 4))), strict=True):
         loss = smoothers.crossing(label, _TARGET, "ber" if full else "expected_ber") - REFERENCE_DB
-        color = "black" if label == "best" else _COLORS[4]
+        color = "black" if label == "best" else COLORS[4]
         axes.axhline(loss, color=color, linestyle=style, linewidth=1.2, label=f"{label}, K = 400")
         table += [{"symbols": 400, "method": label, "loss_db": loss}] if np.isfinite(loss) else []
     axes.axhline(-10 * np.log10(0.9), color=NEUTRAL, linestyle=":", label="the pilots' energy")

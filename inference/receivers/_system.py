@@ -140,6 +140,14 @@ class System:
             each.name: each.default for each in named if each.name not in ("received", "first_step")
         }
 
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the sites and outputs that have one, for the axes of plots."""
+        offset = "cycles/symbol" if self.cfo_in_cycles_per_sample else "subcarrier spacings"
+        units = {"phase": "rad", "drift": "cycles/symbol²"}
+        units |= dict.fromkeys(("cfo", "initial_cfo", "cfo_step"), offset)
+        return units | dict.fromkeys(("channel", "fading", "gain"), "linear gain")
+
     def check_settings(self, settings: Settings) -> None:
         defaults = self.defaults
         for name, value in settings.items():

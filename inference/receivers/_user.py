@@ -26,6 +26,10 @@ class UserSystem(System):
         if "received" not in inspect.signature(model).parameters:
             raise ValueError(f"{self.name} must take its observations as the argument 'received'.")
 
+    @property
+    def units(self) -> dict[str, str]:
+        return {"phase": "rad"}
+
     def _best(self, bursts: Bursts) -> Received:
         smc, results = self.filter("best", bursts.num_particles), []
         for key, received, settings in bursts:

@@ -1,12 +1,13 @@
 """Work that is killed, resumed or spread over a cluster gives the counts of a plain run."""
 
 import json
+import os
 import shutil
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from lab_systems import drifting_level, write_user_model
 from scipy import stats
 
 from carrierzoo.cli import main
-from carrierzoo.comparisons import _execution
+from carrierzoo.comparisons import _execution, _workers
 from carrierzoo.comparisons._calibrate import calibrate
 from carrierzoo.comparisons._sweep import sweep
 from carrierzoo.comparisons._sweep_result import Sweep
@@ -80,6 +81,22 @@ def test_a_users_symbols_are_scored_without_its_pilots(local):
     assert (abs(local["ber"] - exact) < 4 * np.sqrt(exact / local["ber_trials"])).all()
 
 
+def test_more_processes_give_the_same_counts(local, tmp_path, monkeypatch):
+    system = find_system(f"{write_user_model(tmp_path / 'model')}:link")
+    shutil.rmtree(tmp_path / "model")
+    monkeypatch.setattr(_execution, "_SECONDS_ALONE", 0)
+    monkeypatch.setattr(_execution, "compute", lambda *_: pytest.fail("A chunk ran here."))
+    found = sweep(system, KEY, **OPTIONS, batch_size=10, num_processes=2)
+    xr.testing.assert_equal(found.dataset, local)
+
+
+def test_a_process_that_dies_is_an_error_and_no_hang(monkeypatch):
+    monkeypatch.setattr(_execution, "_SECONDS_ALONE", 0)
+    executor = _execution.Executor(num_processes=2)
+    with closing(executor), pytest.raises(ValueError, match="fewer --processes"):
+        executor.map(os._exit, [1, 1])
+
+
 @pytest.mark.slow
 def test_a_killed_sweep_resumes_and_an_edited_model_is_refused(local, tmp_path):
     file, out = write_user_model(tmp_path / "model"), tmp_path / "out"
@@ -134,7 +151,7 @@ def test_a_cluster_gives_the_same_ranks(cluster):
 
 def test_a_scheduler_that_does_not_answer(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(_execution, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(_workers, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as silent, pytest.raises(ValueError, match="No Dask scheduler answers"):
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
