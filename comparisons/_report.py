@@ -59,13 +59,16 @@ class Report:
 
     def _facts(self) -> dict[str, str]:
         runs, reference = self._runs, self.reference
-        facts = {"filter": f"{runs.num_particles} particles, {len(runs.seconds)} runs"}
+        size = f"{runs.num_particles} particle{'s' * (runs.num_particles != 1)}"
+        facts = {"filter": f"{size}, {len(runs.seconds)} runs"}
         if len(runs.seconds) > 1:
             filtering, smoothing = np.median(runs.seconds[1:], axis=0)
             facts["filter"] += (
                 f"; a run takes {filtering:.2f} s, smoothing {smoothing:.2f} s, "
                 f"the first with compilation {sum(runs.seconds[0]):.0f} s"
             )
+        # An extended Kalman filter, for one, gives no evidence.
+        if len(runs.seconds) > 1 and not np.isnan(runs.log_evidences).all():
             error = np.std(runs.log_evidences, ddof=1) / np.sqrt(len(runs.log_evidences))
             facts["log-evidence"] = f"{np.mean(runs.log_evidences):.2f} ± {error:.2f}"
         count = len(reference.modes)

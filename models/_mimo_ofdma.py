@@ -31,7 +31,7 @@ def mimo_ofdma(
     cfo_step_variance: float = 1e-5,
     allocation: str = "interleaved",
     allocation_seed: int = 0,
-    num_blocks: int = 6,
+    num_blocks: int = 4,
     num_users: int = 3,
     num_transmit_antennas: int = 1,
     num_receive_antennas: int = 1,
