@@ -1,11 +1,15 @@
-"""The cost of one OFDM posterior to the same Monte Carlo error: the filter against NUTS.
+"""The cost of one OFDM posterior to the same Monte Carlo error: the filter against NUTS, on one core.
 
 Either's squared error falls in proportion to its time, so the cost is time × mean squared error. The
 error is that of the offset's and the last phase's posterior means, in posterior standard deviations.
 The filter's is measured against NUTS, and so includes its bias.
 """
 
+import os
 import time
+
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 import jax
 import numpy as np

@@ -12,6 +12,8 @@ from numpyro.contrib.control_flow import scan
 from wiener_peers import NOISE_VARIANCE, STEP_SD, burst
 
 from carrierzoo.inference import SMC
+from carrierzoo.inference._noise import quick_normal
+from carrierzoo.inference._phasor import phasor
 from carrierzoo.models import ComplexNormal
 
 jax.config.update("jax_enable_x64", True)
@@ -31,8 +33,12 @@ def declared(count, received):
     return lambda seed: smc.run(jax.random.key(seed), received).log_evidence
 
 
-def hand_written(count, received, noise_at_once):
-    """The quicker generator, plain weights, one sine and cosine, and resampling without a search."""
+def hand_written(count, received, noise_at_once=False, borrow=False):
+    """The quicker generator, plain weights, one sine and cosine, and resampling without a search.
+
+    With `borrow` it takes the engine's own Gaussian draws and phasors, in place of JAX's.
+    """
+    normal = quick_normal if borrow else jax.random.normal
 
     def step(state, inputs):
         (phase, weights), (sample, noise, offset) = state, inputs
@@ -45,8 +51,12 @@ def hand_written(count, received, noise_at_once):
 
         ess = 1 / jnp.sum(weights**2)
         phase, weights = jax.lax.cond(ess < count / 2, resample, lambda: (phase, weights))
-        phase = phase + STEP_SD * (noise if noise_at_once else jax.random.normal(noise, (count,)))
+        phase = phase + STEP_SD * (noise if noise_at_once else normal(noise, (count,)))
         real, imag = jnp.cos(phase), jnp.sin(phase)
+        if borrow:
+            # A divisor that the compiler cannot drop, so that it computes the phasor only once.
+            carrier = phasor(phase, jnp.where(jnp.isnan(phase), 2.0, 1.0))
+            real, imag = carrier.real, carrier.imag
         weights *= jnp.exp(
             -((sample.real - real) ** 2 + (sample.imag - imag) ** 2) / NOISE_VARIANCE
         )
@@ -59,7 +69,7 @@ def hand_written(count, received, noise_at_once):
         noise_key, offset_key = jax.random.split(key)
         noise = jax.random.split(noise_key, len(received))
         if noise_at_once:
-            noise = jax.random.normal(noise_key, (len(received), count))
+            noise = normal(noise_key, (len(received), count))
         inputs = received, noise, jax.random.uniform(offset_key, (len(received),))
         start = jnp.zeros(count), jnp.full(count, 1 / count)
         totals, *rest = jax.lax.scan(step, start, inputs)[1]
@@ -72,8 +82,9 @@ if __name__ == "__main__":
     for count in (100, 1000, 10_000):
         competitors = {
             "carrierzoo": timed(declared(count, burst())),
-            "scan, noise at once": timed(hand_written(count, burst(), True)),
-            "scan, noise by step": timed(hand_written(count, burst(), False)),
+            "scan, noise at once": timed(hand_written(count, burst(), noise_at_once=True)),
+            "scan, noise by step": timed(hand_written(count, burst())),
+            "scan, our arithmetic": timed(hand_written(count, burst(), borrow=True)),
         }
         if "--no-peers" not in sys.argv:
             competitors["particles"] = worker(

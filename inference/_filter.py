@@ -19,6 +19,7 @@ from ._kernel import Kernel, Particle, map_batched, particle_axes
 from ._moments import Moments, moments
 from ._moves import Cloud, Mover, advance_axes, with_pending
 from ._packing import put, take
+from ._phasor import with_quick_phasors
 from ._plan import Plan
 from ._proposals import Advance, Proposal, Proposer
 from ._tempering import History, Tempering, temper
@@ -186,6 +187,11 @@ class Filter:
         self, key: jax.Array, state: FilterState
     ) -> tuple[FilterState, StepInfo, Advance, jax.Array]:
         """Also returns what each particle did in the step, and its parent."""
+        return with_quick_phasors(lambda: self._step(key, state))
+
+    def _step(
+        self, key: jax.Array, state: FilterState
+    ) -> tuple[FilterState, StepInfo, Advance, jax.Array]:
         resample_key, chance_key, move_key = jax.random.split(key, 3)
         time, past = state.step, state.past
         particles, log_weights, parents = self._resample(resample_key, state)

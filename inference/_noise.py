@@ -1,8 +1,10 @@
 """Random numbers at the speed that a filter's inner loop needs."""
 
+import math
+
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.scipy.special import ndtr, ndtri
 
 
 def quick_key(key: jax.Array) -> jax.Array:
@@ -18,18 +20,25 @@ def once(value: jax.Array) -> jax.Array:
     return value / jnp.where(jnp.isnan(value), 2, 1)
 
 
+def _uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """The middles of 2²³ equal cells of (0, 1), in float32, whose special functions are vectorised."""
+    levels = (jax.random.bits(key, shape, jnp.uint32) >> 9).astype(jnp.float32)
+    return once((levels + 0.5) * 2.0**-23)
+
+
 def quick_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     """Standard normal draws of the default type, in a third of the time of `jax.random.normal`.
 
     They take 2²³ equally likely values, the outermost at ±5.3, so no probability is off by over 2e-7.
     """
-    levels = (jax.random.bits(key, shape, jnp.uint32) >> 9).astype(jnp.float32)
-    uniform = once((levels + 0.5) * 2.0**-22 - 1)
-    return once(jax.lax.erf_inv(uniform)).astype(float) * float(np.sqrt(2))
+    return once(jax.lax.erf_inv(2 * _uniform(key, shape) - 1)).astype(float) * math.sqrt(2)
 
 
 def truncated_normal(key: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-    """Standard normal draws between bounds, by inversion; infinite if both are far out in a tail."""
-    low, high = (once(jax.lax.erf(bound / float(np.sqrt(2)))) for bound in (low, high))
-    level = once(low + (high - low) * jax.random.uniform(key, low.shape))
-    return once(jax.lax.erf_inv(level)) * float(np.sqrt(2))
+    """Standard normal draws between bounds, by inversion. Beyond ±12.5 they are the nearer bound."""
+    # Mirrored into the lower tail, where a probability keeps its digits.
+    sign = jnp.where(low + high > 0, -1, 1)
+    first, second = (once(ndtr((sign * bound).astype(jnp.float32))) for bound in (low, high))
+    level = first + (second - first) * _uniform(key, low.shape)
+    draws = sign * once(ndtri(once(jnp.minimum(level, 1 - 2.0**-24)))).astype(float)
+    return jnp.clip(jnp.where(level > 1e-36, draws, 0), low, high)

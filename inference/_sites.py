@@ -12,6 +12,7 @@ from numpyro.distributions import constraints
 from ..models import ComplexNormal
 from ._errors import ProgramError
 from ._packing import pack, unpack
+from ._phasor import phasor
 
 _UNBOUNDED = (type(constraints.real), type(ComplexNormal.support), type(constraints.real_vector))
 
@@ -47,18 +48,6 @@ def _divide(value: jax.Array, scale: jax.Array) -> jax.Array:
     return value / scale
 
 
-@jax.custom_jvp
-def _turn_back(angle: jax.Array, scale: jax.Array) -> jax.Array:
-    """exp(−j angle) / scale, whose derivatives need no further sines."""
-    return jax.lax.complex(jnp.cos(angle) / scale, -jnp.sin(angle) / scale)
-
-
-@_turn_back.defjvp
-def _turn_back_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    value = _turn_back(*primals)
-    return value, -value * (1j * tangents[0] + tangents[1] / primals[1])
-
-
 class Gaussian(NamedTuple):
     """value = exp(j rotation) (loc + scale · noise), for standard normal real noise."""
 
@@ -78,7 +67,7 @@ class Gaussian(NamedTuple):
     def whiten(self, value: jax.Array) -> jax.Array:
         """The standardised error, in the shape and type of `value`."""
         if self.rotation is not None:
-            return value * _turn_back(self.rotation, self.scale) - _divide(self.loc, self.scale)
+            return value * phasor(-self.rotation, self.scale) - _divide(self.loc, self.scale)
         error = value - self.loc
         if not self.is_matrix:
             return _divide(error, self.scale)

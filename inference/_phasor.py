@@ -1,0 +1,73 @@
+"""exp(j angle) for a CPU's vector registers. XLA's own sine takes one number at a time."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+Result = TypeVar("Result")
+
+# 2π in two parts. The first has few digits, so whole turns of it come off without rounding.
+_TURN = 6.28125, 0.0019353071795864769
+_TERMS = 9
+
+
+@jax.custom_jvp
+def phasor(angle: jax.Array, scale: jax.Array) -> jax.Array:
+    """exp(j `angle`) / `scale`, to a few roundings.
+
+    The division comes last: XLA would repeat any other operation in each use of the result.
+    """
+    turns = jnp.round(angle / (2 * math.pi))
+    quarter = (angle - turns * _TURN[0] - turns * _TURN[1]) / 4
+    cosine = sine = 0.0
+    for term in reversed(range(_TERMS)):
+        cosine = 1 / math.factorial(2 * term) - quarter**2 * cosine
+        sine = 1 / math.factorial(2 * term + 1) - quarter**2 * sine
+    sine = sine * quarter
+    for _ in range(2):
+        cosine, sine = (cosine - sine) * (cosine + sine), 2 * sine * cosine
+    return jax.lax.complex(cosine / scale, sine / scale)
+
+
+@phasor.defjvp
+def _phasor_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    value = phasor(*primals)
+    return value, value * (1j * tangents[0] - tangents[1] / primals[1])
+
+
+@jax.jit
+def _exponential(value: jax.Array) -> jax.Array:
+    return phasor(value.imag, jnp.exp(-value.real))
+
+
+def _rewritten(part: Any) -> Any:
+    """A jaxpr, or a parameter of one of its equations, with `_exponential` for each complex `exp`."""
+    if type(part) is tuple:
+        parts = tuple(map(_rewritten, part))
+        return part if all(map(operator.is_, parts, part)) else parts
+    if not isinstance(part, ClosedJaxpr):
+        return part
+    equations = []
+    for equation in part.jaxpr.eqns:
+        if equation.primitive.name == "exp" and (like := equation.invars[0].aval).dtype.kind == "c":
+            (call,) = jax.make_jaxpr(_exponential)(like).eqns
+            equations.append(equation.replace(primitive=call.primitive, params=call.params))
+        else:
+            parameters = {name: _rewritten(value) for name, value in equation.params.items()}
+            same = all(map(operator.is_, parameters.values(), equation.params.values()))
+            equations.append(equation if same else equation.replace(params=parameters))
+    # JAX lowers one jaxpr only once, however often it is called, so keep those that did not change.
+    if all(map(operator.is_, equations, part.jaxpr.eqns)):
+        return part
+    return ClosedJaxpr(part.jaxpr.replace(eqns=equations), part.consts)
+
+
+def with_quick_phasors(function: Callable[[], Result]) -> Result:
+    """`function()`, with `phasor` behind the complex exponentials that a model writes."""
+    closed, like = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(like), jaxpr_as_fun(_rewritten(closed))())
