@@ -51,6 +51,8 @@ class _PhaseNoise(SingleCarrier):
     name = "phase-noise"
     model = staticmethod(phase_noise)
     setting_ranks = {"pilot_positions": 1, "pilots": 1}
+    # Few particles start near the first phase: with 500, its 90 % interval held in 86 % of 2,000 bursts.
+    num_particles = 4000
 
     def __init__(self) -> None:
         self.methods = {

@@ -82,8 +82,8 @@ def test_an_exact_filter_passes_and_an_overconfident_one_fails(tmp_path):
 @pytest.mark.filterwarnings("ignore::carrierzoo.inference.FilterWarning")
 def test_a_filter_that_ignores_the_data_fails_by_its_likelihood_alone():
     class Deaf(SMC):
-        def run(self, key, /, received):
-            return super().run(key, received=np.full_like(received, np.nan))
+        def run(self, key, /, received, **settings):
+            return super().run(key, received=np.full_like(received, np.nan), **settings)
 
     calibrated = calibrate(Deaf(drifting_level, 1), KEY).dataset["calibrated"]
     assert calibrated["quantity"][~calibrated].values.tolist() == ["log-likelihood"]
@@ -99,7 +99,7 @@ def test_the_command_exits_with_0_only_on_a_pass(tmp_path):
 
 SMALL = {
     "blind-cfo": {"num_symbols": 15, "noise_variance": 0.3},
-    "phase-noise": {"num_symbols": 20},
+    "phase-noise": {"num_symbols": 20, "num_particles": None},
     "drifting-carrier": {"num_symbols": 15, "num_particles": 200},
     "direct-conversion": {"num_symbols": 12, "noise_variance": 0.1},
     "fading-carrier": {"num_symbols": 12, "num_particles": 200},
