@@ -3,18 +3,21 @@
 import math
 import os
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from ._errors import FilterError, FilterWarning
 from ._filter import Settings, StepInfo
+from ._moments import Moments
 from ._packing import real_size
-from ._plan import count_configurations
+from ._plan import Plan, count_configurations
 
 _MISFIT_RATIO = 2.0
 _MISFIT_RISK = 1e-6
 _MOST_UNDEFINED = 0.05
+_MOST_ROUNDING = 0.01
 
 
 def _warn(message: str) -> None:
@@ -87,6 +90,19 @@ def _check_resolution(settings: Settings, steps: StepInfo) -> None:
             _warn(
                 f"Site {variable.name!r} reaches {np.abs(mean).max():.3g}, where float32 is too coarse "
                 "for its spread; turn on jax_enable_x64, or wrap a growing phase in the carry."
+            )
+
+
+def check_smoothing(plan: Plan, filtered: Mapping[str, Moments]) -> None:
+    """Going backwards, a Kalman smoother magnifies rounding by the ratio of the filter's variances."""
+    for variable in plan.linear:
+        sd = filtered[variable.name].sd
+        widest, last = sd.max(axis=0), sd[-1]
+        lost = (last > 0) & (np.finfo(sd.dtype).eps * widest**2 > _MOST_ROUNDING * last**2)
+        if not variable.static and lost.any():
+            _warn(
+                f"The spread of site {variable.name!r} shrinks too far for this precision, so its "
+                "early smoothed draws may be wrong; narrow its prior, or turn on jax_enable_x64."
             )
 
 

@@ -123,6 +123,7 @@ def update(belief: Belief, residual: Affine) -> Update:
     return Update(Belief(mean, covariance), -(distance + log_determinant) / 2, distance, moves)
 
 
+@jax.custom_jvp
 def _invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse and the log-determinant of a positive definite matrix, by Gauss-Jordan sweeps.
 
@@ -139,7 +140,17 @@ def _invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     return inverse, log_pivots.sum()
 
 
-@jax.custom_jvp
+@_invert.defjvp
+def _invert_jvp(primals: Any, tangents: Any) -> Any:
+    """In closed form: through the sweeps, a gradient would store a matrix for every row.
+
+    That of the whole update would be quicker still, but it loses all its digits under a wide prior.
+    """
+    inverse, log_determinant = _invert(*primals)
+    turned = inverse @ tangents[0]
+    return (inverse, log_determinant), (-turned @ inverse, jnp.trace(turned))
+
+
 def _solve(covariance: jax.Array, slope: jax.Array, error: jax.Array) -> tuple[jax.Array, ...]:
     """What the mean loses, the new covariance, the distance, and log |I + H P Hᵀ|.
 
@@ -159,23 +170,6 @@ def _solve(covariance: jax.Array, slope: jax.Array, error: jax.Array) -> tuple[j
     shift = inverse @ (error @ seen)
     distance = jnp.sum((error - seen @ shift) ** 2) + shift @ shift
     return root @ shift, root @ inverse @ root.T, distance, log_determinant
-
-
-@_solve.defjvp
-def _solve_jvp(primals: Any, tangents: Any) -> Any:
-    """In closed form: through the sweeps, a gradient would store a matrix for every row."""
-    (_, slope, error), (by_covariance, by_slope, by_error) = primals, tangents
-    result = _solve(*primals)
-    move, narrowed = result[:2]
-    gain, left = narrowed @ slope.T, error - slope @ move
-    keep, score = jnp.eye(len(move)) - gain @ slope, left @ slope
-    by_left, by_keep = by_error - by_slope @ move, gain @ by_slope @ narrowed
-    return result, (
-        keep @ (by_covariance @ score) + narrowed @ (left @ by_slope) + gain @ by_left,
-        keep @ by_covariance @ keep.T - by_keep - by_keep.T,
-        2 * left @ by_left - score @ by_covariance @ score,
-        jnp.sum((slope.T @ slope @ keep) * by_covariance) + 2 * jnp.sum(gain.T * by_slope),
-    )
 
 
 def _update_at_once(belief: Belief, residual: Affine) -> Update:
@@ -237,8 +231,10 @@ def simulate_smoothed(key: jax.Array, first: Stage, steps: Stage) -> tuple[jax.A
     """One joint draw of the outputs of `first`, which has no incoming state, and of `steps`.
 
     This is the smoother of Durbin and Koopman (2002): a prior draw of the noise, corrected by the
-    posterior mean given perturbed data. That correction is a step's predicted covariance times the
-    gradient of the log-likelihood in its predicted mean, so autodiff supplies the backward pass.
+    posterior mean given perturbed data. That correction is a step's filtered covariance times the
+    gradient of the later log-likelihood in its filtered mean, so autodiff supplies the backward pass.
+    The outputs of `first` must stay at the head of the state. They are read from the last step,
+    where a wide prior magnifies no rounding.
     """
     size, length = len(first.state.value), len(steps.state.value)
     shapes = [
@@ -253,19 +249,18 @@ def simulate_smoothed(key: jax.Array, first: Stage, steps: Stage) -> tuple[jax.A
 
     def filter_step(belief: Belief, inputs: Any) -> tuple[Belief, tuple[jax.Array, Belief]]:
         stage, noise_mean, error, nudge = inputs
-        prior = with_noise(belief, noise_mean)
         perturbed = stage.residual._replace(value=stage.residual.value + error)
-        belief, log_density, *_ = update(prior._replace(mean=prior.mean + nudge), perturbed)
-        return push(belief, stage.state), (log_density, prior)
+        belief, log_density, *_ = update(with_noise(belief, noise_mean), perturbed)
+        return push(belief._replace(mean=belief.mean + nudge), stage.state), (log_density, belief)
 
-    def log_likelihood(first_nudge: jax.Array, nudges: jax.Array) -> tuple[jax.Array, Belief]:
-        empty = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
-        belief, (head, _) = filter_step(empty, (first, first_noise, first_error, first_nudge))
-        terms, priors = jax.lax.scan(filter_step, belief, (steps, noise, errors, nudges))[1]
-        return head + terms.sum(), priors
+    empty = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
+    start = filter_step(empty, (first, first_noise, first_error, 0))[0]
 
-    zeros = jnp.zeros_like(first_noise), jnp.zeros_like(steps.state.point)
-    (first_slope, slopes), priors = jax.grad(log_likelihood, (0, 1), has_aux=True)(*zeros)
+    def log_likelihood(nudges: jax.Array) -> tuple[jax.Array, Belief]:
+        terms, filtered = jax.lax.scan(filter_step, start, (steps, noise, errors, nudges))[1]
+        return terms.sum(), filtered
+
+    slopes, filtered = jax.grad(log_likelihood, has_aux=True)(jnp.zeros_like(steps.state.point))
     # Each step is corrected by itself: replaying the noise would amplify rounding in an unstable model.
-    vectors = priors.mean + jax.vmap(times)(priors.covariance, slopes)
-    return first.output(first_noise + first_slope), jax.vmap(Affine.__call__)(steps.output, vectors)
+    vectors = filtered.mean + jax.vmap(times)(filtered.covariance, slopes)
+    return vectors[-1, : len(first.output.value)], jax.vmap(Affine.__call__)(steps.output, vectors)

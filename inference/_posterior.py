@@ -10,7 +10,7 @@ import numpy as np
 from ._arguments import Data
 from ._driver import Pass
 from ._filter import Settings
-from ._health import check_steps
+from ._health import check_smoothing, check_steps
 from ._moments import Moments
 from ._packing import pack, take, unpack
 from ._program import Values
@@ -68,6 +68,7 @@ class Posterior:
     def _draw(self, key: jax.Array, num_samples: int) -> tuple[Values, Values]:
         if not isinstance(num_samples, int | np.integer) or num_samples < 1:
             raise ValueError(f"num_samples must be a whole number above zero, not {num_samples!r}.")
+        check_smoothing(self._plan, self.filtered)
         return self._smoother.draw(key, self._key, self._data, self._result, int(num_samples))
 
     def sample(self, key: jax.Array, num_samples: int = 1000) -> Values:

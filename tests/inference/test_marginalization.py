@@ -13,7 +13,7 @@ from numpyro.contrib.control_flow import scan
 from programs import assert_unbiased, gaussian_posterior, keys
 from scipy.special import logsumexp, softmax
 
-from carrierzoo.inference import SMC, NUTSReference
+from carrierzoo.inference import SMC, FilterWarning, NUTSReference
 from carrierzoo.inference import _kalman as kalman
 from carrierzoo.models import ComplexNormal
 
@@ -301,6 +301,50 @@ def test_the_derivative_of_a_large_update_is_that_of_the_textbook_form(states, m
     found, expected = (jax.jvp(jax.jit(each), point, direction)[1] for each in (ours, textbook))
     for first, second in zip(found, expected, strict=True):
         np.testing.assert_allclose(first, second, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(16, 4), (10, 10)])
+def test_draws_after_a_large_update_of_a_wide_prior(shape):
+    random = np.random.default_rng(0)
+    slope, count = random.normal(size=shape), 1000
+
+    def model(received):
+        gains = numpyro.sample("gains", dist.Normal(jnp.zeros(shape[1]), 1e5))
+
+        def step(_, samples):
+            numpyro.sample("received", dist.Normal(slope @ gains, 1e-3), obs=samples)
+            return None, None
+
+        scan(step, None, received)
+
+    received = slope @ random.normal(0, 1e5, shape[1]) + random.normal(0, 1e-3, (3, shape[0]))
+    mean = np.linalg.lstsq(slope, received.mean(axis=0))[0]
+    sd = 1e-3 * np.sqrt(np.diag(np.linalg.inv(3 * slope.T @ slope)))
+    scores = (SMC(model, 1).run(KEY, received).sample(KEY, count)["gains"] - mean) / sd
+    assert np.abs(scores.mean(axis=0)).max() < 4 / np.sqrt(count)
+    assert np.abs(scores.std(axis=0) - 1).max() < 4 / np.sqrt(2 * count)
+
+
+def test_a_walk_from_a_wide_prior_is_smoothed_exactly_or_with_a_warning():
+    def model(received):
+        def step(level, sample):
+            level = numpyro.sample("level", dist.Normal(level, 1e-3))
+            numpyro.sample("received", dist.Normal(level, 1e-3), obs=sample)
+            return level, None
+
+        scan(step, numpyro.sample("start", dist.Normal(0, 1e5)), received)
+
+    smc, count = SMC(model, 1), 4000
+    received = 1e5 + np.random.default_rng(0).normal(0, 1e-3, 4)
+    differences = np.diff(np.eye(4), axis=0)
+    covariance = np.linalg.inv(np.eye(4) + differences.T @ differences)
+    mean, sd = 1e5 + covariance @ (received - 1e5), 1e-3 * np.sqrt(np.diag(covariance))
+    scores = (smc.run(KEY, received).sample(KEY, count)["level"] - mean) / sd
+    assert np.abs(scores.mean(axis=0)).max() < 4 / np.sqrt(count)
+    assert np.abs(scores.std(axis=0) - 1).max() < 4 / np.sqrt(2 * count)
+    received[0] = np.nan
+    with pytest.warns(FilterWarning, match="'level' shrinks too far"):
+        smc.run(KEY, received).sample(KEY, count)
 
 
 @pytest.mark.slow
