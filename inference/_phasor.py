@@ -23,7 +23,8 @@ def phasor(angle: jax.Array, scale: jax.Array) -> jax.Array:
     The division comes last: XLA would repeat any other operation in each use of the result.
     """
     turns = jnp.round(angle / (2 * math.pi))
-    quarter = (angle - turns * _TURN[0] - turns * _TURN[1]) / 4
+    # An angle too large to have any digits left must still give a finite result.
+    quarter = jnp.clip((angle - turns * _TURN[0] - turns * _TURN[1]) / 4, -1.5, 1.5)
     cosine = sine = 0.0
     for term in reversed(range(_TERMS)):
         cosine = 1 / math.factorial(2 * term) - quarter**2 * cosine
@@ -40,9 +41,13 @@ def _phasor_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return value, value * (1j * tangents[0] - tangents[1] / primals[1])
 
 
-@jax.jit
+@jax.custom_jvp
 def _exponential(value: jax.Array) -> jax.Array:
     return phasor(value.imag, jnp.exp(-value.real))
+
+
+# Through the divisor, the slope would be NaN where the value underflows.
+_exponential.defjvps(lambda tangent, value, _: tangent * value)
 
 
 def _rewritten(part: Any) -> Any:
@@ -55,7 +60,7 @@ def _rewritten(part: Any) -> Any:
     equations = []
     for equation in part.jaxpr.eqns:
         if equation.primitive.name == "exp" and (like := equation.invars[0].aval).dtype.kind == "c":
-            (call,) = jax.make_jaxpr(_exponential)(like).eqns
+            (call,) = jax.make_jaxpr(jax.jit(_exponential))(like).eqns
             equations.append(equation.replace(primitive=call.primitive, params=call.params))
         else:
             parameters = {name: _rewritten(value) for name, value in equation.params.items()}
@@ -69,5 +74,7 @@ def _rewritten(part: Any) -> Any:
 
 def with_quick_phasors(function: Callable[[], Result]) -> Result:
     """`function()`, with `phasor` behind the complex exponentials that a model writes."""
+    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+        return function()
     closed, like = jax.make_jaxpr(function, return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(like), jaxpr_as_fun(_rewritten(closed))())

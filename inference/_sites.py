@@ -67,7 +67,9 @@ class Gaussian(NamedTuple):
     def whiten(self, value: jax.Array) -> jax.Array:
         """The standardised error, in the shape and type of `value`."""
         if self.rotation is not None:
-            return value * phasor(-self.rotation, self.scale) - _divide(self.loc, self.scale)
+            return value * phasor(-jnp.asarray(self.rotation, float), self.scale) - _divide(
+                self.loc, self.scale
+            )
         error = value - self.loc
         if not self.is_matrix:
             return _divide(error, self.scale)

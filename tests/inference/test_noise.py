@@ -5,6 +5,8 @@ from scipy import stats
 
 from carrierzoo.inference import _noise
 from carrierzoo.inference._phasor import phasor, with_quick_phasors
+from carrierzoo.inference._sites import gaussian_of
+from carrierzoo.models import ComplexNormal
 
 KEY = _noise.quick_key(jax.random.key(0))
 
@@ -60,3 +62,20 @@ def test_complex_exponentials_are_replaced_at_any_depth():
         [line for line in text.splitlines() if "stablehlo.exponential" in line] for text in code
     ]
     assert ["complex" in "".join(each) for each in lines] == [True, False]
+
+
+def test_the_slope_of_an_exponential_that_underflows_is_zero():
+    def pulse(at):
+        return with_quick_phasors(lambda: jax.numpy.exp((1j - 1000) * at).real)
+
+    assert jax.grad(pulse)(1.0) == 0
+    assert jax.grad(pulse)(0.0) == pytest.approx(-1000)
+    with jax.disable_jit():
+        assert pulse(0.0) == 1
+
+
+def test_a_whole_number_as_the_rotation():
+    def error(variance):
+        return gaussian_of(ComplexNormal(0, variance, rotation=0)).whiten(1 + 0j).real
+
+    assert jax.grad(error)(2.0) == pytest.approx(-0.25)
