@@ -13,7 +13,7 @@ from ..inference import FilterWarning
 from ..inference._smc import _whole_number
 from ._fingerprint import fingerprint
 from ._store import claim, load_chunk, save_chunk
-from ._workers import WARNINGS, Chunk, Pool, Work, compute, connected, on_cluster
+from ._workers import WARNINGS, Chunk, Pool, Work, can_travel, compute, connected, on_cluster
 
 # About what a new process needs to import the library and to read a model.
 _SECONDS_ALONE = 10.0
@@ -89,6 +89,8 @@ class Executor:
         if self.client is not None and tasks:
             yield from on_cluster(self.client, work, tasks)
             return
+        if self.num_processes > 1 and tasks and not can_travel(work):
+            self.num_processes = 1
         while tasks and not (self._worth_a_pool() and (self._pool or len(tasks) > 1)):
             index, start = next(iter(tasks)), time.perf_counter()
             chunk = compute(work, tasks.pop(index))

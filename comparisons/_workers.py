@@ -26,6 +26,13 @@ Work = Callable[[Any], Mapping[str, Any]]
 
 WARNINGS = " warnings "
 _CONNECT_SECONDS = 10
+# The options of JAX that results depend on, and those that only save time.
+_DECISIVE = (
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+)
 _INHERITED = ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs")
 # NumPyro has one stack of handlers for a whole process, so a worker's threads must take turns.
 _TURN = threading.Lock()
@@ -43,11 +50,12 @@ def compute(work: Work, task: Any) -> Chunk:
 _unpickled = lru_cache(maxsize=8)(pickle.loads)
 
 
-def _compute_on_worker(work: bytes, task: bytes, float64: bool, release: str) -> Chunk:
+def _compute_on_worker(work: bytes, task: bytes, options: dict[str, Any], release: str) -> Chunk:
     if (own := version("carrierzoo")) != release:
         raise ValueError(f"A worker has carrierzoo {own}; install {release} there, as here.")
     with _TURN:
-        jax.config.update("jax_enable_x64", float64)
+        for name, value in options.items():
+            jax.config.update(name, value)
         return compute(_unpickled(work), pickle.loads(task))
 
 
@@ -74,10 +82,19 @@ def _pickled(values: list[Any]) -> list[bytes]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
+def can_travel(work: Work) -> bool:
+    """Whether another process could be given `work`. One that holds a lock or an open file cannot."""
+    try:
+        _pickled([work])
+    except (pickle.PicklingError, TypeError):
+        return False
+    return True
+
+
 def _submit(submit: Callable[..., Any], work: Work, tasks: dict[int, Any]) -> dict[Any, int]:
     """A future for each task, with the task's index."""
     code, *packed = _pickled([work, *tasks.values()])
-    setup = bool(jax.numpy.result_type(float) == np.float64), version("carrierzoo")
+    setup = {name: getattr(jax.config, name) for name in _DECISIVE}, version("carrierzoo")
     return {
         submit(_compute_on_worker, code, task, *setup): index
         for index, task in zip(tasks, packed, strict=True)
@@ -144,12 +161,7 @@ class Pool:
 
     def run(self, work: Work, tasks: dict[int, Any]) -> Generator[tuple[int, Chunk]]:
         """As `on_cluster`."""
-        try:
-            pending = _submit(self._pool.submit, work, tasks)
-        except (pickle.PicklingError, TypeError) as error:
-            raise ValueError(
-                f"The model cannot be sent to other processes ({error}); use --processes 1."
-            ) from error
+        pending = _submit(self._pool.submit, work, tasks)
         try:
             for future in futures.as_completed(pending):
                 yield pending[future], future.result()

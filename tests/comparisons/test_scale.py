@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack, closing, contextmanager
 
@@ -88,6 +89,25 @@ def test_more_processes_give_the_same_counts(local, tmp_path, monkeypatch):
     monkeypatch.setattr(_execution, "compute", lambda *_: pytest.fail("A chunk ran here."))
     found = sweep(system, KEY, **OPTIONS, batch_size=10, num_processes=2)
     xr.testing.assert_equal(found.dataset, local)
+
+
+def test_other_processes_take_over_the_options_that_change_random_numbers(monkeypatch):
+    def work(seed):
+        return {"draws": jax.random.normal(jax.random.key(seed), (3,))}
+
+    monkeypatch.setattr(_execution, "_SECONDS_ALONE", 0)
+    with (
+        jax.threefry_partitionable(False),
+        closing(_execution.Executor(num_processes=2)) as executor,
+    ):
+        np.testing.assert_array_equal(executor.map(work, [0, 1])[0]["draws"], work(0)["draws"])
+
+
+def test_work_that_cannot_be_sent_stays_here(monkeypatch):
+    monkeypatch.setattr(_execution, "_SECONDS_ALONE", 0)
+    lock, executor = threading.Lock(), _execution.Executor(num_processes=2)
+    chunks = executor.map(lambda _: {"process": os.getpid() + lock.locked()}, [0, 1])
+    assert [chunk["process"] for chunk in chunks] == [os.getpid()] * 2
 
 
 def test_a_process_that_dies_is_an_error_and_no_hang(monkeypatch):

@@ -33,9 +33,7 @@ def test_example_1_and_near_far():
 
 
 def test_wide_offsets_keep_lock():
-    assert not _pilot_aided(EXAMPLE_1 | {"max_cfo": 0.4, "num_receive_antennas": 1})[
-        "lost_lock"
-    ].any()
+    assert not _pilot_aided(EXAMPLE_1 | {"max_cfo": 0.4})["lost_lock"].any()
 
 
 def test_example_3_against_the_ideal_receiver():
