@@ -13,7 +13,7 @@ from ..inference._reference import Reference
 from ..inference._smc import _whole_number
 from ._comparison import Comparison
 from ._display import Displayed, aligned
-from ._plotting import FILTER, literal, panels
+from ._plotting import NEUTRAL, literal, panels
 from ._report import Report
 from ._subjects import Subject, one_burst, subject_system
 from ._verdict import AGREES
@@ -58,7 +58,7 @@ class ParticleStudy(Displayed):
             self.dataset["quantity"].values, self.dataset["error"].values.T, strict=True
         ):
             errors.loglog(counts, error, "o-", markersize=4, label=literal(str(quantity)))
-        times.loglog(counts, self.dataset["seconds"], "o-", markersize=4, color=FILTER)
+        times.loglog(counts, self.dataset["seconds"], "o-", markersize=4, color=NEUTRAL)
         errors.set(xlabel="particles", ylabel="error of the mean (reference's sd)")
         times.set(xlabel="particles", ylabel="time of one run (s)")
         for each in (errors, times):
