@@ -17,6 +17,7 @@ from typing import Any
 import cloudpickle
 import jax
 import numpy as np
+from tqdm.auto import tqdm
 
 from ..inference import FilterWarning
 from ._fingerprint import is_users
@@ -144,6 +145,8 @@ def _begin_helping(parent: int, options: dict[str, Any]) -> None:
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
+    # Its default lock is a semaphore of the system's, which an ended process leaves behind.
+    tqdm.set_lock(threading.RLock())
     for name, value in options.items():
         jax.config.update(name, value)
 
@@ -156,7 +159,11 @@ class Pool:
 
         options = {name: jax.config.values[name] for name in _INHERITED}
         self._pool = ProcessPoolExecutor(
-            count, initializer=_begin_helping, initargs=(os.getpid(), options)
+            count,
+            initializer=_begin_helping,
+            initargs=(os.getpid(), options),
+            # It would take compiled code for a leak, and restart the process.
+            env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},
         )
 
     def run(self, work: Work, tasks: dict[int, Any]) -> Generator[tuple[int, Chunk]]:

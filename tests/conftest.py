@@ -20,3 +20,11 @@ def shared():
     if not folder:
         pytest.skip("set CARRIERZOO_SHARED to the folder that holds recordings/ and cases/")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each compiled kernel takes memory maps. Linux allows a process 65,530, and XLA then aborts."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()

@@ -154,9 +154,8 @@ def reproduce(key: jax.Array, out: Path, *, full: bool, executor: Executor) -> l
     paths.append(_by_block(results[8], "cfo_error", "Example 3", out / "figure-6.png"))
     paths.append(_by_block(results[8], "tap_error", "Example 3", out / "figure-7.png"))
 
-    methods = methods if full else _particles(40) | _named("ideal")
-    for number, users, quick_values, frames in ((8, 2, [16, 20], 8), (9, 4, [18, 26], 4)):
-        values, results = range(8, 33, 3) if full else quick_values, {}
+    for number, users, frames in ((8, 2, 8), (9, 4, 4)):
+        values, results = range(8, 33, 3) if full else [12, 15, 18], {}
         for pilots in (4, 8) if full and users == 2 else (4,):
             name = f"example-4-users-{users}-pilots-{pilots}"
             settings = EXAMPLE_4 | {"num_users": users, "scattered_pilots": pilots}
