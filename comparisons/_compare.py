@@ -66,7 +66,7 @@ def compare(
     judge = system.reference(progress_bar) if reference == "nuts" else GridReference(smc.model)
     comparison = Comparison(smc, reference=judge, progress_bar=progress_bar)
     report = comparison.run(comparison_key, **keywords)
-    report.title, report._units = system.name, system.units
+    report.title = system.name
     offsets = [each.pooled for each in report._quantities if each.site == "cfo" and each.last]
     if sample_rate and offsets and system.cfo_in_cycles_per_sample:
         hertz = offsets[0] * sample_rate

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from ..inference import SMC, FilterError, FilterWarning, NUTSReference
 from ..inference._reference import Reference
+from ..inference.receivers._catalogue import units_of
 from ._report import FilterRuns, Report
 from ._verdict import DISAGREES, INCONCLUSIVE, Check, Quantity, conclude
 
@@ -76,7 +77,8 @@ class Comparison:
         if reference.problem:
             verdict, reason = INCONCLUSIVE, f"The reference cannot be trusted: {reference.problem}."
         name = getattr(self._smc.model, "__name__", "model")
-        return Report(verdict, reason, checks, name, reference, quantities, runs)
+        units = units_of(self._smc.model)
+        return Report(verdict, reason, checks, name, reference, quantities, runs, _units=units)
 
     def _run_once(
         self, key: jax.Array, args: Any, kwargs: Any, quantities: list[Quantity], runs: FilterRuns

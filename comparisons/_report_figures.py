@@ -68,7 +68,7 @@ def _bands(quantities: list[Quantity], runs: "FilterRuns", units: dict[str, str]
                 )
             axis.set_xlabel("step")
         level.set_ylabel(_name(quantity, quantity.pooled.shape[1] // len(steps), units))
-        detail.set_ylabel("less the reference's mean")
+        detail.set_ylabel("the same, less the\nreference's mean")
     axes[0].legend(frameon=False)
     return figure
 

@@ -164,7 +164,7 @@ def _solve(covariance: jax.Array, slope: jax.Array, error: jax.Array) -> tuple[j
         keep = jnp.eye(states) - gain @ slope
         narrowed = keep @ covariance @ keep.T + gain @ gain.T
         return gain @ error, narrowed, error @ inverse @ error, log_determinant
-    root = square_root(covariance)
+    root = _large_root(covariance)
     seen = slope @ root
     inverse, log_determinant = _invert(jnp.eye(states) + seen.T @ seen)
     shift = inverse @ (error @ seen)
@@ -193,6 +193,27 @@ def square_root(covariance: jax.Array) -> jax.Array:
     if size == 0:
         return covariance
     return jax.lax.scan(eliminate, covariance, jnp.arange(size), unroll=size <= _UNROLLED)[1].T
+
+
+@jax.custom_jvp
+def _large_root(covariance: jax.Array) -> jax.Array:
+    """`square_root`, with the closed-form derivative of a Cholesky factor: quicker, if it is large."""
+    return square_root(covariance)
+
+
+@_large_root.defjvp
+def _large_root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    root = _large_root(*primals)
+    used, size = jnp.diag(root) > 0, len(root)
+    regular = root + jnp.diag(~used)
+
+    def substitute(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = once(rest[index] / regular[index, index])
+        return rest - jnp.outer(regular[:, index], row), row
+
+    inverse = jax.lax.scan(substitute, jnp.eye(size), jnp.arange(size))[1]
+    lower_half = (jnp.tri(size) - jnp.eye(size) / 2) * used
+    return root, regular @ (inverse @ tangents[0] @ inverse.T * lower_half)
 
 
 def draw(belief: Belief, noise: jax.Array) -> jax.Array:

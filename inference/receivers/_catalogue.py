@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
+from ... import models
 from ._system import System, nearest_name
 from ._user import UserSystem, load
 
@@ -36,3 +37,9 @@ def find_system(model: Model) -> System:
     if model not in NAMES:
         raise ValueError(f"There is no model {model!r}; {nearest_name(model, NAMES)}")
     return importlib.import_module(f"._{model.replace('-', '_')}", __package__).SYSTEM
+
+
+def units_of(model: Callable[..., Any]) -> dict[str, str]:
+    """The units of a program's sites. Those of a user's own program are unknown."""
+    own = [name for name in NAMES if getattr(models, name.replace("-", "_")) is model]
+    return find_system(own[0]).units if own else {}

@@ -280,7 +280,7 @@ def test_kalman_algebra_with_a_singular_covariance(states, measurements, seed):
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-6)
 
 
-@pytest.mark.parametrize(("states", "measurements"), [(12, 10), (4, 12)])
+@pytest.mark.parametrize(("states", "measurements"), [(12, 10), (4, 12), (11, 14)])
 def test_the_derivative_of_a_large_update_is_that_of_the_textbook_form(states, measurements):
     def ours(root, slope, error):
         prior = kalman.Belief(jnp.zeros(states), root @ root.T)
