@@ -46,7 +46,7 @@ def one_burst(system: System, key: jax.Array, received: Any, settings: Settings)
     """The model's keywords, `received` among them. Without samples, a burst is simulated."""
     settings = split_settings(system, settings, None)[0]
     if received is None:
-        burst = system.simulate(key, settings)
+        burst = system.simulate(key, {**system.small_settings, **settings})
         received, settings = burst.received, burst.settings
     bursts = checked_samples(system, received)[0]
     if len(bursts) > 1:

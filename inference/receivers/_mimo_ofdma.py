@@ -183,6 +183,8 @@ class _MimoOfdma(System):
         "ideal-cancelling": partial(_receive_ideally, True),
     }
     burst_rank = 3
+    # Each particle has its own covariance, whose cost grows as the cube of all users' taps.
+    small_settings = {"delay_profile": (1.0,)}
     num_particles = 500
     setting_ranks = {"delay_profile": 1, "user_powers": 1, "subcarriers": 2, "known_symbols": 4}
     cfo_in_cycles_per_sample = False

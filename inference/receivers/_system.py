@@ -117,6 +117,7 @@ class System:
         genies: Ideal receivers that are told part of the truth, as baselines in sweeps.
         burst_rank: The number of axes of one burst; None if any will do, and so no batches.
         setting_ranks: The number of axes of each setting that is not a scalar.
+        small_settings: Those that replace the defaults in a burst that is simulated to check a filter.
         cfo_in_cycles_per_sample: Whether `cfo` times the sample rate is in hertz.
     """
 
@@ -126,6 +127,7 @@ class System:
     genies: Mapping[str, Callable[[Bursts, Arrays], Received]] = {}
     burst_rank: int | None = 1
     setting_ranks: Mapping[str, int] = {}
+    small_settings: Mapping[str, Any] = {}
     num_particles = 1000
     cfo_in_cycles_per_sample = True
 

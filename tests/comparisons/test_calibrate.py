@@ -104,7 +104,12 @@ SMALL = {
     "direct-conversion": {"num_symbols": 12, "noise_variance": 0.1},
     "fading-carrier": {"num_symbols": 12, "num_particles": 200},
     "ofdm": {"num_subcarriers": 8, "prefix_length": 2, "num_taps": 2, "noise_variance": 0.05},
-    "mimo-ofdma": {"num_blocks": 3, "num_users": 2, "num_particles": 300},
+    "mimo-ofdma": {
+        "num_blocks": 3,
+        "num_users": 2,
+        "delay_profile": (0.6, 0.4),
+        "num_particles": 300,
+    },
 }
 
 
