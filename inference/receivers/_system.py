@@ -148,7 +148,9 @@ class System:
         offset = "cycles/symbol" if self.cfo_in_cycles_per_sample else "subcarrier spacings"
         units = {"phase": "rad", "drift": "cycles/symbol²"}
         units |= dict.fromkeys(("cfo", "initial_cfo", "cfo_step"), offset)
-        return units | dict.fromkeys(("channel", "fading", "gain"), "linear gain")
+        return units | dict.fromkeys(
+            ("channel", "initial_channel", "fading", "gain"), "linear gain"
+        )
 
     def check_settings(self, settings: Settings) -> None:
         defaults = self.defaults
