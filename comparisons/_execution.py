@@ -89,16 +89,17 @@ class Executor:
         if self.client is not None and tasks:
             yield from on_cluster(self.client, work, tasks)
             return
-        if self.num_processes > 1 and tasks and not can_travel(work):
-            self.num_processes = 1
-        while tasks and not (self._worth_a_pool() and (self._pool or len(tasks) > 1)):
+        while tasks:
+            if self._worth_a_pool() and (self._pool or len(tasks) > 1):
+                if can_travel(work):
+                    self._pool = self._pool or Pool(self.num_processes)
+                    yield from self._pool.run(work, tasks)
+                    return
+                self.num_processes = 1
             index, start = next(iter(tasks)), time.perf_counter()
             chunk = compute(work, tasks.pop(index))
             self._seconds.append(time.perf_counter() - start)
             yield index, chunk
-        if tasks:
-            self._pool = self._pool or Pool(self.num_processes)
-            yield from self._pool.run(work, tasks)
 
     def close(self) -> None:
         if self._pool is not None:

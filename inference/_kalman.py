@@ -151,30 +151,24 @@ def _invert_jvp(primals: Any, tangents: Any) -> Any:
     return (inverse, log_determinant), (-turned @ inverse, jnp.trace(turned))
 
 
-def _solve(covariance: jax.Array, slope: jax.Array, error: jax.Array) -> tuple[jax.Array, ...]:
-    """What the mean loses, the new covariance, the distance, and log |I + H P Hᵀ|.
-
-    Inverts whichever of I + H P Hᵀ and I + Sᵀ Hᵀ H S is smaller, where P = S Sᵀ.
-    """
+def _update_at_once(belief: Belief, residual: Affine) -> Update:
+    """Inverts whichever of I + H P Hᵀ and I + Sᵀ Hᵀ H S is smaller, where P = S Sᵀ."""
+    mean, covariance = belief
+    slope, error = residual.slope, residual(mean)
     measurements, states = slope.shape
     if measurements <= states:
         cross = covariance @ slope.T
         inverse, log_determinant = _invert(jnp.eye(measurements) + slope @ cross)
-        gain = cross @ inverse
+        gain, distance = cross @ inverse, error @ inverse @ error
         keep = jnp.eye(states) - gain @ slope
-        narrowed = keep @ covariance @ keep.T + gain @ gain.T
-        return gain @ error, narrowed, error @ inverse @ error, log_determinant
-    root = _large_root(covariance)
-    seen = slope @ root
-    inverse, log_determinant = _invert(jnp.eye(states) + seen.T @ seen)
-    shift = inverse @ (error @ seen)
-    distance = jnp.sum((error - seen @ shift) ** 2) + shift @ shift
-    return root @ shift, root @ inverse @ root.T, distance, log_determinant
-
-
-def _update_at_once(belief: Belief, residual: Affine) -> Update:
-    mean, covariance = belief
-    move, covariance, distance, log_determinant = _solve(covariance, residual.slope, residual(mean))
+        move, covariance = gain @ error, keep @ covariance @ keep.T + gain @ gain.T
+    else:
+        root = _large_root(covariance)
+        seen = slope @ root
+        inverse, log_determinant = _invert(jnp.eye(states) + seen.T @ seen)
+        shift = inverse @ (error @ seen)
+        distance = jnp.sum((error - seen @ shift) ** 2) + shift @ shift
+        move, covariance = root @ shift, root @ inverse @ root.T
     log_density = -(distance + log_determinant) / 2
     return Update(Belief(mean - move, covariance), log_density, distance, [(move, jnp.ones(()))])
 

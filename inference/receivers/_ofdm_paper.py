@@ -18,10 +18,10 @@ from .._arguments import Data
 from .._errors import FilterError, FilterWarning
 from .._filter import Filter, FilterState, Settings
 from .._noise import quick_key
-from .._phasor import phasor
+from .._phasor import with_quick_phasors
 from .._smc import SMC
 from .._tempering import History, trace_back
-from ._ofdm_link import Link, Packet, Smoothed, decisions, receiver, smooth_signal
+from ._ofdm_link import Link, Packet, Smoothed, decisions, receiver, smooth_signal, turn_back
 from ._system import Arrays, Bursts, Received
 
 NUM_PARTICLES = 100
@@ -71,8 +71,8 @@ def _track(settings: Settings, length: int, key: jax.Array, data: Data) -> _Trac
             mean = values @ weights
             return mean, jnp.sqrt((values - mean[..., None]) ** 2 @ weights)
 
-        turns = phasor(-phases, 1.0) @ weights
-        return state, _Track(turns, *moments(phases), *moments(cfo), ess.min(), state.log_evidence)
+        phasor = with_quick_phasors(lambda: turn_back(1.0, phases)) @ weights
+        return state, _Track(phasor, *moments(phases), *moments(cfo), ess.min(), state.log_evidence)
 
     start = engine.init(jax.random.fold_in(key, 0))
     return jax.lax.scan(symbol, start, length=settings.plan.structure.length // length)[1]
