@@ -4,7 +4,6 @@ import ast
 import contextlib
 import logging
 import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Generator
 from pathlib import Path
@@ -145,23 +144,14 @@ class _Echo(logging.Handler):
 def start(model: str, seed: int) -> tuple[Any, Any]:
     """Sets JAX up for the command, and returns the model's system and the key."""
     import jax
-    from platformdirs import user_cache_dir
 
-    jax.config.update("jax_enable_x64", True)
+    from ..inference import configure
+    from ..inference.receivers import find_system
+
+    configure()
     log = logging.getLogger("carrierzoo")
     log.handlers, log.propagate = [_Echo()], False
     log.setLevel(logging.INFO)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        # Without a home folder that can be written, each command compiles for itself.
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(user_cache_dir("carrierzoo"))
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-    from ..inference.receivers import find_system
-
     return find_system(model), jax.random.key(seed)
 
 

@@ -2,6 +2,7 @@
 
 from . import resampling
 from .bounds import CramerRao
+from .configuration import configure
 from .density import ProposalContext
 from .errors import FilterError, FilterWarning, ProgramError
 from .grid import Grid, GridReference
@@ -25,5 +26,6 @@ __all__ = [
     "ProgramError",
     "ProposalContext",
     "Stream",
+    "configure",
     "resampling",
 ]

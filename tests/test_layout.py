@@ -29,7 +29,7 @@ LAYERS = {
         "results",
         "density",
         "program resampling",
-        "numerics errors",
+        "numerics errors configuration",
     ],
     "models": ["systems", "blocks"],
 }
