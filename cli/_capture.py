@@ -163,7 +163,7 @@ def decode(
     system.check_settings(keywords)
     source, settings = _options.load(system, Path(path), keywords, options, progress_bar)
     check_outputs(report, annotate, list(source.sources))
-    with jax.enable_x64(), _options.kept_warnings() as remarks:
+    with _options.kept_warnings() as remarks:
         result = run_receiver(
             system, jax.random.key(0), source, progress_bar=progress_bar, **settings
         )

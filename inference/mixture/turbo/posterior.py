@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from .detector import Soft
 from .receiver import Passes, TurboReceiver, filter_steps, one_thread
 
 _DRAWS = 64
+_HELD = WeakKeyDictionary["TurboPosterior", Passes]()
 
 
 def _moments(mean: np.ndarray, variance: np.ndarray) -> Moments:
@@ -40,7 +42,8 @@ class TurboPosterior(MixturePosterior):
     """
 
     def __init__(self, receiver: TurboReceiver, done: Passes) -> None:
-        self._receiver, self._done, self._aligned = receiver, done, False  # pyright: ignore
+        self._receiver, self._aligned = receiver, False  # pyright: ignore
+        self._hold(done)
         self._structure, self._data = receiver.roles.structure, done.data
         self.plan, burst, steps = receiver.roles.summary, done.burst, done.stages[1:]
         softs, scores = [each.soft for each in done.guesses], np.array([s.scores() for s in steps])
@@ -58,6 +61,19 @@ class TurboPosterior(MixturePosterior):
         self.problem = self.problem or bend_problem(np.mean([each.bend for each in steps]))
         if self.problem is None and not done.is_settled:
             self.problem = "its estimates still move by more than their spread from pass to pass"
+
+    def _hold(self, done: Passes) -> Passes:
+        _HELD.clear()
+        _HELD[self] = done
+        return done
+
+    @property
+    def _done(self) -> Passes:
+        """The passes take up to 100 MB, too much for each burst of a batch, so older ones run again."""
+        if (done := _HELD.get(self)) is not None:
+            return done
+        with jax.enable_x64(), one_thread():
+            return self._hold(self._receiver.run(self._data))  # pyright: ignore
 
     def explain(self) -> str:
         """The plan as a table, with the structure that was found."""

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,7 +15,6 @@ from ....models.systems import UplinkLayout, checked_layout, mimo_ofdma
 from ...errors import FilterError, FilterWarning
 from ...mixture import TurboKalman, TurboPosterior
 from ...results import Result
-from ..choice import shared_mixture
 from ..declared import DeclaredSystem
 from ..detection import decisions
 from ..system import (
@@ -56,8 +55,9 @@ class _Job:
     beam_width: int | None
 
     @classmethod
-    def of(cls, key: jax.Array, received: Any, given: Settings, detect: bool = False) -> "_Job":
+    def of(cls, key: Any, received: Any, given: Settings) -> "_Job":
         settings = SYSTEM.defaults | given
+        detect = settings.pop("assume_data", False)
         if settings["known_symbols"] is None:
             raise ValueError(
                 "mimo-ofdma needs the setting known_symbols, of the shape (blocks, users, "
@@ -138,11 +138,15 @@ class _Job:
         return jax.device_get(result)
 
 
-def _jobs(bursts: Bursts, detect: bool = False) -> Iterator[_Job]:
-    # All bursts of a batch give the same arrays, even if only some hold data.
+def _alike(bursts: Bursts, detect: bool = False) -> Bursts:
+    """All bursts of a batch give the same arrays, even if only some hold data."""
     known = np.asarray(bursts.own.get("known_symbols", 0))
     detect = detect or (known.dtype.kind in "fc" and bool(np.isnan(known).any()))
-    return (_Job.of(*burst, detect) for burst in bursts)
+    return replace(bursts, shared=bursts.shared | {"assume_data": detect})
+
+
+def _jobs(bursts: Bursts, detect: bool = False) -> Iterator[_Job]:
+    return (_Job.of(*burst) for burst in _alike(bursts, detect))
 
 
 def _decisions(probabilities: Arrays, equalized: Arrays, keywords: Settings) -> Arrays:
@@ -238,15 +242,21 @@ class _MimoOfdma(DeclaredSystem):
         return ours | {name: partial(_receive, name) for name in passes.FILTERS}
 
     def keywords(self, received: np.ndarray, settings: Settings) -> Settings:
-        return super().keywords(received, _declared(settings))
+        job = _Job.of(None, received, settings)
+        job.check_pilots()
+        return job.keywords
+
+    def solve(
+        self, method: str, key: jax.Array, keywords: Settings, num_particles: int | None
+    ) -> tuple[Result, str]:
+        if method != "best":
+            return super().solve(method, key, keywords, num_particles)
+        posterior = _TURBO.run(**keywords)
+        is_turbo = isinstance(posterior, TurboPosterior)
+        return posterior, "mixture-kalman" + ", with its turbo receiver" * is_turbo
 
     def receive(self, method: str, bursts: Bursts) -> Received:
-        engine = _TURBO if method == "best" else shared_mixture(mimo_ofdma, self.num_survivors)
-        results = []
-        for job in _jobs(bursts):
-            job.check_pilots()
-            results.append((self.arrays(engine.run(**job.keywords), job.key, job.keywords), None))
-        return Received.stack(results)
+        return super().receive(method, _alike(bursts))
 
     def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
         known = {"symbols": keywords["known_symbols"]}

@@ -104,19 +104,24 @@ def _refuse_changes(received: np.ndarray, settings: Settings) -> None:
         raise ValueError(f"This ofdm receiver cannot allow for {changes[-1]}; use best.")
 
 
+def _copied(leaf: Any) -> Any:
+    return np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
 def receiver(decode: Callable[..., Arrays]) -> Callable[..., Received]:
     """Makes a method, or a genie, of a function of one packet and, for a genie, its truth."""
 
     @wraps(decode)
     def run(bursts: Bursts, *truth: Arrays) -> Received:
         results = []
-        # Single precision cannot tell a certain symbol from its noise at 40 dB.
-        with jax.enable_x64(True):
-            for index, burst in enumerate(bursts):
-                each, own = packet(*burst), [take(arrays, index) for arrays in truth]
-                if index == 0:
-                    _refuse_changes(*burst[1:])
-                results.append((decode(each, *own), None))
+        for index, burst in enumerate(bursts):
+            each, own = packet(*burst), [take(arrays, index) for arrays in truth]
+            if index == 0:
+                _refuse_changes(*burst[1:])
+            # Single precision cannot tell a certain symbol from its noise at 40 dB. JAX keeps a NumPy
+            # array in the precision of its first trace, so none is shared with the caller's traces.
+            with jax.enable_x64(True):
+                results.append((decode(*jax.tree.map(_copied, (each, *own))), None))
         return Received.stack(results)
 
     return run

@@ -12,6 +12,7 @@ from ....models.systems import checked_burst, ofdm
 from ...errors import FilterWarning
 from ...numerics import take
 from ...program import unedited
+from ...results import Result
 from ...smc import SMC
 from .. import system
 from ..declared import DeclaredSystem
@@ -48,16 +49,19 @@ class _Ofdm(DeclaredSystem):
     @cached_property
     def methods(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
         others = {"paper": paper, "variational": baselines.variational, "pilot": baselines.pilot}
-        return {"best": self.best} | others
+        return {"best": partial(self.receive, "best")} | others
 
     def keywords(self, received: np.ndarray, settings: Settings) -> Settings:
         return measured.completed(received, settings)
 
-    def _stretch(self, key: jax.Array, received: np.ndarray, settings: Settings) -> Arrays:
-        """`best` on OFDM symbols of unbroken phase."""
-        keywords = self.keywords(received, settings)
-        posterior = self.solve("mixture-kalman", key, keywords, None)[0]
-        found = self.arrays(posterior, key, keywords)
+    def solve(
+        self, method: str, key: jax.Array, keywords: Settings, num_particles: int | None
+    ) -> tuple[Result, str]:
+        """For `best` there is no choice: neither a grid nor particles can list an OFDM symbol's data."""
+        return super().solve("mixture-kalman", key, keywords, None)
+
+    def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
+        found = super().arrays(posterior, key, keywords)
         if "noise_variance" in found:
             found = dict.fromkeys(("clock_ppm", "clock_ppm_sd"), np.zeros(())) | found
             # The learnt noise fits whatever is there, so it is that which shows a misfit.
@@ -70,23 +74,27 @@ class _Ofdm(DeclaredSystem):
         found["equalized"] = np.nan_to_num(found.get("equalized", mean))
         return {name: found[name] for name in _OUTPUTS if name in found}
 
-    def _burst(self, key: jax.Array, received: np.ndarray, settings: Settings) -> Arrays:
-        if not settings.get("restart_phase"):
-            return self._stretch(key, received, settings)
-        # With an offset of its own each OFDM symbol needs starts of its own.
+    def _restarting(self, key: jax.Array, received: np.ndarray, settings: Settings) -> Arrays:
+        """With an offset of its own, each OFDM symbol needs starts of its own."""
         parts, own = [], settings | {"restart_phase": False}
         for index, samples in enumerate(received[:, None]):
             if (pilots := settings.get("pilots")) is not None:
                 own["pilots"] = pilots[[index % len(pilots)]]
-            parts.append(self._stretch(key, samples, own))
+            keywords = self.keywords(samples, own)
+            parts.append(self.arrays(self.solve("best", key, keywords, None)[0], key, keywords))
             if (count := np.size(settings.get("channel", 0)) - 1) > 0:
                 own["preceding_samples"] = parts[-1]["signal"][0, -count:]
                 own["preceding_variance"] = np.mean(parts[-1]["signal_sd"] ** 2) + 1e-12
         return {name: np.concatenate([np.atleast_1d(p[name]) for p in parts]) for name in parts[0]}
 
-    def best(self, bursts: Bursts) -> Received:
-        with jax.enable_x64(), unedited():
-            return Received.stack([(self._burst(*burst), None) for burst in bursts])
+    def receive(self, method: str, bursts: Bursts) -> Received:
+        if not np.any((bursts.shared | bursts.own).get("restart_phase")):
+            return super().receive(method, bursts)
+        if "restart_phase" in bursts.own and not np.all(bursts.own["restart_phase"]):
+            raise ValueError("restart_phase must be the same for all bursts of a batch.")
+        with unedited():
+            results: list[tuple[Arrays, Any]] = [(self._restarting(*b), None) for b in bursts]
+        return Received.stack(results, ["mixture-kalman on each OFDM symbol apart"] * len(results))
 
     def check_values(self, received: np.ndarray, settings: Settings) -> None:
         checked_burst(self.defaults | settings | {"received": received})

@@ -133,6 +133,14 @@ def test_best_knows_its_errors_and_those_of_its_bits():
     _assert_mean((result["equalized"] / truth["symbols"]).real.mean(axis=(1, 2, 3, 4)), 1)
 
 
+def test_each_burst_of_a_batch_has_the_posterior_that_its_arrays_come_from():
+    received, settings, _ = _batch(2, SEMI_BLIND)
+    own = {"known_symbols": settings.pop("known_symbols")}
+    found = SYSTEM.methods["best"](Bursts(jax.random.split(KEY), received, settings, own))
+    means = [each.carried()["cfo"].mean for each in found.posteriors]
+    np.testing.assert_allclose(means, found.arrays["cfo"], atol=1e-9)
+
+
 def test_a_missing_block_is_bridged(burst):
     received = burst.received.copy()
     received[4] = np.nan

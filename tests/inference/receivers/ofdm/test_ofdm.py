@@ -213,6 +213,28 @@ def test_mc_cdma_at_half_load_with_the_phase_restarting(name):
     assert np.shape(found.get("cfo", truth["cfo"])) == (5, 3)
 
 
+def test_best_gives_the_posterior_that_its_arrays_come_from():
+    bursts, _ = simulated(2, noise_variance=1e-3)
+    found = SYSTEM.methods["best"](bursts)
+    means = [each.smoothed()["cfo"].mean for each in found.posteriors]
+    np.testing.assert_array_equal(means, found.arrays["cfo"])
+
+
+@pytest.mark.slow
+def test_the_receivers_leave_a_program_in_float32_working():
+    """JAX keeps a NumPy constant in the precision of its first trace; no other test has this one."""
+    alphabet = constellation(np.exp(1j * (0.1 + np.arange(4) * np.pi / 2)))
+    settings = SMALL | {"constellation": alphabet, "noise_variance": 1e-3, "max_cfo": 0.01}
+    settings |= {"channel": np.array([1, 0.2j]), "linewidth": 1e-4}
+    samples = np.fft.ifft(np.resize(alphabet.points, 16) * np.fft.fft([1, 0.2j], 16), norm="ortho")
+    with jax.enable_x64(False):
+        for method in ("variational", "paper", "best", "pilot"):
+            found = estimate("ofdm", KEY, samples[None, np.r_[-4:16]], method=method, **settings)
+            np.testing.assert_array_equal(found["symbols"][0], np.resize(alphabet.points, 16))
+            assert jax.jit(lambda gain: gain * alphabet.points)(2.0).dtype == np.complex64
+            assert ("posterior" in found.to_arviz()) == (method == "best")
+
+
 def test_refusals():
     with pytest.raises(ValueError, match="channel or frequency_response"):
         estimate("ofdm", KEY, np.ones((1, 72), complex))
