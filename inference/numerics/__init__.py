@@ -5,7 +5,7 @@ Nothing here knows of NumPyro, of sites or of models, so each piece is tested ag
 
 from . import annealing, genealogy, kalman
 from .circular import centre_of, fold, real_columns
-from .compiling import quickly_compiled
+from .compiling import batched, equations, in_few_kernels, quickly_compiled
 from .hamiltonian import MAX_SIZE, Hamiltonian
 from .kalman import Affine, Belief
 from .noise import once, quick_key, quick_normal, truncated_normal
@@ -43,15 +43,18 @@ __all__ = [
     "Hamiltonian",
     "MAX_SIZE",
     "Partition",
-    "as_real",
     "annealing",
+    "as_real",
     "at_positions",
+    "batched",
     "categorical",
     "centre_of",
     "choose",
     "effective_size",
+    "equations",
     "fold",
     "genealogy",
+    "in_few_kernels",
     "in_threads",
     "is_complex",
     "kalman",

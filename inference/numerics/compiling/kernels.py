@@ -1,0 +1,87 @@
+"""Has XLA compile a run of small operations as one kernel.
+
+XLA's CPU backend makes a kernel of every few operations, and calling one takes longer than the
+arithmetic of a small step does. It compiles a call that is marked as small in one piece, though.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from .equations import ELEMENTWISE, Equation, apply, atom_value, needed, variables
+
+# What XLA can put into such a call. Sorting, scattering, FFTs and LAPACK are not among it.
+_PLAIN = ELEMENTWISE | frozenset(
+    """
+    argmax argmin broadcast_in_dim clamp closed_call concatenate cond custom_jvp_call dot_general
+    dynamic_slice dynamic_update_slice gather iota jit lt_to pad reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum reshape rev scan slice split squeeze stack transpose unstack
+    while
+    """.split()
+)
+_FEWEST = 8  # operations that are worth a call
+_LARGEST_PRODUCT = 2**16  # multiplications, beyond which a library's kernel is better
+
+
+def _is_plain(equation: Equation) -> bool:
+    if equation.primitive.name == "dot_general":
+        summed = equation.params["dimension_numbers"][0][0]
+        terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        result = equation.outvars[0].aval
+        return result.dtype.kind == "f" and terms * result.size <= _LARGEST_PRODUCT
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return equation.primitive.name in _PLAIN and all(map(_is_plain, inner))
+
+
+def _evaluate(equations: list[Equation], known: dict[Any, Any]) -> None:
+    for each in equations:
+        results = apply(each, [atom_value(atom, known) for atom in each.invars])
+        known.update(zip(each.outvars, results, strict=True))
+
+
+def _as_one(equations: list[Equation], known: dict[Any, Any], wanted: set[Any]) -> None:
+    read = dict.fromkeys(variables(atom for each in equations for atom in each.invars))
+    inputs = [each for each in read if each in known]
+    outputs = [out for each in equations for out in each.outvars if out in wanted]
+
+    @jax.jit
+    def kernel(values: list[Any]) -> list[Any]:
+        own = dict(zip(inputs, values, strict=True))
+        _evaluate(equations, own)
+        return [own[each] for each in outputs]
+
+    results = kernel([known[each] for each in inputs])
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    known.update(zip(outputs, results, strict=True))
+
+
+def in_few_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, with each run of plain operations as one kernel, loops included.
+
+    It is for small arrays, as a kernel has one thread. Use it inside `jit`, and outside `grad`.
+    """
+
+    def fused(*arguments: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr = closed.jaxpr
+        known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+        known |= dict(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
+        equations, done = needed(jaxpr.eqns, jaxpr.outvars)[0], 0
+        if jaxpr.effects:
+            equations = jaxpr.eqns
+        for is_plain, group in itertools.groupby(equations, _is_plain):
+            done += len(run := list(group))
+            loops = any(each.primitive.name in ("scan", "while") for each in run)
+            if is_plain and (loops or len(run) >= _FEWEST):
+                later = [atom for each in equations[done:] for atom in each.invars]
+                _as_one(run, known, set(variables([*later, *jaxpr.outvars])))
+            else:
+                _evaluate(run, known)
+        return jax.tree.structure(shapes).unflatten([atom_value(x, known) for x in jaxpr.outvars])
+
+    return fused
