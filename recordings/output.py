@@ -40,6 +40,9 @@ def atomic_output(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Generat
     The temporary file has the same suffix and folder. If the block fails it is removed, and
     whatever was at `path` stays. A symbolic link is written through. The refusals are those of
     `check_output`, and an `OSError` such as a full disk becomes a `RecordingError`.
+
+    >>> with atomic_output("notes.txt") as temporary:
+    ...     _ = temporary.write_text("whole, or not at all")
     """
     check_output(path, inputs=inputs)
     target = Path(os.path.realpath(path))

@@ -107,6 +107,12 @@ def read(
 
     Raises:
         RecordingError: For any file or option that cannot be used, with the cause.
+
+    >>> from carrierzoo.recordings import write
+    >>> write("tone.sigmf-meta", np.exp(0.1j * np.arange(1000)), sample_rate=48e3)
+    >>> recording = read("tone.sigmf-meta", samples=slice(0, 200))
+    >>> recording.received.shape, recording.sample_rate
+    ((200,), 48000.0)
     """
     options = Options(variable, channel, samples, annotation, columns, decimal, real or None)
     with _opened(Path(path), format, options, sample_rate) as (source, _):
@@ -126,6 +132,11 @@ def open_capture(
     The arguments are those of `read`; with `samples`, the capture is that range and counts from its
     start. Only headers are read here, and they warn once. Text, NumPy and MATLAB files and SigMF
     annotations are loaded whole.
+
+    >>> np.ones(1000, np.complex64).tofile("long.cfile")
+    >>> with open_capture("long.cfile") as capture:
+    ...     len(capture), capture[100:150].shape
+    (1000, (50,))
     """
     chosen = Options(**options | {"real": options.get("real") or None})
     with _opened(Path(path), format, chosen, sample_rate) as (source, kind):

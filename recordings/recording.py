@@ -28,6 +28,9 @@ class Recording:
         settings: The file's other named entries, as arrays or Python scalars.
         sample_rate: In hertz, or None where the file does not state it.
         sources: The files that were read.
+
+    >>> Recording(np.ones(100, complex), sample_rate=48e3).received.shape
+    (100,)
     """
 
     received: np.ndarray

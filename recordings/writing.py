@@ -41,7 +41,8 @@ def write(
 ) -> None:
     """Write samples atomically, in the format that the suffix of `path` names.
 
-    .npz, .mat and SigMF keep everything. The others warn of what they lose.
+    .npz, .mat and SigMF keep everything. The others warn of what they lose, and refuse values
+    that they would clip.
 
     Args:
         path: The file. For a SigMF pair, either file.
@@ -49,6 +50,8 @@ def write(
         settings: Numbers, strings and arrays by name. Those that are None are left out.
         sample_rate: In hertz.
         inputs: Files that must not be replaced.
+
+    >>> write("burst.npz", [1 + 1j, 1 - 1j], settings={"constellation": "qpsk"}, sample_rate=9600)
     """
     path, inputs = Path(path), tuple(inputs)
     format = format_from_suffix(path)

@@ -18,7 +18,10 @@ _DAMPING = 0.2
 
 
 class Fading(NamedTuple):
-    """The state of `rayleigh_fading`: the complex `gain`, and at second order the one before."""
+    """The state of `rayleigh_fading`: the complex `gain`, and at second order the one before.
+
+    Both have the shape of its `power`.
+    """
 
     gain: jax.Array
     earlier: jax.Array | None = None
@@ -37,8 +40,9 @@ def rayleigh_fading(
 
     With ρ = J₀(2π doppler) and v = (1 − ρ²)(1 − b²) power, the power and the correlation of
     neighbouring steps are those of Clarke's model. At second order b = exp(−0.8π doppler), and
-    the correlation follows J₀ through its first zero. At first order b = 0: that is the usual
-    model in papers, but over many steps it fades far more slowly than Clarke's.
+    the fading has Clarke's level-crossing rate; in slow fading its correlation stays within 0.17
+    of J₀ for half a Doppler period. At first order b = 0: that is the usual model in papers, but
+    over many steps it fades far more slowly than Clarke's.
 
     Args:
         previous: The last step's result. None, before the scan, draws the stationary start at
@@ -46,7 +50,7 @@ def rayleigh_fading(
         doppler: The largest Doppler shift, in cycles per step, at most 0.5.
         power: E|h|². An array, such as a delay profile, gives independent gains of its shape.
         cfo: Shifts the spectrum, in cycles per step: the gain is then h_k exp(j 2π cfo k). NUTS
-            mixes better so than when the offset turns the signal afterwards.
+            mixes better so than when the offset rotates the signal afterwards.
         order: 1 or 2.
         name: The site's name.
 

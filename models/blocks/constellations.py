@@ -37,6 +37,10 @@ class Constellation:
         name: As given to `constellation`, or "custom" for an array of points.
         points: Complex, (size,). A named constellation has mean |point|² = 1.
         symmetry: The number of rotations that map the points onto themselves.
+
+    >>> qpsk = constellation("qpsk")
+    >>> qpsk.bits[qpsk.nearest([1 + 1j, -1 + 1j])].tolist()
+    [[0, 0], [1, 0]]
     """
 
     name: str

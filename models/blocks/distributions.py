@@ -55,7 +55,7 @@ class ComplexNormal(Distribution):
         loc: The mean, real or complex.
         variance: E|z − loc|² of one complex sample; each real part has half of it.
         rotation: Optional phase in radians. The law is that of `loc * exp(1j * rotation)`, but
-            a Kalman filter then turns the sample back instead of turning its own state, and so
+            a Kalman filter then derotates the sample instead of rotating its own state, and so
             can keep one covariance for all particles.
 
     >>> print(f"{jnp.exp(ComplexNormal(1j, variance=1 / np.pi).log_prob(1j)):.3f}")

@@ -88,7 +88,7 @@ def drifting_cfo(
 def sampling_clock_phase(
     offset_ppm: ArrayLike, index: ArrayLike, num_subcarriers: int, prefix_length: int
 ) -> jax.Array:
-    """The turn of each OFDM subcarrier that a sampling-clock offset causes, (N,), in FFT order.
+    """The phase of each OFDM subcarrier due to a sampling-clock offset, (N,), in FFT order.
 
     φ_m = 2π m δ (i (N + P) + P + (N − 1)/2) / N radians, for m from −N/2 and δ = offset_ppm/10⁶.
     The clocks agree at the burst's first sample. Left out are the leakage between subcarriers,

@@ -86,6 +86,8 @@ def rapp_amplifier(
 ) -> Distortion:
     """A solid-state amplifier's compression (Rapp): x becomes x / (1 + (|x|/A)^(2p))^(1/(2p)).
 
+    It has no memory, and leaves the phase alone.
+
     Call it before the scan. It returns the function to apply to the signal. A parameter that is
     given as a distribution is drawn at the site `<name>_<parameter>`.
 
@@ -123,7 +125,7 @@ def saleh_amplifier(
     """A travelling-wave tube (Saleh): x becomes x exp(j α u / (1 + β u)) / (1 + u), u = |x/A|².
 
     A small signal passes unchanged. The output is greatest at |x| = A, where it is A/2, and is
-    turned there by α/(1 + β): 30° by default.
+    rotated there by α/(1 + β): 30° by default. The tube has no memory.
 
     Call it before the scan. It returns the function to apply to the signal. A parameter that is
     given as a distribution is drawn at the site `<name>_<parameter>`.

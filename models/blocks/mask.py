@@ -126,7 +126,7 @@ def fit_mask(
         offsets: From the carrier, in hertz, increasing.
         levels_dbc: L at each, in dBc/Hz.
         sample_rate: The model's steps per second.
-        tolerance_db: The largest error to accept.
+        tolerance_db: The largest error to accept. It is an error if twelve sections miss it.
 
     >>> mask = fit_mask([1e3, 1e4, 1e5], [-70, -80, -100], sample_rate=1e6)
     >>> bool(abs(mask.spectrum(1e4) + 80) <= mask.error_db <= 1.5)

@@ -51,7 +51,9 @@ def data_symbol(
     `probabilities` has a shape (...), each element gets a symbol of its own.
 
     Args:
-        constellation: A name such as "qpsk", a `Constellation`, or the points, (points,).
+        constellation: A name such as "qpsk", a `Constellation`, or the points, (points,). Where
+            the points are an argument of your model, pass `constellation(points)`: a bare array is
+            traced as data, and a receiver cannot then name the symbols.
         known: A pilot's complex value, which is returned instead; NaN on a data symbol. (...).
         probabilities: The points' prior at this step, (..., points), from shaping or a decoder.
             Each row is scaled to a sum of 1. None makes the points equiprobable.

@@ -42,6 +42,8 @@ def timing_offset(
 
     The sum runs over a line of L symbols, and the pulse is cut off beyond it. As a pulse begins
     before its peak, the samples lag by D = L // 2 steps: without a delay, y_{k,0} is a_{k−D}.
+    After a matched filter, the noise of samples less than a symbol apart is correlated, which
+    `ComplexNormal` leaves out.
 
     Args:
         earlier: a_{k−1}, a_{k−2}, …, (..., L − 1); complex zeros at the start of a burst.

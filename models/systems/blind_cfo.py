@@ -41,6 +41,10 @@ def blind_cfo(
         num_symbols: Data symbols in a simulated burst.
         first_step: In a stream, the samples before this chunk.
         front_end: A function that distorts the noiseless signal, such as `iq_imbalance(…)`.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate(blind_cfo, jax.random.key(0), max_cfo=0.1, num_symbols=20).received.shape
+    (21,)
     """
     require_positive(noise_variance=noise_variance, max_cfo=max_cfo, num_symbols=num_symbols)
     times = first_step + jnp.arange(single_carrier_length(received, num_symbols + 1)) - 1

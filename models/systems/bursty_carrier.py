@@ -103,6 +103,10 @@ def bursty_carrier(
         pooling: For samples that stand for several symbols each, which is quicker.
         num_symbols: The length of a simulated capture.
         front_end: A function that distorts the noiseless signal, such as `iq_imbalance(…)`.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate(bursty_carrier, jax.random.key(0), num_symbols=20).received.shape
+    (20,)
     """
     require_positive(
         amplitude=amplitude,

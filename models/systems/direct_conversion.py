@@ -62,6 +62,10 @@ def direct_conversion(
         first_step: In a stream, the symbols before this chunk. The default pilots run on from
             chunk to chunk; `pilot_positions` count within a chunk.
         front_end: A function that distorts the noiseless signal, such as `iq_imbalance(…)`.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate(direct_conversion, jax.random.key(0), imbalance=False).received.shape
+    (100,)
     """
     require_positive(
         noise_variance=noise_variance, iq_gain_sd_db=iq_gain_sd_db, iq_skew_sd=iq_skew_sd

@@ -47,7 +47,7 @@ def drifting_carrier(
 
     r_k = g a_k exp(j θ_k) + w_k, with θ_k = θ_{k−1} + 2π (f + d k) + N(0, q).
 
-    Turning a constellation by one of its M symmetries changes nothing, so θ is known modulo
+    Rotating a constellation by one of its M symmetries changes nothing, so θ is known modulo
     2π/M and f modulo 1/M. The sites declare those periods.
 
     Args:
@@ -60,6 +60,10 @@ def drifting_carrier(
         drift_sd: Prior spread of d, in cycles per symbol².
         num_symbols: The length of a simulated burst.
         front_end: A function that distorts the noiseless signal, such as `iq_imbalance(…)`.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate(drifting_carrier, jax.random.key(0), constellation="qpsk").received.shape
+    (200,)
     """
     require_positive(
         amplitude=amplitude,

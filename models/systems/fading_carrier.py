@@ -52,6 +52,10 @@ def fading_carrier(
         first_step: In a stream, the symbols before this chunk. The default pilots run on from
             chunk to chunk; `pilot_positions` count within a chunk.
         front_end: A function that distorts the noiseless signal, such as `iq_imbalance(…)`.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate(fading_carrier, jax.random.key(0), doppler=0.02).received.shape
+    (100,)
     """
     require_positive(noise_variance=noise_variance)
     length = single_carrier_length(received, num_symbols)

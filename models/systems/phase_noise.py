@@ -64,6 +64,10 @@ def phase_noise(
         num_symbols: The length of a simulated burst.
         first_step: In a stream, the symbols before this chunk. Pilots are counted within a chunk.
         front_end: A function that distorts the noiseless signal, such as `iq_imbalance(…)`.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate(phase_noise, jax.random.key(0), pilot_fraction=0.2).received.shape
+    (400,)
     """
     require_positive(noise_variance=noise_variance, phase_step_variance=phase_step_variance)
     length = single_carrier_length(received, num_symbols)

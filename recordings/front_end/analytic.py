@@ -26,6 +26,9 @@ class Samples(Protocol):
 def to_analytic(recording: Recording) -> Recording:
     """Make a real recording analytic: A cos(ωk + φ) becomes A exp(j(ωk + φ)).
 
+    The Hilbert filter has 2,047 taps. At 48 kHz it holds the mirror image 80 dB down from 60 Hz
+    to 23,940 Hz.
+
     Args:
         recording: `received` is (..., samples). One that is complex is returned as it is.
 
@@ -33,6 +36,10 @@ def to_analytic(recording: Recording) -> Recording:
         A recording of the same shape and rate, whose real part is the input. A missing sample
         stays missing, and counts as zero for its neighbours. A `noise_variance` setting becomes
         that of complex white noise with the same density at positive frequencies.
+
+    >>> tone = Recording(np.cos(0.5 * np.arange(10_000)))
+    >>> print(f"{abs(to_analytic(tone).received[5000]):.3f}")
+    1.000
     """
     if np.iscomplexobj(recording.received):
         return recording

@@ -43,7 +43,8 @@ def to_ofdm_symbols(
 ) -> Recording:
     """Cut a stream of OFDM symbols that follow each other without gaps, at one sample per bin.
 
-    Warns of the samples left out at either end, and of a start that is in doubt.
+    The start comes from the cyclic prefix. For BPSK, QPSK and QAM, a known channel corrects it by
+    up to N/8. Warns of the samples left out at either end, and of a start that is in doubt.
 
     Args:
         recording: `received` is (samples,), complex. Its offset and phase are left as they are.
@@ -56,6 +57,11 @@ def to_ofdm_symbols(
 
     Returns:
         A recording whose `received` is (OFDM symbols, prefix + N).
+
+    >>> symbols = np.fft.ifft(np.random.default_rng(0).choice([-1, 1], (10, 64)), norm="ortho")
+    >>> stream = Recording(np.hstack([symbols[:, -16:], symbols]).ravel())
+    >>> to_ofdm_symbols(stream, num_subcarriers=64, prefix_length=16).received.shape
+    (10, 80)
     """
     stream = as_samples(recording.received)
     _check_arguments(stream, num_subcarriers, prefix_length, num_taps)

@@ -29,16 +29,28 @@ def to_symbol_rate(
 
     The carrier's phase, and whatever offset is left after `center_offset`, stay in the result.
 
+    The matched filter is centred on the signal, up to 0.25 of the symbol rate from `center_offset`.
+    The timing follows changes that are slow against 1000/`roll_off` symbols. Bursts are not
+    detected. It warns of long quiet stretches, a signal far off centre, and a symbol clock that
+    does not stand out, as in a short, weak burst or at a wrong rate.
+
     Args:
         recording: `received` is (samples,), or (bursts, samples) with each burst timed alone.
-        samples_per_symbol: Nominal, and not always whole. The true clock may be 1 % off.
+        samples_per_symbol: Nominal, at least 1 + `roll_off`, and not always whole. The true clock
+            may be 1 % off.
         roll_off: Of the pulse, above 0 and up to 1.
         center_offset: Where the signal lies in the capture, in hertz. Needs a sample rate.
 
     Returns:
-        A recording whose `received` is (symbols,) with unit mean power, or (bursts, symbols)
-        padded with NaN. Symbols next to a missing sample are NaN. `sample_rate` is the nominal
-        symbol rate, and a `noise_variance` setting is rescaled to match.
+        A recording whose `received` is (symbols,) with unit mean power, noise included, or
+        (bursts, symbols) padded with NaN. Symbols next to a missing sample are NaN. `sample_rate`
+        is the nominal symbol rate, and a `noise_variance` setting is rescaled to match.
+
+    >>> bits = np.random.default_rng(0).choice([-1, 1 + 0j], 500)
+    >>> capture = Recording(np.repeat(bits, 8), sample_rate=9600.0)
+    >>> burst = to_symbol_rate(capture, samples_per_symbol=8)
+    >>> burst.received.shape, burst.sample_rate
+    ((500,), 1200.0)
     """
     received = as_samples(recording.received)
     _check_arguments(received, samples_per_symbol, roll_off)
