@@ -26,7 +26,7 @@ def connected(scheduler: Any) -> Generator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ValueError("A scheduler needs Dask: pip install 'carrierzoo[dask]'.") from None
+        raise ValueError("A scheduler needs Dask: in the clone, pip install '.[dask]'.") from None
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
