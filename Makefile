@@ -2,13 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-slow test-docs lint bench listing notebooks
+.PHONY: install demo test test-slow test-docs docs lint bench listing notebooks
 
 install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[test,lint,notebooks]"
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint,notebooks,docs]"
 	touch $@
 
 demo: install
@@ -22,6 +22,9 @@ test-slow: install
 
 test-docs: install
 	$(BIN)/pytest -n 2 -m docs $(TESTS)
+
+docs: install
+	$(BIN)/mkdocs build
 
 lint: install
 	$(BIN)/ruff check .
