@@ -5,7 +5,7 @@ Nothing here knows of NumPyro, of sites or of models, so each piece is tested ag
 
 from . import annealing, genealogy, kalman
 from .circular import centre_of, fold, real_columns
-from .compiling import batched, equations, in_few_kernels, quickly_compiled
+from .compiling import Kept, batched, equations, in_few_kernels, padded_length, quickly_compiled
 from .hamiltonian import MAX_SIZE, Hamiltonian
 from .kalman import Affine, Belief
 from .noise import once, quick_key, quick_normal, truncated_normal
@@ -41,6 +41,7 @@ __all__ = [
     "Bank",
     "Belief",
     "Hamiltonian",
+    "Kept",
     "MAX_SIZE",
     "Partition",
     "annealing",
@@ -64,6 +65,7 @@ __all__ = [
     "normalise",
     "once",
     "pack",
+    "padded_length",
     "phasor",
     "predict",
     "put",

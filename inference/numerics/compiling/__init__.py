@@ -2,7 +2,8 @@
 
 from . import equations
 from .batching import batched
+from .kept import Kept, padded_length
 from .kernels import in_few_kernels
 from .options import quickly_compiled
 
-__all__ = ["batched", "equations", "in_few_kernels", "quickly_compiled"]
+__all__ = ["Kept", "batched", "equations", "in_few_kernels", "padded_length", "quickly_compiled"]

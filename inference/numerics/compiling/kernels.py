@@ -49,14 +49,17 @@ def _as_one(equations: list[Equation], known: dict[Any, Any], wanted: set[Any]) 
     inputs = [each for each in read if each in known]
     outputs = [out for each in equations for out in each.outvars if out in wanted]
 
+    # XLA aborts on an input that it finds unused, so the inputs are results too. The barriers keep
+    # JAX from dropping them.
     @jax.jit
-    def kernel(values: list[Any]) -> list[Any]:
+    def kernel(values: list[Any]) -> Any:
         own = dict(zip(inputs, values, strict=True))
         _evaluate(equations, own)
-        return [own[each] for each in outputs]
+        return jax.lax.optimization_barrier(([own[each] for each in outputs], values))
 
     results = kernel([known[each] for each in inputs])
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    results = jax.lax.optimization_barrier(results)[0]
     known.update(zip(outputs, results, strict=True))
 
 

@@ -15,21 +15,35 @@ _WANTED = {
 }
 
 
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
 @cache
 def _options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    known = {}
-    for name, value in _WANTED.items():
-        try:
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-        except (RuntimeError, ValueError):
-            continue
-        known[name] = value
-    return known
+    if _are_known(_WANTED):
+        return _WANTED
+    return {name: value for name, value in _WANTED.items() if _are_known({name: value})}
 
 
-def quickly_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The result cannot be called inside another compiled function."""
+def jitted(function: Callable[..., Any], vectorised: bool) -> Any:
+    options = _options()
+    if vectorised and "xla_backend_optimization_level" in options:
+        options = options | {"xla_backend_optimization_level": 2}
+    return jax.jit(function, compiler_options=options)
+
+
+def quickly_compiled(function: Callable[..., Any], vectorised: bool = False) -> Callable[..., Any]:
+    """The result cannot be called inside another compiled function.
+
+    Args:
+        vectorised: Optimises the loops, which pays where there are few kernels.
+    """
     # Not before the first call: importing must not start JAX's backend.
-    compiled = cache(lambda: jax.jit(function, compiler_options=_options()))
+    compiled = cache(lambda: jitted(function, vectorised))
     return lambda *arguments: compiled()(*arguments)

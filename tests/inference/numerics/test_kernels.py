@@ -44,3 +44,13 @@ def test_few_kernels_give_what_many_give():
     fused = in_few_kernels(EVERY_PAIR)
     assert "xla_cpu_small_call" in jax.jit(fused).lower(MATRICES, LABELS).as_text()
     assert_alike(quickly_compiled(fused)(MATRICES, LABELS), jax.jit(EVERY_PAIR)(MATRICES, LABELS))
+
+
+def test_inputs_that_the_compiler_finds_it_can_do_without():
+    def function(used, cancelled, empty, unread):
+        for _ in range(4):
+            used = jnp.sin(used) + jnp.where(True, 1.0, cancelled) + empty.sum() + 0 * unread
+        return used, cancelled
+
+    arguments = np.arange(3.0), np.ones(3), np.zeros((0, 2)), np.arange(3)
+    assert_alike(quickly_compiled(in_few_kernels(function))(*arguments), function(*arguments))
