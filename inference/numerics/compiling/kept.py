@@ -10,6 +10,7 @@ import os
 import pickle
 import platform
 import tempfile
+import uuid
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -20,7 +21,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from .options import jitted
 
@@ -32,18 +33,20 @@ _compiler = ThreadPoolExecutor(1, "compiler")
 
 
 @cache
+def _sources() -> str:
+    paths = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+@cache
 def _installation() -> str:
-    """All but the name and the arguments that the machine code depends on."""
-    sources = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
-        sources.update(path.read_bytes())
     libraries = [version(name) for name in ("jax", "jaxlib", "numpy", "numpyro")]
     processor: Any = np.show_config(mode="dicts")  # pyright: ignore
     machine = platform.node(), platform.machine(), processor.get("SIMD Extensions")
-    return repr([sources.hexdigest(), libraries, machine, os.environ.get("XLA_FLAGS")])
+    return repr([libraries, machine, os.environ.get("XLA_FLAGS")])
 
 
-def _path(key: Any) -> Path | None:
+def _path(*key: Any) -> Path | None:
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     if not folder or "://" in str(folder) or jax.default_backend() != "cpu":
@@ -57,24 +60,42 @@ def _load(path: Path | None) -> Any:
     with contextlib.suppress(Exception):
         content = path.read_bytes() if path else b""
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            parts = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(
-                *parts, execution_devices=jax.devices()[:1]
+            return deserialize_and_load(
+                *pickle.loads(content[32:]), execution_devices=jax.devices()[:1]
             )
     return None
 
 
-def _compile(lowered: Any, path: Path | None) -> Any:
+def _store(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+        file.write(hashlib.sha256(content).digest() + content)
+    os.replace(file.name, path)
+
+
+def _compile(lowered: Any, path: Path, title: str) -> Any:
     compiled = lowered.compile()
     # A full disk, or code that cannot be stored, costs only the time to compile it again.
     with contextlib.suppress(Exception):
-        if path:
-            content = pickle.dumps(serialize_executable.serialize(compiled))
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-                file.write(hashlib.sha256(content).digest() + content)
-            os.replace(file.name, path)
+        _store(path, pickle.dumps(serialize(compiled)))
+        for copy in path.parents[1].glob(f"jit_{title}-*"):
+            copy.unlink()
     return compiled
+
+
+def _begin(function: Any, vectorised: bool, arguments: Any, path: Path | None) -> Future[Any]:
+    if path is None:
+        return _compiler.submit(jitted(function, vectorised).lower(*arguments).compile)
+    if (loaded := _load(path)) is not None:
+        (done := Future()).set_result(loaded)
+        return done
+
+    def titled(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    # Code that comes from JAX's cache cannot be stored again; under a new title it never does.
+    titled.__name__ = title = f"kept_{uuid.uuid4().hex}"
+    return _compiler.submit(_compile, jitted(titled, vectorised).lower(*arguments), path, title)
 
 
 class Kept:
@@ -97,12 +118,8 @@ class Kept:
         key = self._name, form, types, jax.config.jax_enable_x64
         store = self._own if self._name is None else _in_memory
         if (found := store.get(key)) is None:
-            path = None if self._name is None else _path(key)
-            if (loaded := _load(path)) is None:
-                lowered = jitted(self._function, self._vectorised).lower(*arguments)
-                found = _compiler.submit(_compile, lowered, path)
-            else:
-                (found := Future()).set_result(loaded)
+            path = None if self._name is None else _path(_sources(), self._vectorised, key)
+            found = _begin(self._function, self._vectorised, arguments, path)
         store[key] = store.pop(key, found)
         if len(_in_memory) > _MOST_IN_MEMORY:
             _in_memory.popitem(last=False)
