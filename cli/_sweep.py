@@ -96,9 +96,25 @@ def refuse_options_as_settings(function: Any, settings: dict[str, Any]) -> None:
     multiple=True,
     default=["best"],
     show_default=True,
-    help="A receiver or a genie; repeat it for several, or say 'all'.",
+    help="A receiver or a genie; repeat it for several, or say 'all' or 'none'.",
 )
 @options.particles_option
+@click.option(
+    "--information-rate", is_flag=True, help="Also give the link's own rate, from two evidences."
+)
+@click.option(
+    "--evidence",
+    metavar="NAME[:N]",
+    help="For that rate: exact, smc or mixture-kalman, with N particles or survivors.  "
+    "[default: the quickest that passes its checks]",
+)
+@click.option(
+    "--rates-per",
+    type=click.Choice(["symbol", "step"]),
+    default="symbol",
+    show_default=True,
+    help="Bits per symbol of one antenna and subcarrier, or per step of the scan. Pilots count.",
+)
 @click.option(
     "--target-errors",
     type=click.IntRange(min=0),
@@ -133,26 +149,31 @@ def sweep(
     values: list[Any] | None,
     methods: tuple[str, ...],
     particles: int | None,
+    information_rate: bool,
+    evidence: str | None,
     target_errors: int,
     **running: Any,
 ) -> None:
-    """Measure error rates and mean squared errors against SNR or any setting."""
+    """Measure error rates, MSEs and information rates against SNR or any setting."""
     over = over.replace("-", "_")
     if values is None and over not in ("snr_db", "ebn0_db"):
         raise ValueError(f"Give the values of {over} with --values.")
     system, key = options.start(model, seed)
-    from ..comparisons.sweeps import sweep
+    from ..comparisons.sweeps import Method, sweep
 
     refuse_options_as_settings(sweep, settings)
     names = [name.strip() for each in methods for name in each.split(",")]
+    name, colon, size = (evidence or "").partition(":")
+    chosen = Method(name, _number(size) if colon else None)
     result = sweep(
         system,
         key,
         over=over,
         values=values or range(0, 13, 3),
-        methods="all" if "all" in names else names,
+        methods="all" if "all" in names else [] if names == ["none"] else names,
         target_errors=target_errors or None,
         num_particles=particles,
+        information_rate=information_rate if evidence is None else chosen,
         out=out,
         progress_bar=options.wants_progress(),
         **running,

@@ -1,4 +1,4 @@
-"""Error rates and mean squared errors against a setting, with their intervals.
+"""Error rates, mean squared errors and information rates against a setting, with their intervals.
 
 Every method gets the same simulated bursts, and is scored against their truth.
 """

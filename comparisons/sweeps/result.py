@@ -16,6 +16,7 @@ from ...inference.results import replacing, with_slashes, without_slashes
 from ..display import Displayed, aligned
 from ..execution import FORMAT_VERSION, load_dataset, save_figure, save_text, versions
 from ..plotting import COLORS, NEUTRAL, literal, panels, with_unit
+from .rates import GMI, RATE, rates_in, unreliable_rates
 from .scoring import CONFIDENCE, mean_interval
 
 _LABELS = {
@@ -24,6 +25,10 @@ _LABELS = {
     "num_particles": "particles",
     "ber": "bit error rate",
     "ser": "symbol error rate",
+}
+_COUNTED = {
+    "bit/symbol": "bits per symbol sent, on each antenna and subcarrier",
+    "bit/step": "bits per step of the scan, over all its antennas and subcarriers",
 }
 _MARKERS = "osD^P*Xh<"
 _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -34,6 +39,7 @@ def tabulate(
     methods: list[str],
     scores: list[dict[str, np.ndarray]],
     curves: list[Mapping[str, Mapping[str, float]]],
+    rates: xr.Dataset,
 ) -> "Sweep":
     """Pools each point's scores, which are named "method's index/kind/measure" and have bursts first."""
     over, shape = run["over"], (len(methods), len(scores))
@@ -43,6 +49,8 @@ def tabulate(
     for point, found in enumerate(scores):
         for label, values in found.items():
             method, kind, name = label.split("/", 2)
+            if kind == "information":
+                continue
             parts = {}
             if kind == "rate":
                 parts = dict(zip(("_errors", "_trials"), values.sum(axis=0), strict=True))
@@ -60,13 +68,17 @@ def tabulate(
         table = [[found.get(label, {}).get(name, np.nan) for found in curves] for label in labels]
         if np.isfinite(table).any():
             arrays[f"{name}_theory"] = (["curve", over], np.array(table, float))
+    if taken := sorted({*rates} & {*arrays, over}):
+        raise ValueError(f"A sweep's result keeps the name {taken[0]} for itself; rename yours.")
+    measures |= dict.fromkeys(rates_in(rates))
     attributes = {"format_version": FORMAT_VERSION, "confidence": CONFIDENCE, "over": over}
     attributes |= {"model": run["model"], "measures": json.dumps(list(measures))}
     # The key of a seed below 2³² is (0, seed).
     attributes |= {"seed": run["key"][-1]} if not any(run["key"][:-1]) else {}
     attributes |= {"run": json.dumps(run), "versions": json.dumps(versions())}
-    coordinates = {"receiver": methods, over: run["values"]} | ({"curve": labels} if labels else {})
-    return Sweep(xr.Dataset(arrays, coordinates, attributes))
+    coordinates = {"receiver": np.array(methods, str), over: run["values"]}
+    coordinates |= {"curve": labels} if labels else {}
+    return Sweep(xr.Dataset(arrays, coordinates, attributes).assign(rates))
 
 
 def _as_text(cell: Any) -> Any:
@@ -75,19 +87,32 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
+def _draw_link(axes: Any, places: np.ndarray, data: xr.Dataset) -> None:
+    mean, low, high = (data[RATE + end].values for end in ("", "_low", "_high"))
+    style = {"color": "black", "linewidth": 1.2, "zorder": 1.5}
+    axes.plot(places, mean, marker="_", label="information rate", **style)
+    axes.vlines(places, low, high, **style | {"linewidth": 0.8})
+    if (failed := data[f"{RATE}_problem"].values != "").any():
+        axes.plot(places[failed], mean[failed], "kx", markersize=9, label="unreliable")
+
+
 class Sweep(Displayed):
     """The result of `sweep`.
 
     Attributes:
-        dataset: Over `receiver` and the swept setting, each measure (`ber`, `ser`, `mse_<name>`) with
-            the ends of its 95 % interval as `<measure>_low` and `_high`; a rate's `_errors` and
-            `_trials`; `<measure>_theory` over `curve`; and the `bursts` of each point. The attributes
-            `run` and `versions` are JSON.
+        dataset: Over `receiver` and the swept setting, each measure (`ber`, `ser`, `mse_<name>`,
+            `gmi`) with the ends of its 95 % interval as `<measure>_low` and `_high`; an error rate's
+            `_errors` and `_trials`; `gmi_scale`, the best factor on the LLRs; `<measure>_theory` over
+            `curve`; and the `bursts` of each point. Over the setting alone, `information_rate` with
+            `_low`, `_high`, the `_evidence` that gave it and its `_problem`, "" if it has none. Both
+            it and `gmi` are in bits for each of a burst's `channel_uses`. The attributes `run` and
+            `versions` are JSON.
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset, self._over = dataset, dataset.attrs["over"]
         self._measures = [m for m in json.loads(dataset.attrs["measures"]) if dataset[m].ndim == 2]
+        self._rates = rates_in(dataset)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Sweep":
@@ -105,25 +130,57 @@ class Sweep(Displayed):
                     found = data[name].values[method, point].item() if name in data else ""
                     row[column or "estimate"] = found
                 rows.append(row | {"bursts": int(data["bursts"].values[point])})
+        return rows + (self._link_rows() if RATE in self._rates else [])
+
+    def _link_rows(self) -> list[dict[str, Any]]:
+        data, rows = self.dataset, []
+        for point, value in enumerate(data[self._over].values.tolist()):
+            mean, low, high, evidence, problem = (
+                data[RATE + end].values.tolist()[point]
+                for end in ("", "_low", "_high", "_evidence", "_problem")
+            )
+            row = {"measure": RATE, "method": "link", "value": value, "estimate": mean}
+            row |= {"low": low, "high": high, "errors": "", "trials": ""}
+            row["bursts"] = int(data["bursts"].values[point])
+            rows.append(row | {"evidence": evidence, "problem": problem})
         return rows
 
     def __repr__(self) -> str:
         lines = [["measure", "method", self._over, "estimate", "95 % interval", "errors", "bursts"]]
+        lines[0].append("evidence" * (RATE in self._rates))
         for row in self._rows():
-            estimate, interval = f"{row['estimate']:.3g}", f"{row['low']:.3g} to {row['high']:.3g}"
+            form = ".3f" if row["measure"] in self._rates else ".3g"
+            estimate, low, high = (format(row[each], form) for each in ("estimate", "low", "high"))
+            interval = f"{low} to {high}"
             if row["errors"] == 0:
                 estimate, interval = "no error", f"below {row['high']:.3g}"
             value = f"{row['value']:g}" if isinstance(row["value"], float) else row["value"]
             cells = (row["measure"], row["method"], value, estimate, interval)
-            lines.append([str(cell) for cell in (*cells, row["errors"], row["bursts"])])
-        return aligned(lines)
+            note = row.get("evidence", "") + ", UNRELIABLE" * bool(row.get("problem"))
+            lines.append([str(cell) for cell in (*cells, row["errors"], row["bursts"], note)])
+        notes = [self._what_counts(), unreliable_rates(self.dataset)] if self._rates else []
+        return "\n".join([aligned(lines), *filter(None, notes)])
+
+    def _what_counts(self) -> str:
+        unit, uses = self.dataset[self._rates[0]].attrs["units"], self.dataset["channel_uses"]
+        sizes = " to ".join(dict.fromkeys(f"{n:.0f}" for n in (uses.min(), uses.max())))
+        return f"{', '.join(self._rates)}: {_COUNTED[unit]}; n = {sizes} a burst, pilots included."
 
     def crossing(self, method: str, level: float, measure: str = "ber") -> float:
         """Where `measure` first falls to `level`, interpolated in its logarithm; NaN if it does not.
 
         `method` may be a theory curve's label, and `measure` an end of the interval, as `ber_high`.
+        `gmi` and `information_rate`, whose method is "link", may also rise to it, and are
+        interpolated linearly.
         """
         data = self.dataset.sortby(self._over)
+        if measure.removesuffix("_low").removesuffix("_high") in self._rates:
+            rate = data[measure].sel(receiver=method) if data[measure].ndim > 1 else data[measure]
+            gaps, places = rate.values - level, data[self._over].values
+            for at in np.flatnonzero((gaps[:-1] * gaps[1:] <= 0) & (gaps[:-1] != gaps[1:]))[:1]:
+                share = gaps[at] / (gaps[at] - gaps[at + 1])
+                return float(places[at] + share * (places[at + 1] - places[at]))
+            return np.nan
         if method in data["receiver"]:
             values = data[measure].sel(receiver=method).values
         else:
@@ -134,24 +191,30 @@ class Sweep(Displayed):
         return np.nan
 
     def draw(self, axes: Any, measure: str = "ber", *, theory: bool = True) -> None:
-        """Draws one measure on Matplotlib axes, with no legend. An open triangle is an upper bound."""
-        data = self.dataset
+        """Draws one measure on Matplotlib axes, with no legend. An open triangle is an upper bound.
+
+        `gmi` and `information_rate` are drawn together.
+        """
+        data, is_rate = self.dataset, measure in self._rates
+        measure = self._rates[0] if is_rate else measure
         if data[self._over].dtype.kind in "iuf":
             data = data.sortby(self._over)
         places = data[self._over].values
         numeric = places.dtype.kind in "iuf"
         places = places if numeric else np.array([literal(str(each)) for each in places])
-        for index, method in enumerate(data["receiver"].values):
+        for index, method in enumerate(data["receiver"].values if data[measure].ndim > 1 else ()):
             mean, low, high = (data[measure + end].values[index] for end in ("", "_low", "_high"))
             if np.isnan(mean).all():
                 continue
-            color, bound = COLORS[index % len(COLORS)], (mean == 0) & (high > 0)
+            color, bound = COLORS[index % len(COLORS)], (mean == 0) & (high > 0) & (not is_rate)
             mean = np.where(bound, np.nan, mean)
             style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4, "linewidth": 1.2}
             axes.plot(places, mean, color=color, label=literal(str(method)), **style)
             axes.vlines(places[~bound], low[~bound], high[~bound], color=color, linewidth=0.8)
             axes.plot(places[bound], high[bound], "v", color=color, markerfacecolor="none")
-        if not (data[measure] < 0).any() and (data[f"{measure}_high"] > 0).any():
+        if is_rate and RATE in self._rates:
+            _draw_link(axes, places, data)
+        if not is_rate and not (data[measure] < 0).any() and (data[f"{measure}_high"] > 0).any():
             axes.set_yscale("log")
             # Theory, and the lower end of a wide interval, can lie many decades below the data.
             shown = np.concatenate([data[measure + end].values.ravel() for end in ("", "_high")])
@@ -170,12 +233,16 @@ class Sweep(Displayed):
             axes.set_xscale("log")
         axes.set_xlabel(_LABELS.get(self._over, literal(self._over)))
         label = _LABELS.get(measure, literal(measure.replace("mse_", "MSE of ", 1)))
+        label = ("GMI" if self._rates == [GMI] else "rate") if is_rate else label
         axes.set_ylabel(with_unit(label, data[measure].attrs.get("units")))
         axes.grid(alpha=0.25)
 
+    def _panels(self) -> list[str]:
+        return self._measures + [RATE] * (self._rates == [RATE])
+
     def plot(self, *measures: str) -> Figure:
         """One panel for each measure; by default for all."""
-        names = measures or self._measures
+        names = measures or self._panels()
         columns = 2 if len(names) == 4 else min(len(names), 3)
         figure, axes = panels(len(names), columns, width=2 + 3.6 * columns, height=3.2)
         legend = {}
@@ -198,9 +265,13 @@ class Sweep(Displayed):
         attributes, text = self.dataset.attrs, io.StringIO()
         record = {name: attributes.get(name, "") for name in ("model", "seed", "run", "versions")}
         record["format_version"] = FORMAT_VERSION
-        rows = [{"over": self._over} | row | record for row in self._rows()]
+        rows = []
+        for row in self._rows():
+            last = {"units": self.dataset[row["measure"]].attrs.get("units", "")}
+            last |= {name: row.pop(name, "") for name in ("evidence", "problem")}
+            rows.append({"over": self._over} | row | record | last)
         csv.writer(text).writerows(
             map(_as_text, row) for row in [*rows[:1], *map(dict.values, rows)]
         )
         paths = [netcdf, save_text(text.getvalue(), table)]
-        return [*paths, save_figure(self.plot(), picture)] if plot and self._measures else paths
+        return [*paths, save_figure(self.plot(), picture)] if plot and self._panels() else paths

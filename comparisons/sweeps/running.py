@@ -1,9 +1,10 @@
-"""Error rates and mean squared errors against a setting, for several methods on the same bursts.
+"""Error rates, mean squared errors and information rates against a setting, on the same bursts.
 
 What a sweep asks of a model, such as which symbols count, is declared on `System`.
 """
 
 import os
+import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ...inference import FilterError
+from ...inference import FilterError, FilterWarning
 from ...inference.receivers import (
     Arrays,
     Bursts,
@@ -30,9 +31,13 @@ from ...models import noise_variance_from_snr
 from ...models.blocks import whole_number
 from ..execution import Executor, describe, execution, fingerprint, model_identity, simulate_batch
 from ..plotting import squared
+from .evidence import EVIDENCES, information_densities
+from .gmi import gmi_by_scale
+from .rates import GMI, PER, gmi_label, link_scores, pooled_rates, unreliable_rates
 from .result import Sweep, tabulate
 from .schedule import Schedule, Task
 from .scoring import error_counts, site_variables, squared_errors
+from .source import sent_symbols
 from .theory import awgn_error_rates
 
 _RATIOS = ("snr_db", "ebn0_db")
@@ -111,6 +116,7 @@ def _score_chunk(
     system: System,
     methods: list[Method],
     measures: Measures | None,
+    evidence: Method | None,
     key: jax.Array,
     points: list[_Point],
     task: Task,
@@ -124,6 +130,15 @@ def _score_chunk(
     simulated, scores = Bursts(receiver_keys, received, shared, own, point.num_particles), {}
     variables = site_variables(system, simulated)
     periods = {name: v.period for name, v in variables.items() if v.period} | point.periods
+    sent = sent_symbols(system, simulated, truth)
+    if evidence is not None:
+        if sent is None:
+            raise ValueError(
+                f"{system.name} sends no data, and so has no information rate; that needs a "
+                "data_symbol, or a discrete site named 'symbol'."
+            )
+        options = point.settings, evidence.name, evidence.num_particles
+        scores |= link_scores(sent, information_densities(system, simulated, sent, *options))
     for index, method in enumerate(methods):
         bursts = replace(
             simulated,
@@ -146,6 +161,9 @@ def _score_chunk(
         rates = error_counts(system, arrays, truth, simulated, periods, variables)
         for kind, found in (("rate", rates), ("mean", means)):
             scores |= {f"{index}/{kind}/{name}": value for name, value in found.items()}
+        # A measure of the user's keeps its name.
+        if sent and GMI not in means and (nats := gmi_by_scale(arrays, sent, periods)) is not None:
+            scores[gmi_label(index)] = sent.record(nats)
     if not scores:
         raise ValueError(f"{system.name} has no latent site to score.")
     return scores
@@ -161,14 +179,33 @@ def _chosen_methods(system: System, methods: Any) -> dict[str, Method]:
         str(label): each if isinstance(each, Method) else Method(each)
         for label, each in labelled.items()
     }
-    if not chosen:
-        raise ValueError("A sweep needs at least one method.")
     for method in chosen.values():
         if method.name not in known:
             raise ValueError(
                 f"{system.name} has no method {method.name!r}; {nearest_name(method.name, known)}"
             )
     return chosen
+
+
+def _chosen_evidence(choice: bool | str | Method) -> Method | None:
+    if not isinstance(choice, str | Method):
+        if choice not in (None, False, True):
+            raise ValueError(f"information_rate must be True, a name or a Method, not {choice!r}.")
+        return Method("best") if choice else None
+    method = Method(choice) if isinstance(choice, str) else choice
+    if method.name not in EVIDENCES:
+        raise ValueError(
+            f"There is no evidence {method.name!r}; {nearest_name(method.name, EVIDENCES)}"
+        )
+    if method.settings:
+        raise ValueError(
+            "The information rate is that of the simulated link, and takes no settings."
+        )
+    if method.num_particles is not None:
+        whole_number("The evidence's particles or survivors", method.num_particles, 2)
+        if method.name not in ("smc", "mixture-kalman"):
+            raise ValueError("Only the evidences smc and mixture-kalman take a size; name one.")
+    return method
 
 
 def _identity(system: System, points: list[_Point], methods: list[Method]) -> str:
@@ -217,6 +254,8 @@ def sweep(
     batch_size: int = _BATCH_SIZE,
     num_particles: int | None = None,
     measures: Measures | None = None,
+    information_rate: bool | str | Method = False,
+    rates_per: str = "symbol",
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
     num_processes: int = 1,
@@ -240,6 +279,13 @@ def sweep(
         batch_size: The bursts in one chunk of work. It changes no result.
         measures: From (a method's arrays, the truth, the `Bursts`) to more scores by name, each
             (bursts, ...), to be averaged.
+        information_rate: Also gives the link's own rate, (log p(y | symbols) − log p(y)) / n.
+            True finds the quickest evidence that passes its checks. "exact", "smc" or
+            "mixture-kalman" insists on one, and a `Method` also sets its particles or survivors.
+            With it, `methods` may be empty.
+        rates_per: What n counts, in that rate and in each method's `gmi`. "symbol" is every symbol
+            sent, pilots too, on each antenna and subcarrier. "step" is the steps of the scan,
+            such as the uses of a MIMO channel.
         out: A folder for the results, and for the finished chunks from which a run resumes.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`.
         num_processes: Without a scheduler, how many share a long run on this machine.
@@ -248,6 +294,11 @@ def sweep(
     """
     system = find_system(model)
     chosen, values = _chosen_methods(system, methods), _checked_values(over, values, settings)
+    evidence = _chosen_evidence(information_rate)
+    if not (chosen or evidence):
+        raise ValueError("A sweep needs at least one method, or the information rate.")
+    if rates_per not in PER:
+        raise ValueError(f"rates_per must be 'symbol' or 'step', not {rates_per!r}.")
     max_bursts = whole_number("max_bursts", max_bursts, 1)
     batch_size = whole_number("batch_size", batch_size, 1)
     if target_errors is not None:
@@ -258,6 +309,7 @@ def sweep(
     run = {"command": "sweep", "key": key, "over": over, "values": values, "settings": settings}
     run |= {"methods": {label: vars(method) for label, method in chosen.items()}}
     run |= {"num_particles": num_particles}
+    run |= {"information_rate": vars(evidence)} if evidence else {}
 
     @cache
     def identity() -> str:
@@ -266,7 +318,7 @@ def sweep(
     def described() -> dict[str, Any]:
         return run | {"model": identity(), "measures": measures}
 
-    work = partial(_score_chunk, system, list(chosen.values()), measures, key, points)
+    work = partial(_score_chunk, system, list(chosen.values()), measures, evidence, key, points)
     with (
         nullcontext(executor)
         if executor
@@ -283,15 +335,20 @@ def sweep(
     fixed = {k: v for k, v in (system.defaults | settings).items() if k not in {over, *noise}}
     record = run | {"settings": fixed, "model": system.name}
     record |= {"target_errors": target_errors, "max_bursts": max_bursts}
+    scores = schedule.scores()
+    genies = [label for label, method in chosen.items() if method.name not in system.methods]
     result = tabulate(
         describe(record) | {"values": values},
         list(chosen),
-        schedule.scores(),
+        scores,
         [_curves(system, point) for point in points],
+        pooled_rates(scores, list(chosen), genies, over, rates_per),
     )
     for name, unit in system.units.items():
         if f"mse_{name}" in result.dataset:
             result.dataset[f"mse_{name}"].attrs["units"] = squared(unit)
     if out is not None:
         result.save(out)
+    if doubts := unreliable_rates(result.dataset):
+        warnings.warn(doubts, FilterWarning, stacklevel=2)
     return result

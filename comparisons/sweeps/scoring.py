@@ -66,6 +66,14 @@ def _discrete_errors(arrays: Arrays, truth: Arrays, site: Variable, settings: Se
     return {"ser": _counts(decided != sent, mask)}
 
 
+def count_rotations(
+    arrays: Arrays, periods: Mapping[str, float], alphabet: Constellation
+) -> np.ndarray:
+    """How many rotations of the constellation the receiver cannot tell apart; () or (bursts,)."""
+    declared = max(round(2 * np.pi / periods.get("phase", 2 * np.pi)), 1)
+    return np.where(arrays.get("ambiguous", False), alphabet.symmetry, declared)
+
+
 def error_counts(
     system: System,
     arrays: Arrays,
@@ -85,8 +93,7 @@ def error_counts(
         alphabet = system.alphabet(settings)
         if alphabet is None:
             raise ValueError(f"{system.name} has no setting constellation to score its symbols by.")
-        rotations = max(round(2 * np.pi / periods.get("phase", 2 * np.pi)), 1)
-        rotations = np.where(arrays.get("ambiguous", False), alphabet.symmetry, rotations)
+        rotations = count_rotations(arrays, periods, alphabet)
         counts |= symbol_errors(arrays["symbols"], truth["symbols"], mask, alphabet, rotations)
     return counts
 

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 from carrierzoo.cli import main
 from carrierzoo.cli._sweep import _parse_values
+from carrierzoo.inference import FilterWarning
 
 
 @pytest.mark.parametrize(
@@ -32,6 +33,9 @@ def test_values(text, values):
         ("sweep blind-cfo --over max_cfo --values=-1,1", "max_cfo must be"),
         ("sweep blind-cfo --set max_bursts=3", "name of an option"),
         ("sweep blind-cfo --method bets", "did you mean 'best'"),
+        ("sweep blind-cfo --evidence smcc", "did you mean 'smc'"),
+        ("sweep blind-cfo --evidence smc:many", "whole number"),
+        ("sweep blind-cfo --method none", "at least one method"),
         ("calibrate blind-cfo --set noise=1", "no setting 'noise'"),
         ("reproduce drifting-carrier", "no paper"),
     ],
@@ -40,6 +44,15 @@ def test_bad_input_exits_with_2_and_writes_nothing(arguments, message, tmp_path)
     result = CliRunner().invoke(main, [*arguments.split(), "--out", str(tmp_path / "out")])
     assert result.exit_code == 2 and message in result.output
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_an_unreliable_information_rate_is_marked(tmp_path):
+    arguments = "sweep phase-noise --method none --values 10 --max-bursts 2 --evidence smc:4"
+    with pytest.warns(FilterWarning, match="unreliable"):
+        output = CliRunner().invoke(main, [*arguments.split(), "--out", str(tmp_path)]).output
+    assert "smc, UNRELIABLE" in output
+    assert "degenerated" in (tmp_path / "sweep.csv").read_text()
 
 
 def test_reproduce_resumes_and_keeps_its_sizes_apart(tmp_path, monkeypatch):
