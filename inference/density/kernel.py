@@ -22,7 +22,7 @@ from ..numerics import (
     take,
     unpack,
 )
-from ..program import Chooser, Data, Execution, Plan, Values, Variable, gaussian_of
+from ..program import Chooser, Data, Execution, Plan, Values, Variable, Window, gaussian_of
 from . import chain
 from .linear import Evaluation, Vectors, kalman_step
 from .particle import Outcome, Particle, States, StepTerms, Weights
@@ -33,11 +33,22 @@ class Kernel:
 
     A `lean` kernel gives no values of the Kalman part. So its state can leave out the static sites
     that only start the carry.
+
+    Attributes:
+        length: The steps in the burst. For a window it is known only when the code runs.
+        capacity: The steps that `data` have room for.
     """
 
-    def __init__(self, plan: Plan, data: Data, first_step: Any = 0, lean: bool = False) -> None:
-        self.plan, self.structure, self._first_step = plan, plan.structure, first_step
-        self.program = plan.structure.program(data)
+    def __init__(
+        self, plan: Plan, data: Data | Window, first_step: Any = 0, lean: bool = False
+    ) -> None:
+        self.plan, self.structure, self.first_step = plan, plan.structure, first_step
+        if isinstance(data, Window):
+            self.program = data.program(plan.structure)
+            self.length, self.capacity = data.length, len(data.times)
+        else:
+            self.program = plan.structure.program(data)
+            self.length = self.capacity = plan.structure.length
         static, read = self.linear_sites(static=True), self.structure.read_by_step
         self._static_linear = [v for v in static if not lean or v.name in read]
         self._left_out = {v.name: jnp.zeros(v.shape, v.dtype) for v in static}
@@ -152,7 +163,7 @@ class Kernel:
 
         extended = plan.extended and particle is not None
         step = kalman_step(
-            evaluate, prior, time + self._first_step if extended else None, self._curved
+            evaluate, prior, time + self.first_step if extended else None, self._curved
         )
         outcome, names = step.outcome, [variable.name for variable in reports]
         if plan.entangled and particle is not None:

@@ -5,7 +5,16 @@ Nothing here knows of NumPyro, of sites or of models, so each piece is tested ag
 
 from . import annealing, genealogy, kalman
 from .circular import centre_of, fold, real_columns
-from .compiling import Kept, batched, equations, in_few_kernels, padded_length, quickly_compiled
+from .compiling import (
+    Kept,
+    batched,
+    compiled_loop,
+    compiled_probe,
+    equations,
+    in_few_kernels,
+    padded_length,
+    quickly_compiled,
+)
 from .hamiltonian import MAX_SIZE, Hamiltonian
 from .kalman import Affine, Belief
 from .noise import once, quick_key, quick_normal, truncated_normal
@@ -25,6 +34,7 @@ from .packing import (
 from .phasor import phasor, with_quick_phasors
 from .resampling import at_positions, multinomial, residual, stratified, systematic
 from .schmidt import Bank, Partition, narrowed, predict, solve
+from .switch import plain_jax
 from .threads import in_threads
 from .weights import (
     categorical,
@@ -51,6 +61,8 @@ __all__ = [
     "categorical",
     "centre_of",
     "choose",
+    "compiled_loop",
+    "compiled_probe",
     "effective_size",
     "equations",
     "fold",
@@ -67,6 +79,7 @@ __all__ = [
     "pack",
     "padded_length",
     "phasor",
+    "plain_jax",
     "predict",
     "put",
     "quick_key",

@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend import core
+
+from .switch import plain_jax
 
 Result = TypeVar("Result")
 
@@ -22,6 +24,8 @@ def phasor(angle: jax.Array, scale: jax.Array) -> jax.Array:
 
     The division comes last: XLA would repeat any other operation in each use of the result.
     """
+    if plain_jax():
+        return jnp.exp(1j * angle) / scale
     turns = jnp.round(angle / (2 * math.pi))
     # An angle too large to have any digits left must still give a finite result.
     quarter = jnp.clip((angle - turns * _TURN[0] - turns * _TURN[1]) / 4, -1.5, 1.5)
@@ -55,7 +59,7 @@ def _rewritten(part: Any) -> Any:
     if type(part) is tuple:
         parts = tuple(map(_rewritten, part))
         return part if all(map(operator.is_, parts, part)) else parts
-    if not isinstance(part, ClosedJaxpr):
+    if not isinstance(part, core.ClosedJaxpr):
         return part
     equations = []
     for equation in part.jaxpr.eqns:
@@ -69,12 +73,19 @@ def _rewritten(part: Any) -> Any:
     # JAX lowers one jaxpr only once, however often it is called, so keep those that did not change.
     if all(map(operator.is_, equations, part.jaxpr.eqns)):
         return part
-    return ClosedJaxpr(part.jaxpr.replace(eqns=equations), part.consts)
+    return core.ClosedJaxpr(part.jaxpr.replace(eqns=equations), part.consts)
 
 
 def with_quick_phasors(function: Callable[[], Result]) -> Result:
-    """`function()`, with `phasor` behind the complex exponentials that a model writes."""
-    if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
+    """`function()`, with `phasor` behind the complex exponentials that a model writes.
+
+    Where this version of JAX does not allow the rewriting, the function runs as it is.
+    """
+    if plain_jax() or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return function()
     closed, like = jax.make_jaxpr(function, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(like), jaxpr_as_fun(_rewritten(closed))())
+    try:
+        results = core.jaxpr_as_fun(_rewritten(closed))()
+    except Exception:  # A fault of the function itself has been raised above.
+        return function()
+    return jax.tree.unflatten(jax.tree.structure(like), results)

@@ -27,6 +27,7 @@ from .reading import (
 )
 from .structure import Structure, Variable
 from .tracing import Traced
+from .windows import Window, windows_of
 
 __all__ = [
     "Cache",
@@ -46,6 +47,7 @@ __all__ = [
     "Trellis",
     "Values",
     "Variable",
+    "Window",
     "can_be_edited",
     "configurations",
     "count_configurations",
@@ -56,4 +58,5 @@ __all__ = [
     "require_chunkable",
     "takes_clock",
     "unedited",
+    "windows_of",
 ]

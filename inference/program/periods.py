@@ -1,36 +1,73 @@
 """Finds the phases of a program: the sites that act on the observations, but only modulo 2π."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
-from ..numerics import pack
-from .reading import Execution, Program
-from .structure import Structure
+from ..numerics import compiled_probe, pack, real_size
+from .reading import Chooser, Execution, gaussian_of, peel
+from .structure import Structure, Variable
+from .windows import Window, windows_of
 
 _STEPS = 4
+_KEPT_PROBES = 32
+
+_probes: dict[Hashable, Callable[..., Any]] = {}
 
 
-def _observation_laws(structure: Structure, shifts: dict[str, jax.Array]) -> jax.Array:
+class _Chance(NamedTuple):
+    """What draws one site. NumPy makes it, as JAX's generator is most of a probe's compile time."""
+
+    normal: Any
+    uniform: Any
+    key: Any
+
+
+def _chances(variables: list[Variable], *leading: int) -> dict[str, _Chance]:
+    random, real = np.random.default_rng(len(leading)), jnp.result_type(float)
+    return {
+        v.name: _Chance(
+            random.normal(size=(*leading, real_size([v]))).astype(real),
+            random.uniform(0.001, 0.999, (*leading, *v.shape)).astype(real),
+            random.integers(2**32, size=(*leading, 2), dtype=np.uint32),
+        )
+        for v in variables
+    }
+
+
+def _chooser(structure: Structure, chances: dict[str, _Chance]) -> Chooser:
+    def choose(name: str, law: Any) -> jax.Array:
+        variable, chance, base = structure.variables[name], chances[name], peel(law)[0]
+        if variable.gaussian:
+            return gaussian_of(law).color(chance.normal)
+        if type(base) is dist.Uniform:
+            return base.low + (base.high - base.low) * chance.uniform
+        if variable.outcomes is not None:
+            index = (chance.uniform * len(variable.outcomes)).astype(int)
+            return jnp.asarray(variable.outcomes, variable.dtype)[index]
+        return law.sample(jax.random.wrap_key_data(chance.key, impl="threefry2x32"))
+
+    return choose
+
+
+def _observation_laws(
+    structure: Structure, window: Window, first: Any, later: Any, shifts: dict[str, jax.Array]
+) -> jax.Array:
     """The parameters of the first observations, when sites are shifted as they first occur."""
-    program = Program(
-        structure.arguments.bind(structure.model, structure.arguments.data), structure.carry_types
-    )
-    order = list(structure.variables)
-
-    def chooser(time: Any) -> Any:
-        key = jax.random.fold_in(jax.random.key(0), time)
-        return lambda name, law: law.sample(jax.random.fold_in(key, order.index(name)))
-
-    start = program.start(chooser(_STEPS), shifts)
+    program = window.program(structure)
+    start = program.start(_chooser(structure, first), shifts)
     static = {name: value + shifts.get(name, 0) for name, value in start.values.items()}
 
-    def step(carry: list[jax.Array], time: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+    def step(carry: list[jax.Array], inputs: Any) -> tuple[list[jax.Array], jax.Array]:
+        time, chances = inputs
         now = {name: shift * (time == 0) for name, shift in shifts.items()}
-        part: Execution = program.step(static, carry, time, chooser(time), now)
+        part: Execution = program.step(static, carry, time, _chooser(structure, chances), now)
         carry = list(part.carry)
         # A deterministic site's result is often ignored, and its argument carried instead.
         for name in now.keys() & part.aliases.keys():
@@ -38,7 +75,7 @@ def _observation_laws(structure: Structure, shifts: dict[str, jax.Array]) -> jax
         laws = [site.base for site in part.sites.values() if site.observed]
         return carry, pack(jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(laws))
 
-    return jax.lax.scan(step, start.carry, jnp.arange(min(_STEPS, structure.length)))[1]
+    return jax.lax.scan(step, start.carry, (window.times, later))[1]
 
 
 def mark_phases(structure: Structure) -> None:
@@ -52,11 +89,25 @@ def mark_phases(structure: Structure) -> None:
     ]
     if not names or not structure.rotates():
         return
-    identity = np.eye(len(names))
+    identity, steps = (
+        np.eye(len(names), dtype=jnp.result_type(float)),
+        min(_STEPS, structure.length),
+    )
     shifts = np.concatenate([0 * identity[:1], identity, 2 * np.pi * identity])
-    probe = jax.vmap(lambda row: _observation_laws(structure, dict(zip(names, row, strict=True))))
-    # Compiled ahead of time, so that it gives numbers even while the caller is being traced.
-    laws = np.nan_to_num(np.asarray(jax.jit(probe).lower(shifts).compile()(shifts)))
+    windows = windows_of(structure)
+    arguments = (
+        next(windows.cut(structure.arguments.data, steps)),
+        _chances(structure.latent(static=True)),
+        _chances(structure.latent(static=False), steps),
+        dict(zip(names, shifts.T, strict=True)),
+    )
+    label = id(structure.model), windows.identity, tuple(names), steps
+    if label not in _probes:
+        probe = jax.vmap(partial(_observation_laws, structure), (None, None, None, 0))
+        _probes[label] = compiled_probe(probe, *arguments)
+        if len(_probes) > _KEPT_PROBES:
+            del _probes[next(iter(_probes))]
+    laws = np.nan_to_num(np.asarray(_probes[label](*arguments)))
     change = np.abs(laws[1:] - laws[0]).max(axis=(1, 2), initial=0).reshape(2, -1)
     for name, by_one, by_turn in zip(names, *change, strict=True):
         if by_turn < 1e-3 * by_one:

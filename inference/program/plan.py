@@ -19,7 +19,6 @@ _MAX_BRANCHES = 256
 _REQUESTS = ("sampled", "enumerated", "kalman", "extended", "second-order", "conjugate")
 _CARRIED = "it enters the carry"
 _APPROXIMATE = ("extended", "second-order")
-_MAX_REPORTED_STATIC_SIZE = 16
 
 
 def configurations(symbols: list[Variable], jointly: bool) -> dict[str, Any]:
@@ -325,14 +324,7 @@ class Plan:
 
     @property
     def reported(self) -> list[Variable]:
-        """The sites that get filtered moments. A long static array would cost steps² to report."""
-        return [
-            variable
-            for variable in self.variables.values()
-            if variable.kind == "latent"
-            or variable.kind == "deterministic"
-            and (not variable.static or math.prod(variable.shape) <= _MAX_REPORTED_STATIC_SIZE)
-        ]
+        return self.structure.reported
 
     @property
     def forgets(self) -> bool:

@@ -38,6 +38,7 @@ from .reading import (
 )
 
 _INDEPENDENT = Dependence()
+_MAX_REPORTED_STATIC_SIZE = 16
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,13 @@ def _concrete(compute: Callable[[], Any]) -> np.ndarray | None:
         return None
 
 
+def _outcomes(law: Any) -> np.ndarray | None:
+    # NumPyro would compile two kernels to count.
+    if type(law) in (dist.CategoricalProbs, dist.CategoricalLogits):
+        return np.arange(law.support.upper_bound + 1, dtype=jnp.result_type(int))
+    return _concrete(lambda: law.enumerate_support(expand=False).ravel())
+
+
 def _describe(name: str, site: Site | None, value: jax.Array, static: bool) -> Variable:
     dimensions = [f"{name}_dim_{axis}" for axis in range(value.ndim)]
     if site is None:
@@ -104,7 +112,7 @@ def _describe(name: str, site: Site | None, value: jax.Array, static: bool) -> V
             "and add the term with numpyro.factor."
         )
     if base.has_enumerate_support and not base.event_shape:
-        outcomes = _concrete(lambda: base.enumerate_support(expand=False).ravel())
+        outcomes = _outcomes(base)
     if type(base) is dist.Uniform:
         width = _concrete(lambda: np.unique(np.subtract(base.high, base.low)).item())
     wrapped = base.support is constraints.circular
@@ -134,6 +142,7 @@ class Structure:
 
     Attributes:
         check: Raises or warns if the priors cannot be drawn from with the data of one call.
+        windows: What `windows_of` has made of it.
         digest: What the model traced to; None if it cannot be edited.
         variables: Every site up to the end of the scan, in the program's order.
         length: The number of steps.
@@ -144,6 +153,7 @@ class Structure:
     """
 
     check: Callable[[Data], None]
+    windows: Any = None
 
     def __init__(self, model: Callable[..., Any], arguments: Arguments) -> None:
         self.model, self.arguments = model, arguments
@@ -258,6 +268,17 @@ class Structure:
     def latent(self, static: bool | None = None) -> list[Variable]:
         variables = self.variables.values()
         return [v for v in variables if v.kind == "latent" and static in (None, v.static)]
+
+    @property
+    def reported(self) -> list[Variable]:
+        """The sites that get filtered moments. A long static array would cost steps² to report."""
+        return [
+            variable
+            for variable in self.variables.values()
+            if variable.kind == "latent"
+            or variable.kind == "deterministic"
+            and (not variable.static or math.prod(variable.shape) <= _MAX_REPORTED_STATIC_SIZE)
+        ]
 
     def alignments(self, symbols: list[Variable]) -> Mapping[str, Alignment]:
         """How each site's density depends on the equally shaped arrays `symbols`."""

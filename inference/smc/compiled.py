@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from ..program import Data, Gaps, Plan
-from .driver import Driver
+from .driver import Driver, Loops
 from .filter import FilterConfig
 from .smoothing import Smoother
 
@@ -15,15 +15,16 @@ class Compiled:
 
     Args:
         replan: From a structure, and `joint` for the general one, to this filter's plan.
+        loops: The compiled code, which bursts of other lengths share.
     """
 
-    def __init__(self, settings: FilterConfig, replan: Callable[..., Plan]) -> None:
-        self.settings, self.plan, self.driver = settings, settings.plan, Driver(settings)
-        self._replan = replan
+    def __init__(self, settings: FilterConfig, replan: Callable[..., Plan], loops: Loops) -> None:
+        self.settings, self.plan, self.driver = settings, settings.plan, Driver(settings, loops)
+        self._replan, self._loops = replan, loops
         self._filling: dict[tuple[str, ...], Compiled] = {}
 
     def _with(self, plan: Plan) -> "Compiled":
-        return Compiled(replace(self.settings, plan=plan), self._replan)
+        return Compiled(replace(self.settings, plan=plan), self._replan, self._loops)
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -35,7 +36,7 @@ class Compiled:
     @cached_property
     def unmoved(self) -> Driver:
         """For a stream, which has no past to reread."""
-        return Driver(replace(self.settings, num_moves=0))
+        return Driver(replace(self.settings, num_moves=0), self._loops)
 
     @cached_property
     def joint(self) -> "Compiled":

@@ -1,5 +1,11 @@
-"""Runs a filter over a burst, and collects what each step reports."""
+"""Runs a filter over a burst, and collects what each step reports.
 
+One compiled loop serves every purpose. It takes a window of the burst and stops where it is told,
+so other lengths, streams, progress bars and the smoother's record all share it.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,13 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..numerics import put, quick_key
-from ..program import Data, Values
+from ..numerics import compiled_loop, plain_jax, put, quick_key, real_size
+from ..program import Data, Values, Window, windows_of
 from .filter import Filter, FilterConfig, StepInfo
 from .tempering import History
 from .updates import FilterState
 
 _PROGRESS_UPDATES = 20
+_KEPT_LOOPS = 64
+# A window has at most so many steps, and its inputs and reports about so many numbers.
+_WINDOW_STEPS, _WINDOW_NUMBERS = 1024, 2**16
+_LEAST_HISTORY = 64
+# Likewise for the record that one call can return.
+_RECORD_STEPS, _RECORD_NUMBERS = 16, 2**16
+
+Loops = dict[Hashable, Callable[..., Any]]
+"""Compiled code, which the drivers of one `SMC` share."""
 
 
 class Record(NamedTuple):
@@ -40,111 +55,160 @@ class Pass(NamedTuple):
         )
 
 
-def _one_step(
-    engine: Filter, key: jax.Array, state: FilterState, record: bool, first_step: Any = 0
-) -> Pass:
-    key = jax.random.fold_in(key, first_step + state.step + 1)
-    state, info, after, parents = engine.step(key, state)
-    symbols = {symbol.name for symbol in engine.plan.symbols}
-    last = {name: value for name, value in after.values.items() if name not in symbols}
-    spliced = (state.log_weights, state.particles.carry) if engine.plan.markov else (None, None)
-    return Pass(
-        state,
-        info,
-        (last, after.variances),
-        Record(History(after.path, parents), *spliced) if record else None,
-        state.log_evidence,
-    )
+def first_state(settings: FilterConfig, key: jax.Array, data: Data | Window) -> FilterState:
+    """The state from which `proceed` starts."""
+    return Filter(settings, data).init(jax.random.fold_in(key, 0))
 
 
-def begin(
+def begin(settings: FilterConfig, _: bool, key: jax.Array, data: Data) -> FilterState:
+    return first_state(settings, key, data)
+
+
+def proceed(
     settings: FilterConfig,
-    record: bool,
     key: jax.Array,
-    data: Data,
-    state: FilterState | None = None,
+    data: Data | Window,
+    state: FilterState,
+    stop: Any,
+    first_step: Any = 0,
+    recorded: int = 0,
 ) -> Pass:
-    """The first state, unless one is given, with room for what the steps will report."""
-    engine, length = Filter(settings, data), settings.plan.structure.length
-    state = engine.init(jax.random.fold_in(key, 0)) if state is None else state
-    like = jax.eval_shape(lambda: _one_step(engine, key, state, record))
+    """Filters from `state` up to, and without, step `stop`. It is pure.
+
+    The reports start with the first of these steps, and zeros fill the rest of the window or burst.
+
+    Args:
+        first_step: How many steps came before this burst.
+        recorded: The rows of the record. Any further steps overwrite the last row.
+    """
+    engine, plan = Filter(settings, data, first_step), settings.plan
+    symbols = {symbol.name for symbol in plan.symbols}
+    # Some of JAX's other samplers insist on the default generator.
+    gaussian = all(variable.gaussian for variable in plan.with_role("sampled"))
+    if gaussian and not settings.moves and not any(map(callable, settings.proposals.values())):
+        key = quick_key(key)
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def one_step(old: FilterState) -> tuple[FilterState, StepInfo, Any, Record | None]:
+        own_key = jax.random.fold_in(key, first_step + old.step + 1)
+        new, info, after, parents = engine.step(own_key, old)
+        last = {name: value for name, value in after.values.items() if name not in symbols}
+        spliced = (new.log_weights, new.particles.carry) if plan.markov else (None, None)
+        record = Record(History(after.path, parents), *spliced) if recorded else None
+        return new, info, (last, after.variances), record
+
+    def step(time: jax.Array, old: Pass) -> Pass:
+        new, info, last, record = one_step(old.state)
+        row = time - state.step
+        record = put(old.record, jnp.minimum(row, recorded - 1), record)
+        return Pass(new, put(old.steps, row, info), last, record, old.log_start)
 
     def room(tree: Any, *leading: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)
 
-    return Pass(
-        state,
-        room(like.steps, length),
-        room(like.last),
-        room(like.record, length),
-        state.log_evidence,
-    )
+    _, info, last, record = jax.eval_shape(one_step, state)
+    rooms = room(info, engine.kernel.capacity), room(last), room(record, recorded)
+    return jax.lax.fori_loop(state.step, stop, step, Pass(state, *rooms, state.log_evidence))
 
 
-def proceed(
-    settings: FilterConfig, key: jax.Array, data: Data, so_far: Pass, stop: Any, first_step: Any = 0
-) -> Pass:
-    """Filters up to, and without, step `stop`. `first_step` steps came before these data."""
-    engine = Filter(settings, data, first_step)
-    # Some of JAX's other samplers insist on the default generator.
-    gaussian = all(variable.gaussian for variable in settings.plan.with_role("sampled"))
-    if gaussian and not settings.moves and not any(map(callable, settings.proposals.values())):
-        key = quick_key(key)
-
-    def step(time: jax.Array, old: Pass) -> Pass:
-        new = _one_step(engine, key, old.state, old.record is not None, first_step)
-        return Pass(
-            new.state,
-            put(old.steps, time, new.steps),
-            new.last,
-            put(old.record, time, new.record),
-            old.log_start,
-        )
-
-    return jax.lax.fori_loop(so_far.state.step, stop, step, so_far)
+def _rows(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
 
 
-def filter_burst(settings: FilterConfig, record: bool, key: jax.Array, data: Data) -> Pass:
-    """A whole pass, as a pure function."""
-    return proceed(
-        settings, key, data, begin(settings, record, key, data), settings.plan.structure.length
-    )
+def _joined(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 class Driver:
-    """The compiled passes of one filter."""
+    """The passes of one filter over bursts of one length."""
 
-    def __init__(self, settings: FilterConfig) -> None:
-        self.settings = settings
-        self._whole = jax.jit(
-            lambda record, *rest: filter_burst(settings, record, *rest), static_argnums=0
-        )
-        self._begin = jax.jit(
-            lambda record, *rest: begin(settings, record, *rest), static_argnums=0
-        )
-        self._proceed = jax.jit(lambda *rest: proceed(settings, *rest))
-        self.resume = jax.jit(self._resume)
-        self._init = jax.jit(lambda data: Filter(settings, data).init(jax.random.key(0)))
+    def __init__(self, settings: FilterConfig, loops: Loops) -> None:
+        self.settings, self._loops = settings, loops
+        self._length = settings.plan.structure.length
 
-    def _resume(self, key: jax.Array, data: Data, state: FilterState, first_step: Any) -> Pass:
-        start = begin(self.settings, False, key, data, state)
-        return proceed(
-            self.settings, key, data, start, self.settings.plan.structure.length, first_step
-        )
+    @cached_property
+    def _size(self) -> int:
+        """The steps in a window. Moves reread the past, so theirs must hold the whole burst."""
+        plan = self.settings.plan
+        if self.settings.moves:
+            return max(1 << (self._length - 1).bit_length(), _LEAST_HISTORY)
+        reported = sum(real_size([v]) * (2 + np.size(v.outcomes)) for v in plan.reported)  # pyright: ignore
+        numbers = 1 + reported + windows_of(plan.structure).row_size
+        return int(np.clip(_WINDOW_NUMBERS // numbers, 1, _WINDOW_STEPS))
 
-    def blank_state(self, data: Data) -> FilterState:
+    @cached_property
+    def _recorded(self) -> int:
+        plan = self.settings.plan
+        if self.settings.moves or not plan.stored:
+            return 0
+        numbers = self.settings.num_particles * (2 + real_size(plan.stored))
+        return int(np.clip(_RECORD_NUMBERS // numbers, 1, _RECORD_STEPS))
+
+    @cached_property
+    def _identity(self) -> Hashable:
+        """Within one `SMC`, all that the compiled code depends on."""
+        settings, plan = self.settings, self.settings.plan
+        treatment = plan.summary, plan.reported, plan.summed, plan.apart, bool(plan.trellis)
+        sizes = settings.num_particles, settings.moves, self._size
+        return windows_of(plan.structure).identity, repr(treatment), sizes
+
+    def _call(self, function: Callable[..., Any], key: jax.Array, *rest: Any, **fixed: Any) -> Any:
+        mode = jnp.result_type(float), plain_jax(), jax.config.jax_disable_jit  # pyright: ignore
+        name = function, self._identity, key.dtype, key.shape, mode
+        if (loop := self._loops.get(name)) is None:
+            loop = compiled_loop(partial(function, self.settings, **fixed), key, *rest)
+            self._loops[name] = loop
+            if len(self._loops) > _KEPT_LOOPS:
+                del self._loops[next(iter(self._loops))]
+        return loop(key, *rest)
+
+    def _windows(self, data: Data) -> list[Window]:
+        return list(windows_of(self.settings.plan.structure).cut(data, self._size))
+
+    def blank_state(self, key: jax.Array, data: Data) -> FilterState:
         """Zeros in the form of a state."""
-        return jax.tree.map(
-            lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._init.eval_shape(data)
-        )
+        state = self._call(first_state, key, self._windows(data)[0])
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
 
-    def run(self, key: jax.Array, data: Data, record: bool = False, progress: bool = False) -> Pass:
-        if not progress:
-            return self._whole(record, key, data)
-        length = self.settings.plan.structure.length
-        with tqdm(total=length, desc="filtering", unit="step", leave=False) as bar:
-            result = self._begin(record, key, data)
-            for stop in np.unique(np.ceil(np.linspace(0, length, _PROGRESS_UPDATES + 1)[1:])):
-                result = jax.block_until_ready(self._proceed(key, data, result, int(stop)))
-                bar.update(int(stop) - bar.n)
-        return result
+    def _stretches(self, windows: list[Window], most: int) -> Iterator[tuple[Window, int, int]]:
+        for window in windows:
+            end = min(int(window.times[-1]) + 1, self._length)
+            for start in range(int(window.times[0]), end, most):
+                yield window, start, min(start + most, end)
+
+    def run(
+        self,
+        key: jax.Array,
+        data: Data,
+        record: bool = False,
+        progress: bool = False,
+        state: FilterState | None = None,
+        first_step: int = 0,
+    ) -> Pass:
+        """A pass from the start, or from the `state` that `first_step` earlier steps have left."""
+        windows, whole = self._windows(data), jnp.result_type(int).type
+        if state is None:
+            state = self._call(first_state, key, windows[0])
+        assert state is not None
+        most = -(-self._length // _PROGRESS_UPDATES) if progress else self._size
+        most = self._recorded if record and self._recorded else most
+        log_start, steps, records, last = state.log_evidence, [], [], ({}, {})
+        bar = (
+            tqdm(total=self._length, desc="filtering", unit="step", leave=False)
+            if progress
+            else None
+        )
+        for window, start, stop in self._stretches(windows, most):
+            ends = whole(stop), whole(first_step)
+            part = self._call(proceed, key, window, state, *ends, recorded=self._recorded)
+            state, last = part.state, part.last
+            steps.append(jax.tree.map(np.copy, _rows(part.steps, stop - start)))
+            records.append(_rows(part.record, stop - start) if record else None)
+            if bar is not None:
+                bar.update(stop - start)
+        if bar is not None:
+            bar.close()
+        if state.past is not None:
+            history = _rows(state.past.history, self._length)
+            state = state._replace(past=state.past._replace(history=history))
+        return Pass(state, _joined(steps), last, _joined(records), log_start)

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from ..density import Advance, Kernel, Particle, Proposal, Proposer, Randomness, map_batched
 from ..numerics import effective_size, genealogy, reweight, select, take, with_quick_phasors
-from ..program import Data, Plan
+from ..program import Data, Plan, Window
 from ..results import Moments, moments
 from .conjugate import ConjugateUpdate
 from .moves import Move, Mover, population_move
@@ -103,7 +103,7 @@ class Filter:
     """`FilterConfig` bound to data. `lean` is as for a `Kernel`."""
 
     def __init__(
-        self, settings: FilterConfig, data: Data, first_step: Any = 0, lean: bool = False
+        self, settings: FilterConfig, data: Data | Window, first_step: Any = 0, lean: bool = False
     ) -> None:
         self.settings, self.plan, self.count = settings, settings.plan, settings.num_particles
         self.kernel = Kernel(self.plan, data, first_step, lean)

@@ -13,6 +13,7 @@ from .. import resampling as resamplers
 from ..density import LAPLACE, LINEARIZED, Proposal
 from ..program import Cache, Data, Plan, Structure
 from .compiled import Compiled
+from .driver import Loops
 from .filter import Filter, FilterConfig, StepInfo
 from .health import check_memory
 from .moves import Move, population_move
@@ -81,6 +82,7 @@ class SMC:
         self._resample = resampling if callable(resampling) else getattr(resamplers, resampling)
         self._threshold, self._progress_bar = float(ess_threshold), progress_bar
         self._cache = Cache(model, self._build)
+        self._loops: Loops = {}
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -115,7 +117,7 @@ class SMC:
             self._num_moves,
             self._move,
         )
-        return Compiled(settings, self._plan)
+        return Compiled(settings, self._plan, self._loops)
 
     def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Posterior:
         """Filters the whole burst. `args` and `kwargs` go to the model.
@@ -171,4 +173,5 @@ def resized(smc: SMC, num_particles: int) -> SMC:
     """The same filter with `num_particles`, and with nothing compiled."""
     other = copy.copy(smc)
     other._num_particles, other._cache = num_particles, Cache(smc.model, other._build)
+    other._loops = {}
     return other

@@ -111,7 +111,7 @@ class Stream:
             result = compiled.driver.run(self._key, data)
         else:
             state = self._state(compiled, data)
-            result = compiled.unmoved.resume(self._key, data, state, self.steps)
+            result = compiled.unmoved.run(self._key, data, state=state, first_step=self.steps)
         steps = jax.device_get(result.steps)
         accuracy = measure(compiled.plan, result)
         # The error of a stream's evidence grows without end, so only this chunk's share is judged.
@@ -133,7 +133,7 @@ class Stream:
             self._checked = [structure, *self._checked[:8]]
 
     def _state(self, compiled: Compiled, data: Data) -> FilterState:
-        like = compiled.unmoved.blank_state(data)
+        like = compiled.unmoved.blank_state(self._key, data)
 
         def described(arrays: dict[str, Any]) -> dict[str, Any]:
             return {name: (array.shape, array.dtype) for name, array in arrays.items()}

@@ -132,7 +132,7 @@ class TemperedUpdate(Update):
 
     def start(self, state: FilterState, first: Advance) -> FilterState:
         plan, count = self.kernel.plan, len(state.log_weights)
-        shape, identity = (plan.structure.length, count), jnp.arange(count, dtype=jnp.int32)
+        shape, identity = (self.kernel.capacity, count), jnp.arange(count, dtype=jnp.int32)
         paths = {v.name: jnp.zeros(shape + v.shape, v.dtype) for v in plan.stored}
         history = History(paths, jnp.broadcast_to(identity, shape)) if paths else None
         log_prior = jax.vmap(lambda static: self.kernel.weigh(None, 0, static).log_prior)(
@@ -209,7 +209,7 @@ class TemperedUpdate(Update):
         routine = self._uneven(effective_size(log_weights)) & (rereads < _ROUTINE_BUDGET)
         rescue = (survival(state.log_weights, state.rest) < _COLLAPSE) & (rereads < _RESCUE_BUDGET)
         # The last particles are the answer for the static sites, so they are always moved.
-        last = (time == self.kernel.structure.length - 1) & (state.stages == 0)
+        last = (time == self.kernel.length - 1) & (state.stages == 0)
         return (state.remaining > 0) & jnp.isfinite(total) & (routine | rescue | last)
 
     def _stage(self, state: _Tempering, time: jax.Array) -> _Tempering:

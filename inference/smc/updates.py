@@ -116,7 +116,7 @@ class Update:
             after,
             weights,
             log_predictive,
-            jnp.where(state.step == 0, state.ess, jnp.inf),
+            jnp.where(self.kernel.first_step + state.step == 0, state.ess, jnp.inf),
             jnp.zeros((), int),
             proposed.parents,
         )

@@ -4,6 +4,16 @@ from . import equations
 from .batching import batched
 from .kept import Kept, padded_length
 from .kernels import in_few_kernels
+from .loops import compiled_loop, compiled_probe
 from .options import quickly_compiled
 
-__all__ = ["Kept", "batched", "equations", "in_few_kernels", "padded_length", "quickly_compiled"]
+__all__ = [
+    "Kept",
+    "batched",
+    "compiled_loop",
+    "compiled_probe",
+    "equations",
+    "in_few_kernels",
+    "padded_length",
+    "quickly_compiled",
+]

@@ -7,12 +7,14 @@ arithmetic of a small step does. It compiles a call that is marked as small in o
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from ..switch import plain_jax
 from .equations import ELEMENTWISE, Equation, apply, atom_value, needed, variables
 
 # What XLA can put into such a call. Sorting, scattering, FFTs and LAPACK are not among it.
@@ -22,20 +24,23 @@ _PLAIN = ELEMENTWISE | frozenset(
     dynamic_slice dynamic_update_slice gather iota jit lt_to pad reduce_and reduce_max reduce_min
     reduce_or reduce_prod reduce_sum reshape rev scan slice split squeeze stack transpose unstack
     while
+    acos asin atan bitcast_convert_type cosh cumsum cummax digamma empty erf_inv exp2 le_to lgamma
+    mulhi nextafter random_bits random_fold_in random_seed random_split random_unwrap random_wrap
+    shift_left shift_right_arithmetic shift_right_logical sinh tan tile
     """.split()
 )
 _FEWEST = 8  # operations that are worth a call
 _LARGEST_PRODUCT = 2**16  # multiplications, beyond which a library's kernel is better
 
 
-def _is_plain(equation: Equation) -> bool:
+def _is_plain(equation: Equation, names: frozenset[str]) -> bool:
     if equation.primitive.name == "dot_general":
         summed = equation.params["dimension_numbers"][0][0]
         terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
         result = equation.outvars[0].aval
         return result.dtype.kind == "f" and terms * result.size <= _LARGEST_PRODUCT
     inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-    return equation.primitive.name in _PLAIN and all(map(_is_plain, inner))
+    return equation.primitive.name in names and all(_is_plain(each, names) for each in inner)
 
 
 def _evaluate(equations: list[Equation], known: dict[Any, Any]) -> None:
@@ -63,13 +68,18 @@ def _as_one(equations: list[Equation], known: dict[Any, Any], wanted: set[Any]) 
     known.update(zip(outputs, results, strict=True))
 
 
-def in_few_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_few_kernels(
+    function: Callable[..., Any], also: frozenset[str] = frozenset()
+) -> Callable[..., Any]:
     """`function` of arrays, with each run of plain operations as one kernel, loops included.
 
     It is for small arrays, as a kernel has one thread. Use it inside `jit`, and outside `grad`.
+    `also` names operations that are plain under the caller's options for XLA.
     """
 
     def fused(*arguments: Any) -> Any:
+        if plain_jax():
+            return function(*arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         jaxpr = closed.jaxpr
         known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
@@ -77,7 +87,9 @@ def in_few_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
         equations, done = needed(jaxpr.eqns, jaxpr.outvars)[0], 0
         if jaxpr.effects:
             equations = jaxpr.eqns
-        for is_plain, group in itertools.groupby(equations, _is_plain):
+        for is_plain, group in itertools.groupby(
+            equations, partial(_is_plain, names=_PLAIN | also)
+        ):
             done += len(run := list(group))
             loops = any(each.primitive.name in ("scan", "while") for each in run)
             if is_plain and (loops or len(run) >= _FEWEST):

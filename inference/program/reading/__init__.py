@@ -6,7 +6,15 @@ start and its step, each site's density, and the trace by which an edit is notic
 
 from .arguments import TRACING_ERRORS, Arguments, Data
 from .execution import Chooser, Execution, Program, Values
-from .identity import can_be_edited, confirmed, identify, identity_of, trace_digest, unedited
+from .identity import (
+    _digest as digest_of,
+    can_be_edited,
+    confirmed,
+    identify,
+    identity_of,
+    trace_digest,
+    unedited,
+)
 from .scans import HandlersInSteps, Scan, is_scan
 from .sites import Site, gaussian_of, is_masked_out, peel
 
@@ -23,6 +31,7 @@ __all__ = [
     "Values",
     "can_be_edited",
     "confirmed",
+    "digest_of",
     "gaussian_of",
     "identify",
     "identity_of",
