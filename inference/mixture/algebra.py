@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..numerics import Belief, kalman, once
-from .space import Linearised, Memory, Stage, linearise
+from ..numerics import Belief, batched, kalman, once
+from .space import Linearised, Memory
 
 _UNROLLED = 6
 _MANY_ROWS = 16
@@ -24,8 +25,13 @@ def times(matrix: jax.Array, other: jax.Array) -> jax.Array:
     return once(reduce(jnp.add, terms))
 
 
-def whitener(matrix: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
-    """For `matrix` = L Lᵀ, the map x ↦ L⁻¹ x, and log det L. LAPACK costs more than a tiny solve."""
+def whitener(
+    matrix: jax.Array, roughly: bool = False
+) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
+    """For `matrix` = L Lᵀ, the map x ↦ L⁻¹ x, and log det L. LAPACK costs more than a tiny solve.
+
+    `roughly` takes the logarithm in single precision, which the vector units have.
+    """
     size = len(matrix)
     if size > _UNROLLED:
         root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
@@ -47,11 +53,11 @@ def whitener(matrix: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], jax.A
             rows.append((x[i] - sum(lower[i][k] * rows[k] for k in range(i))) / lower[i][i])
         return jnp.stack(rows) if rows else x
 
-    return whiten, jnp.log(volume)
+    return whiten, jnp.log(volume.astype(np.float32 if roughly else float)).astype(float)
 
 
 def condition(
-    belief: Belief, error: jax.Array, slope: jax.Array
+    belief: Belief, error: jax.Array, slope: jax.Array, roughly: bool
 ) -> tuple[Belief, jax.Array, jax.Array]:
     """The belief once `error` + `slope` (x − mean) is known to be standard normal.
 
@@ -60,13 +66,13 @@ def condition(
     (mean, covariance), (rows, size) = belief, slope.shape
     if rows <= max(size, _UNROLLED):
         cross = times(slope, covariance)
-        whiten, log_volume = whitener(jnp.eye(rows) + times(cross, slope.T))
+        whiten, log_volume = whitener(jnp.eye(rows) + times(cross, slope.T), roughly)
         error, cross = whiten(error), whiten(cross)
         after = Belief(mean - times(cross.T, error), covariance - times(cross.T, cross))
         return after, jnp.sum(error**2), log_volume
     root = kalman.square_root(covariance)
     seen = times(slope, root)
-    whiten, log_volume = whitener(jnp.eye(size) + times(seen.T, seen))
+    whiten, log_volume = whitener(jnp.eye(size) + times(seen.T, seen), roughly)
     shift, root = whiten(times(seen.T, error)), whiten(root.T)
     after = Belief(mean - times(root.T, shift), times(root.T, root))
     return after, jnp.sum(error**2) - jnp.sum(shift**2), log_volume
@@ -119,19 +125,19 @@ class Update(NamedTuple):
 
 
 def conditioned(
-    prior: Belief, found: Linearised, point: jax.Array
+    prior: Belief, found: Linearised, point: jax.Array, roughly: bool = False
 ) -> tuple[Belief, jax.Array, jax.Array]:
     """The posterior, the log predictive density and the misfit, for a stage linearised at `point`."""
     rows = found.stage.rows
     error = rows.residual + times(found.residual, prior.mean - point)
-    belief, distance, log_volume = condition(prior, error, found.residual)
+    belief, distance, log_volume = condition(prior, error, found.residual, roughly)
     log_weight = rows.offset - distance / 2 - log_volume
     if len(rows.log_scale):
         left = rows.residual + times(found.residual, belief.mean - point)
         power = left**2 + spread(found.residual, belief.covariance)
         error, slope = scale_rows(found, power, spread(found.log_scale, belief.covariance))
         belief, more, log_volume = condition(
-            belief, error + times(slope, belief.mean - point), slope
+            belief, error + times(slope, belief.mean - point), slope, roughly
         )
         log_weight += (jnp.sum(error**2) - more) / 2 - log_volume
     return belief, log_weight, jnp.stack([distance, rows.present.sum()])
@@ -145,46 +151,48 @@ def carried(found: Linearised, point: jax.Array, belief: Belief) -> Belief:
 
 
 def iterated_update(
-    stage: Callable[[jax.Array], Stage], prior: Belief, rounds: Any
+    linearised: Callable[[Any, jax.Array], Linearised], given: Any, prior: Belief, rounds: Any
 ) -> tuple[Update, Belief]:
-    """The iterated extended Kalman update, and the belief about the stage's point."""
+    """The iterated extended Kalman update, and the belief about the stage's point.
+
+    The hypotheses lie along the first axis of `prior`, and of what `linearised` is `given` of them.
+    """
+
+    def one(given: Any, prior: Belief, point: jax.Array) -> tuple[Update, Belief]:
+        found = linearised(given, point)
+        belief, log_weight, misfit = conditioned(prior, found, point)
+        state, (rows, _, memory) = carried(found, point, belief), found.stage
+        return Update(log_weight, belief.mean, state, memory, misfit, rows.residual), belief
+
+    each = jax.jit(lambda points: batched(one, 0, 0, 0)(given, prior, points))
 
     def one_round(index: jax.Array, last: tuple[Update, Belief]) -> tuple[Update, Belief]:
-        point = last[0].point
-        found = linearise(stage, point)
-        belief, log_weight, misfit = conditioned(prior, found, point)
-        innovation = jnp.where(index == 0, found.stage.rows.residual, last[0].innovation)
-        state = carried(found, point, belief)
-        return Update(
-            log_weight, belief.mean, state, found.stage.memory, misfit, innovation
-        ), belief
+        update, belief = each(last[0].point)
+        innovation = jnp.where(index == 0, update.innovation, last[0].innovation)
+        return update._replace(innovation=innovation), belief
 
-    like = jax.eval_shape(stage, prior.mean)
-    size, zeros = len(like.state), lambda each: jnp.zeros(each.shape, each.dtype)
-    blank = Update(
-        jnp.zeros(()),
-        prior.mean,
-        Belief(jnp.zeros(size), jnp.zeros((size, size))),
-        jax.tree.map(zeros, like.memory),
-        jnp.zeros(2),
-        zeros(like.rows.residual),
-    )
+    if isinstance(rounds, int) and rounds == 1:
+        return each(prior.mean)
+    blank = zeros(each.eval_shape(prior.mean)[0])._replace(point=prior.mean)
     return jax.lax.fori_loop(0, rounds, one_round, (blank, prior))
 
 
+def zeros(like: Any, *leading: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), like)
+
+
 def repeat_until(
-    one_round: Callable[[jax.Array, dict[str, Any]], dict[str, Any]],
-    is_done: Callable[[jax.Array, dict[str, Any], dict[str, Any]], jax.Array],
+    one_round: Callable[[dict[str, Any]], dict[str, Any]],
+    is_done: Callable[[jax.Array, dict[str, Any]], jax.Array],
     start: dict[str, Any],
-    **filled: float,
 ) -> dict[str, Any]:
-    """Rounds that read `start`'s entries, and the `filled` ones whose shape they decide, and add more."""
-    like = jax.eval_shape(one_round, 0, start | filled)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+    """Rounds that read `start`'s entries, and add more."""
+    once_traced = jax.jit(one_round)
+    blank = zeros(once_traced.eval_shape(start))
 
     def again(loop: Any) -> Any:
         index, _, before = loop
-        now = one_round(index, before)
-        return index + 1, is_done(index + 1, before, now), now
+        now = once_traced({name: before[name] for name in start})
+        return index + 1, is_done(index + 1, now), now
 
     return jax.lax.while_loop(lambda loop: ~loop[1], again, (0, False, blank | start))[2]

@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax, logsumexp, ndtri
 
-from ..numerics import Belief, pack
+from ..numerics import Belief, batched, pack
 from ..program import Variable
 from .algebra import iterated_update
-from .space import Prepared, Space, is_circle
+from .space import Linearised, Prepared, Space, is_circle, linearise
 from .survivors import SIGNATURE_SIZE, Survivors
 
 _LADDER = 2 ** (-np.arange(24) / 2)
@@ -39,21 +38,9 @@ class Bank(NamedTuple):
     log_weight: np.ndarray
 
 
-def _curved(space: Space) -> np.ndarray:
-    """The positions in the start's point that the observations may not be linear in."""
-    flow = space.declaration.structure.flow
-    names = {v.name for v in space.owners if not v.gaussian}
-    for name, density in flow["density"].items():
-        names |= flow["residual"].get(name, density.bent()).nonlinear
-    # A phase's start acts only through the law of the phase.
-    while parents := {each for name in names for each in flow["density"][name].sources} - names:
-        names |= parents
-    return np.flatnonzero([v.name in names for v in space.owners])
-
-
-def probe(space: Space, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
+def probe(space: Space, prepared: Prepared, length: Any) -> tuple[jax.Array, jax.Array]:
     """For each curved position, the widest sd that passes, and its site's slope in it."""
-    random, curved = np.random.default_rng(0), _curved(space)
+    random, curved = np.random.default_rng(0), space.curved
     if not len(curved):
         return jnp.zeros(0), jnp.zeros(0)
     opening, identity = space.opening(0), np.eye(space.start_size)[curved]
@@ -61,11 +48,11 @@ def probe(space: Space, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
     centres = 0.7 * random.normal(size=space.start_size) * (1 - identity)
     start = space.start(prepared, opening, jnp.zeros(space.start_size))
     blank = jnp.zeros(space.point_size)
-    present = jax.vmap(
-        lambda time: space.step(prepared, start.memory, 0, time, blank).rows.residual
-    )(jnp.arange(space.length))
+    present = batched(
+        lambda time: space.step(prepared, start.memory, 0, time, blank).rows.residual, 0
+    )(jnp.minimum(jnp.arange(space.room), length - 1))
     count = min(1 if present.shape[1] >= 16 else 4, space.length)
-    times = jnp.minimum(jnp.argmax(present.any(axis=1)), space.length - count) + jnp.arange(count)
+    times = jnp.minimum(jnp.argmax(present.any(axis=1)), length - count) + jnp.arange(count)
     choices = random.integers(space.num_choices, size=count)
     symbols = random.choice([-0.7, 0.7], (count, space.point_size - space.size - space.noise_size))
 
@@ -81,7 +68,10 @@ def probe(space: Space, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
 
     shifts = np.concatenate([[0], _LADDER, -_LADDER])[:, None]
     points = centres[:, None] + shifts * identity[:, None]
-    residual, log_scale, by_row = jax.vmap(jax.vmap(predictions))(points)
+    residual, log_scale, by_row = (
+        each.reshape(*points.shape[:2], *each.shape[1:])
+        for each in jax.vmap(predictions)(points.reshape(-1, space.start_size))
+    )
     # In units of the noise at the centre, so that an unknown scale does not count as a bend.
     residual = (residual * jnp.exp(by_row - by_row[:, :1])).reshape(*points.shape[:2], -1)
     middle, up, down = jnp.split(residual, [1, 1 + len(_LADDER)], axis=1)
@@ -102,8 +92,8 @@ def _components(variable: Variable, width: float, slope: float, is_block: bool) 
     period = variable.period / abs(slope) if variable.period and slope else np.inf
     if variable.family == "Uniform" and not is_circle(variable) and not (is_block and width > 0.8):
         count = math.ceil(1.25 / width - 0.1)
-        centres = stats.norm.ppf((np.arange(count) + 0.5) / count)
-        spreads = np.minimum(0.55 / count / stats.norm.pdf(centres), 1)
+        centres = ndtri((np.arange(count) + 0.5) / count)
+        spreads = np.minimum(0.55 / count * np.sqrt(2 * np.pi) * np.exp(centres**2 / 2), 1)
         return np.stack([centres, spreads, np.full(count, -np.log(count))], axis=1)
     if width > 0.8 and not is_circle(variable):
         return np.array([[0.0, 1, 0]])
@@ -121,7 +111,7 @@ def _components(variable: Variable, width: float, slope: float, is_block: bool) 
 
 def make_bank(space: Space, widths: np.ndarray, slopes: np.ndarray) -> Bank:
     """Every combination of the coordinates' components, widened alike if they would be too many."""
-    curved, is_block = _curved(space), bool(space.roles.relaxed)
+    curved, is_block = space.curved, bool(space.roles.relaxed)
     most = max((_MOST_BLOCK_STARTS if is_block else _MOST_STARTS) // space.num_openings, 1)
     widths = widths * _BLOCK_WIDENING if is_block else widths
     while True:
@@ -145,19 +135,15 @@ def begin(
 ) -> tuple[Survivors, jax.Array]:
     """The starts as survivors, with any observation before the scan taken in; and their points."""
 
-    def one(start: Bank, signature: jax.Array) -> tuple[Survivors, jax.Array]:
-        stage = partial(space.start, prepared, space.opening(start.opening))
-        rounds = 4 if space.declaration.start.outputs["rows"].residual.aval.size else 1
-        update = iterated_update(
-            stage, Belief(jnp.asarray(start.mean), jnp.diag(start.sd**2)), rounds
-        )[0]
-        log_weight = jnp.nan_to_num(
-            start.log_weight + update.log_weight, nan=-np.inf, neginf=-np.inf
-        )
-        recent = jnp.zeros((), jnp.uint32)
-        return Survivors(log_weight, update.state, update.memory, signature, recent), update.point
+    def linearised(opening: jax.Array, point: jax.Array) -> Linearised:
+        return linearise(partial(space.start, prepared, space.opening(opening)), point)
 
-    return jax.vmap(one)(bank, signatures)
+    rounds = 4 if space.declaration.start.outputs["rows"].residual.aval.size else 1
+    prior = Belief(bank.mean, bank.sd[:, None] ** 2 * np.eye(space.start_size))
+    update = iterated_update(linearised, bank.opening, prior, rounds)[0]
+    log_weight = jnp.nan_to_num(bank.log_weight + update.log_weight, nan=-np.inf, neginf=-np.inf)
+    recent = jnp.zeros(len(log_weight), jnp.uint32)
+    return Survivors(log_weight, update.state, update.memory, signatures, recent), update.point
 
 
 def first_signatures(count: int) -> np.ndarray:

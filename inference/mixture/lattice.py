@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import put, quickly_compiled, take
+from ..numerics import Kept, in_few_kernels, on_host, put, take
 from .propagation import Factors
-from .survivors import Links, Survivors, shared_out
+from .survivors import Links, Survivors, shared_out, totals_by
 
 _OPENING, _BLOCK_OPENING = (4, 4, 8, 8, 8, 16, 16), (1, 1, 1)  # the steps between two deals
 _SHORTEST_OPENING = 16  # steps, after which it ends as soon as one lane will do
@@ -91,11 +91,9 @@ def _deal(
     weights = log_weight[order] - logsumexp(log_weight[order])
     dealt = []
     for start in range(0, len(order), each):
-        padding = 0, width - len(order[start : start + each])
-        places = np.pad(order[start : start + each], padding, "edge")
-        dealt.append(
-            (places, np.pad(weights[start : start + each], padding, constant_values=-np.inf))
-        )
+        wanted, last = start + np.arange(width), min(start + each, len(order)) - 1
+        own = np.minimum(wanted, last)
+        dealt.append((order[own], np.where(wanted > last, -np.inf, weights[own])))
     return dealt
 
 
@@ -139,7 +137,7 @@ def forward(
         with np.errstate(invalid="ignore"):
             steps = np.diff(logsumexp(by_lane, axis=0), prepend=0)
         increments[first : first + count] = np.nan_to_num(steps, nan=-np.inf, neginf=-np.inf)
-        survivors = jax.tree.map(lambda *parts: np.concatenate(parts), *jax.device_get(ends))
+        survivors = jax.tree.map(lambda *parts: np.concatenate(parts), *on_host(ends))
         survivors = survivors._replace(
             log_weight=survivors.log_weight + np.repeat(by_lane[:, -1], width)
         )
@@ -147,6 +145,10 @@ def forward(
         paused = survivors if first == pause else paused
     log_start = float(logsumexp(starts.log_weight))
     return Lattice(segments, survivors, len(starts.log_weight), log_start, increments, paused)
+
+
+def _compiled(function: Callable[..., Any]) -> Kept:
+    return Kept(in_few_kernels(function), function.__name__)
 
 
 class Smoothed(NamedTuple):
@@ -157,7 +159,7 @@ class Smoothed(NamedTuple):
     pruned: Any
 
 
-@quickly_compiled
+@_compiled
 def _weigh_back(
     links: Links, count: Any, weights: jax.Array, usual: Any
 ) -> tuple[jax.Array, Any, Smoothed]:
@@ -176,10 +178,10 @@ def _weigh_back(
         surprise = jnp.sum(jnp.where(law > 0, law * jnp.log(law / now.weight), 0))
         trust = total * jnp.exp(jnp.minimum(usual + 1 - surprise, 0))
         usual += (surprise - usual) * _USUAL_RATE
-        law = jnp.zeros(choices).at[now.choice].add(flow.sum(axis=0)) + trust * now.pruned_by_choice
+        law = totals_by(now.choice, flow.sum(axis=0), choices) + trust * now.pruned_by_choice
         law = shared_out(law, now.stands_for)
-        earlier = jnp.zeros((2, width)).at[:, now.parent].add(flow)
-        earlier = earlier.at[1].set(_ORPHAN_DECAY * earlier[1] + trust * now.pruned_by_parent)
+        kept, orphans = totals_by(now.parent, flow, width)
+        earlier = jnp.stack([kept, _ORPHAN_DECAY * orphans + trust * now.pruned_by_parent])
         misfit = jnp.sum(jnp.where(flow[0, :, None] > 0, flow[0, :, None] * now.misfit, 0), axis=0)
         return (
             earlier,
@@ -200,7 +202,7 @@ def weigh_back(lattice: Lattice, final: np.ndarray) -> tuple[Smoothed, np.ndarra
         earlier, found = np.zeros((2, lattice.entering(index))), []
         for lane, own in zip(lanes, np.split(weights, len(lanes), axis=1), strict=True):
             if own.any():
-                entering, latest, each = jax.device_get(_weigh_back(lane.links, count, own, usual))
+                entering, latest, each = on_host(_weigh_back(lane.links, count, own, usual))
                 usual = latest if len(lanes) == 1 else usual
                 np.add.at(earlier.T, lane.sources, entering.T)
                 found.append(each)
@@ -218,30 +220,36 @@ class Paths(NamedTuple):
     factors: Factors
 
 
-@quickly_compiled
+@_compiled
 def _trace_back(
     links: Links, count: Any, places: jax.Array, levels: jax.Array
 ) -> tuple[jax.Array, Paths]:
     def step(index: jax.Array, so_far: Any) -> Any:
         places, chosen = so_far
         time = count - 1 - index
-        shares = (links.node[time] == places[:, None]) * (links.share[time] * links.joins[time])
-        totals = shares @ np.triu(np.ones((shares.shape[1],) * 2))
-        picked = jnp.sum(
-            totals <= levels[time, :, None] * totals[:, -1:], axis=1, dtype=places.dtype
-        )
-        picked = jnp.where(picked < shares.shape[1], picked, places)
+        share = links.share[time] * links.joins[time]
+        shares = (links.node[time, :, None] == places) * share[:, None]
+        total, totals = jax.lax.scan(lambda sum_, row: (sum_ + row,) * 2, 0 * shares[0], shares)
+        picked = jnp.sum(totals <= levels[time] * total, axis=0, dtype=places.dtype)
+        picked = jnp.where(picked < len(shares), picked, places)
         return links.parent[time, picked], put(chosen, time, picked)
 
     places, chosen = jax.lax.fori_loop(
         0, count, step, (places, jnp.zeros(levels.shape, places.dtype))
     )
     records = Paths(links.choice, links.point, links.factors)
-    paths = jax.tree.map(lambda leaf: leaf[jnp.arange(len(leaf)), chosen.T], records)
-    # Any of the outcomes that a choice stands for is as likely; a level's later digits pick one.
-    totals = jnp.cumsum(links.stands_for == paths.choice[..., None], axis=-1)
-    choice = jnp.sum(totals <= (levels.T[..., None] * 1009 % 1) * totals[..., -1:], axis=-1)
-    return places, paths._replace(choice=choice)
+    return places, jax.tree.map(lambda leaf: leaf[jnp.arange(len(leaf)), chosen.T], records)
+
+
+def _any_alike(choice: np.ndarray, stands_for: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Any of the outcomes that a choice stands for is as likely; a level's later digits pick one."""
+    steps = np.flatnonzero(np.any(stands_for != np.arange(stands_for.shape[1]), axis=1))
+    totals = np.cumsum(stands_for[steps] == choice[:, steps, None], axis=-1)
+    choice = choice.astype(int)
+    choice[:, steps] = np.sum(
+        totals <= (levels[steps].T[..., None] * 1009 % 1) * totals[..., -1:], -1
+    )
+    return choice
 
 
 def trace_back(
@@ -254,16 +262,17 @@ def trace_back(
     parts = []
     for first, count, lanes in reversed(lattice.segments):
         room, width = lanes[0].links.weight.shape
-        own = np.pad(levels[first : first + count], ((0, room - count), (0, 0)))
+        own = np.zeros((room, len(places)))
+        own[:count] = levels[first : first + count]
         (which, within), found, places = np.divmod(places, width), None, places.copy()
-        for index in np.unique(which):
+        for index in set(which):
             lane, here = lanes[index], which == index
-            entered, paths = jax.device_get(
-                _trace_back(lane.links, count, within.astype(np.int32), own)
-            )
+            entered, paths = on_host(_trace_back(lane.links, count, within.astype(np.int32), own))
             places[here] = lane.sources[entered[here]]
-            found = found or jax.tree.map(lambda leaf: leaf[:, :count].copy(), paths)  # noqa: B023
+            paths, alike = take(paths, np.s_[:, :count]), np.asarray(lane.links.stands_for)[:count]
+            paths = paths._replace(choice=_any_alike(paths.choice, alike, own))
+            found = found or jax.tree.map(np.copy, paths)
             for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(paths), strict=True):
-                whole[here] = part[here, :count]
+                whole[here] = part[here]
         parts.append(found)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1], axis=1), *parts), places

@@ -11,7 +11,7 @@ from scipy.special import chdtrc, softmax
 
 from ...models.blocks import whole_number
 from ..errors import FilterWarning
-from ..numerics import take
+from ..numerics import on_host, take
 from ..program import Values, Variable
 from ..results import Moments, Result, check_residuals
 from .lattice import Lattice, trace_back, weigh_back
@@ -108,7 +108,6 @@ class MixturePosterior(Result):
             self.problem = (
                 f"its survivors leave out {pruned:.0%} of the probability in an average step"
             )
-            self._lost = True
         self.problem = self.problem or bend_problem(self._bend)
 
     def __repr__(self) -> str:
@@ -173,15 +172,16 @@ class MixturePosterior(Result):
             places = np.searchsorted(np.cumsum(chances), (np.arange(HISTORIES) + 0.5) / HISTORIES)
             weights = final[places] / chances[places]
         accounts = self._receiver.accounts(self._pass, places, np.random.default_rng(0))[0]
-        parts = jax.device_get([account._replace(fit=None) for account in accounts])
+        parts = on_host([account._replace(fit=None) for account in accounts])
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         self._bend = float(np.average(whole.bend, weights=weights))
-        self._equalized = {
-            name: np.average(each, 0, weights) for name, each in whole.equalized.items()
-        }
+        self._equalized = self._receiver.unpadded(
+            {name: np.average(each, 0, weights) for name, each in whole.equalized.items()}
+        )
         padding = np.minimum(np.arange(HISTORIES), len(places) - 1)
         weights = np.pad(weights / weights.sum(), (0, HISTORIES - len(places)))
-        found = jax.device_get(self._receiver.summarise(weights, take(whole.reports, padding)))
+        found = self._receiver.summarise(weights, take(whole.reports, padding))
+        found = self._receiver.unpadded(found)
         found |= self._laws(self._steps.law, self._starts)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
@@ -209,9 +209,7 @@ class MixturePosterior(Result):
             ):
                 size, repeats = len(account.bend), math.ceil(num_samples / count / _DRAWS)
                 keys = random.integers(2**32, size=(repeats, size, _DRAWS, 2), dtype=np.uint32)
-                drawn = jax.device_get(
-                    [receiver.draw(prepared, account.fit, each) for each in keys]
-                )
+                drawn = [receiver.draw(prepared, account.fit, each) for each in keys]
                 parts.append(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *drawn))
         order = random.permutation(num_samples)
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
@@ -256,7 +254,7 @@ def checked(posterior: MixturePosterior, first_step: int = 0) -> MixturePosterio
 
 
 def has_lost_lock(posterior: MixturePosterior) -> bool:
-    """Whether its problem is one that more survivors might cure, and that spoils the symbols."""
+    """Whether the samples do not fit for long, which spoils the symbols."""
     return posterior._lost
 
 
@@ -266,7 +264,7 @@ def is_crowded(posterior: MixturePosterior) -> bool:
     # Outcomes that do the same, as under a pilot, share the top equally and leave no doubt.
     top = np.isclose(steps.law, steps.law.max(axis=1, keepdims=True), rtol=1e-9)
     doubt = np.mean(np.sum(steps.law * ~top, axis=1))
-    return bool(np.mean(steps.pruned) > max(_CROWDED * doubt, 1e-4))
+    return bool(np.mean(steps.pruned) > np.clip(_CROWDED * doubt, 1e-4, _MOST_PRUNED))
 
 
 def is_ambiguous(posterior: MixturePosterior) -> bool:

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from ..errors import FilterError
-from ..numerics import Belief, quickly_compiled, take
-from ..program import Data, Structure
+from ..numerics import Belief, Kept, in_few_kernels, on_host, quickly_compiled, take
+from ..program import Data, Structure, Values
 from ..results import Moments, moments
 from . import smoother
 from .bank import Bank, begin, first_signatures, make_bank, probe
 from .fitting import fit
-from .lattice import Lattice, Segment, forward, trace_back, weigh_back
+from .lattice import Lattice, Paths, Segment, forward, trace_back, weigh_back
+from .propagation import Factors
 from .reports import Report
 from .space import Declaration, Prepared, Roles, Space
-from .survivors import Survivors, run_segment
+from .survivors import SIGNATURE_SIZE, Survivors, run_segment
 
 HISTORIES = 8
-_ROOM = 128
+_LEAST_ROOM, _MOST_ROOM = 128, 512
 _BATCH = 64
 
 
@@ -46,26 +46,29 @@ def require_explained(lattice: Lattice, first_step: int = 0) -> None:
         )
 
 
+def _segment_room(space: Space) -> int:
+    """Longer segments take fewer calls, but each lane of the opening has all their records to clear."""
+    wanted = (
+        _LEAST_ROOM if space.roles.relaxed else np.clip(space.room // 4, _LEAST_ROOM, _MOST_ROOM)
+    )
+    return min(int(wanted), space.room)
+
+
 class Receiver:
     """All that one structure needs. New data of the same shape reuse it."""
 
     def __init__(self, space: Space, width: int) -> None:
         self.space, self.width, self.declaration = space, width, space.declaration
         self.roles, self.structure = space.roles, (structure := space.roles.structure)
-        self.room, self.is_block = min(structure.length, _ROOM), bool(self.roles.relaxed)
-        self._blank: Any = None
+        self.room, self.is_block = _segment_room(space), bool(self.roles.relaxed)
+        self._length, self._is_compiling = np.array(structure.length), False
         self._prepare = quickly_compiled(self._prepared)
-        self._probe = quickly_compiled(partial(probe, space))
+        self._probe = self._compiled(space, "probe", partial(probe, space))
         self._plain = self._filter(space, report=False)
-        # Without fitted sites all histories have the same prepared arrays, and share them.
-        axis = 0 if self.roles.fitted else None
-        self._smooth = quickly_compiled(
-            jax.vmap(partial(smoother.smooth, space), (axis, 0, 0, 0, 0))
-        )
-        drawn = jax.vmap(partial(smoother.draw, space), (None, None, 0))
-        self.draw = quickly_compiled(jax.vmap(drawn, (axis, 0, 0)))
-        self.summarise = quickly_compiled(self._summarise)
-        self._summarise_steps = quickly_compiled(jax.vmap(self._summarise))
+        self._smooth = self._compiled(space, "smooth", self._smooth_each)
+        self._draw = self._compiled(space, "draw", self._draw_each, in_pieces=True)
+        self.summarise = self._compiled(space, "summarise", self._summarise)
+        self._summarise_steps = self._compiled(space, "filtered", jax.vmap(self._summarise))
 
     @classmethod
     def of(cls, structure: Structure, width: int) -> "Receiver":
@@ -76,11 +79,45 @@ class Receiver:
 
     def _prepared(self, data: Data, fitted: jax.Array) -> tuple[Prepared, jax.Array]:
         prepared = self.declaration.prepare(data, fitted)
-        return prepared, self.declaration.fitted_log_prior(prepared)
+        return self.space.padded(prepared), self.declaration.fitted_log_prior(prepared)
+
+    def _compiled(self, space: Space, name: str, function: Any, in_pieces: bool = False) -> Kept:
+        """Shared with every receiver whose step is the same, whatever the length of its burst."""
+        fused = function if in_pieces or self.is_block else in_few_kernels(function)
+        return Kept(fused, space.digest and f"{space.digest} {name}", not self.is_block)
+
+    def _each_history(self, function: Any, prepared: Prepared, *histories: Any) -> Any:
+        # Without fitted sites all histories have the same prepared arrays, and share them.
+        if self.roles.fitted:
+            return jax.lax.map(lambda each: function(*each), (prepared, *histories))
+        return jax.lax.map(lambda each: function(prepared, *each), histories)
+
+    def _smooth_each(self, prepared: Prepared, length: Any, *histories: Any) -> smoother.Account:
+        one = partial(smoother.smooth, self.space, length=length)
+        return self._each_history(one, prepared, *histories)
+
+    def _draw_each(self, prepared: Prepared, length: Any, *histories: Any) -> Values:
+        one = jax.vmap(partial(smoother.draw, self.space, length=length), (None, None, 0))
+        return self._each_history(one, prepared, *histories)
+
+    def draw(self, prepared: Prepared, fits: smoother.Fit, keys: np.ndarray) -> Values:
+        """By site, (histories, draws, ...), for `keys` (histories, draws, 2)."""
+        return self.unpadded(self._draw(prepared, self._length, fits, keys), axis=2)
+
+    def unpadded(self, by_site: dict[str, Any], axis: int = 0) -> dict[str, Any]:
+        """On the host, and with the burst's own steps along `axis` of the sites in the scan."""
+        steps = (slice(None),) * axis + (slice(self.structure.length),)
+        return {
+            name: each if self.structure.variables[name].static else take(each, steps)
+            for name, each in on_host(by_site).items()
+        }
 
     def _filter(self, space: Space, report: bool) -> tuple[Any, Any]:
         segment = partial(run_segment, space, self.room, report)
-        return quickly_compiled(partial(begin, space)), quickly_compiled(segment)
+        return (
+            self._compiled(space, "begin", partial(begin, space)),
+            self._compiled(space, f"segment {self.room} {report}", segment),
+        )
 
     @cached_property
     def _reporting(self) -> tuple[Any, Any]:
@@ -96,7 +133,7 @@ class Receiver:
         size = max(_BATCH // max(self.space.start_size // 16, 1) ** 2, 1)
         places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
         inputs = bank, first_signatures(count)
-        parts = jax.device_get([start(prepared, *take(inputs, each)) for each in places])
+        parts = on_host([start(prepared, *take(inputs, each)) for each in places])
         starts, points = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
         length = self.structure.length
         lattice = forward(
@@ -104,14 +141,37 @@ class Receiver:
         )
         return lattice, points, float(log_prior)
 
-    def blank_survivors(self, data: Data) -> Survivors:
-        """The shapes of one survivor, with a first axis of one."""
-        if self._blank is None:
-            point, index = np.zeros((1, self.space.start_size)), np.zeros(1, int)
-            inputs = Bank(point, point, index, index * 1.0), first_signatures(1)
-            prepared = self._prepare(data, np.zeros(self.roles.fitted_size))[0]
-            self._blank = jax.eval_shape(partial(begin, self.space), prepared, *inputs)[0]
-        return self._blank
+    def blank_survivors(self) -> Survivors:
+        """Zeros in the shapes of one lane."""
+        width, size = self.width, self.space.size
+        state = Belief(np.zeros((width, size)), np.zeros((width, size, size)))  # pyright: ignore
+        marks = np.zeros((width, SIGNATURE_SIZE)), np.zeros(width, np.uint32)
+        return Survivors(np.zeros(width), state, self.space.blank_memory(width), *marks)
+
+    def _compile_ahead(self, prepared: Prepared) -> None:
+        """The two largest passes compile on another core while the rest are traced."""
+        if self._is_compiling:
+            return
+        self._is_compiling, space = True, self.space
+        self._plain[1].start_compiling(prepared, self.blank_survivors(), 0, 0)
+        if self.is_block:
+            return
+        if self.roles.fitted:
+            prepared = jax.tree.map(lambda leaf: np.stack([leaf] * HISTORIES), prepared)
+
+        def blank(*shape: int, kind: type = float) -> np.ndarray:
+            return np.zeros((HISTORIES, *shape), kind)
+
+        steps, none = (
+            (blank(space.room, kind=int), blank(space.room, space.point_size)),
+            blank(space.room, 0),
+        )
+        starts, normals = (
+            (blank(kind=int), blank(space.start_size)),
+            space.start_size + space.room * space.noise_size,
+        )
+        paths = Paths(*steps, Factors(none, none))
+        self._smooth.start_compiling(prepared, self._length, *starts, paths, blank(normals))
 
     def _log_joint(self, data: Data, bank: Bank, fitted: np.ndarray) -> float:
         lattice, _, log_prior = self.forward(data, fitted, bank)
@@ -120,9 +180,9 @@ class Receiver:
     def run(self, data: Data, pause: int = 0) -> Pass:
         """Fits the fitted sites, and filters the burst."""
         size = self.roles.fitted_size
-        bank = make_bank(
-            self.space, *jax.device_get(self._probe(self._prepare(data, np.zeros(size))[0]))
-        )
+        prepared = self._prepare(data, np.zeros(size))[0]
+        self._compile_ahead(prepared)
+        bank = make_bank(self.space, *on_host(self._probe(prepared, self._length)))
         mode, sd = np.zeros(size), np.ones(size)
         lattice, points, log_prior = self.forward(data, mode, bank, pause=pause)
         if size and np.isfinite(lattice.log_evidence):
@@ -144,7 +204,7 @@ class Receiver:
         shares = softmax(segment.log_weights(), axis=0)
         weights, reports = jax.tree.map(
             lambda *leaves: np.concatenate(leaves, axis=1)[: segment.length],
-            *jax.device_get([lane.reports[:2] for lane in segment.lanes]),
+            *on_host([lane.reports[:2] for lane in segment.lanes]),
         )
         weights = np.nan_to_num(weights) * np.repeat(shares.T, self.width, axis=1)
         # The heaviest of many lanes stand for all, and the steps are padded: one shape is compiled.
@@ -157,18 +217,16 @@ class Receiver:
         laws = np.nan_to_num(
             [np.asarray(lane.reports[2])[: segment.length] for lane in segment.lanes]
         )
-        return take(jax.device_get(found), slice(segment.length)), np.einsum(
-            "lt,ltc->tc", shares, laws
-        )
+        return take(on_host(found), slice(segment.length)), np.einsum("lt,ltc->tc", shares, laws)
 
     def accounts(
         self, done: Pass, places: np.ndarray, random: np.random.Generator
     ) -> tuple[list[smoother.Account], list[Prepared]]:
         """Smooths a history that ends at each of `places`, in batches. Their chances are stratified."""
-        count, length = len(places), self.structure.length
+        count, length, room = len(places), self.structure.length, self.space.room
         strata = random.permuted(np.tile(np.arange(count), (length, 1)), axis=1)
         levels = (strata + random.uniform(size=(length, 1))) / count
-        spreads = stats.norm.ppf((np.arange(count) + 0.5) / count)
+        spreads = ndtri((np.arange(count) + 0.5) / count)
         spreads = random.permuted(
             np.tile(spreads / (spreads.std() or 1), (self.roles.fitted_size, 1)), axis=1
         )
@@ -176,17 +234,19 @@ class Receiver:
         found, prepared = [], []
         for batch in np.arange(count).reshape(-1, 1 if self.is_block else HISTORIES):
             paths, starts = trace_back(done.lattice, places[batch], levels[:, batch])
+            paths = take(paths, (slice(None), np.minimum(np.arange(room), length - 1)))
             each = [self.prepared(done, at) for at in fitted[batch][: None if fitted.size else 1]]
             prepared.append(jax.tree.map(lambda *x: np.stack(x), *each) if fitted.size else each[0])
             normals = random.normal(
                 size=(
                     len(batch),
-                    self.space.start_size + length * (self.space.point_size - self.space.size),
+                    self.space.start_size + room * (self.space.point_size - self.space.size),
                 )
             )
             found.append(
                 self._smooth(
                     prepared[-1],
+                    self._length,
                     done.bank.opening[starts],
                     done.start_points[starts],
                     paths,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import Belief, put, take
-from .algebra import Update
+from .algebra import Update, zeros
 from .propagation import Alphabets, Factors, prior_factors
 from .rounds import BLURRED, Guess, Round, first_guess, one_round, root_of, spread_of
 from .space import Space, Stage
@@ -50,10 +50,6 @@ class _Work(NamedTuple):
     def is_pending(self) -> jax.Array:
         margin = jnp.where(self.guesses.is_gaussian, _FAR_OFF, _IMPLAUSIBLE)
         return ~self.is_done & (self.score > self.score.max() - margin)
-
-
-def _zeros(like: Any, *leading: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), like)
 
 
 def _fused(
@@ -120,8 +116,8 @@ def propagated_updates(
 
     nought, lowest, some = jnp.zeros((), int), jnp.array(-np.inf, float), take(states, 0)
     guess = first_guess(space, some, some.covariance, factors, time)
-    blank = _zeros(run.eval_shape(nought, some, some.covariance, guess))
-    nothing = _zeros(finish.eval_shape(nought, some, blank))
+    blank = zeros(run.eval_shape(nought, some, some.covariance, guess))
+    nothing = zeros(finish.eval_shape(nought, some, blank))
 
     # One loop does every kind of job, so that a round is compiled once.
     def job(work: _Work) -> _Work:
@@ -174,7 +170,7 @@ def propagated_updates(
             nought,
             _Leader(nought, lowest, lowest),
             jnp.full(count, lowest),
-            *_zeros((alive[0], guess, nothing), count),
+            *zeros((alive[0], guess, nothing), count),
         ),
     )
     updates, *rest = work.results

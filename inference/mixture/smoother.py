@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Belief, take
+from ..numerics import Belief, batched, select, take
 from ..program import Values
-from .algebra import repeat_until, scale_rows, spread, times, whitener
+from .algebra import repeat_until, scale_rows, spread, times, whitener, zeros
 from .lattice import Paths
 from .propagation import (
     Alphabets,
@@ -28,7 +28,7 @@ from .propagation import (
     tilt,
 )
 from .reports import Report, start_reports, step_reports
-from .space import Memory, Prepared, Space, Stage, is_circle, linearise
+from .space import Linearised, Memory, Prepared, Space, Stage, is_circle, linearise
 
 _MOST_ROUNDS = 10
 _SETTLED, _BLOCK_SETTLED = 1e-3, 3e-3  # the mean square by which a round moves the residuals
@@ -108,14 +108,32 @@ def _carry_forward(
     return leaving, Belief(deviation, covariance)
 
 
-def _memories(space: Space, prepared: Prepared, first: Memory, choices: jax.Array) -> Memory:
+def _clock(space: Space, length: Any) -> jax.Array:
+    """The time of each step. Those of the padding repeat the last, and count for nothing."""
+    return jnp.minimum(jnp.arange(space.room), length - 1)
+
+
+def _unpadded(tree: Any, length: Any, filler: Any = None) -> Any:
+    filler = zeros(tree) if filler is None else filler
+    return select(jnp.arange(len(jax.tree.leaves(tree)[0])) < length, tree, filler)
+
+
+def _over_steps(space: Space, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A block's large matrices stay in the last axes, where the libraries want them."""
+    axes = [0] * len(arguments)
+    return (jax.vmap(function) if space.roles.relaxed else batched(function, *axes))(*arguments)
+
+
+def _memories(
+    space: Space, prepared: Prepared, first: Memory, choices: jax.Array, clock: jax.Array
+) -> Memory:
     def step(memory: Memory, inputs: Any) -> tuple[Memory, Memory]:
         choice, time = inputs
         return space.step(
             prepared, memory, choice, time, jnp.zeros(space.point_size)
         ).memory, memory
 
-    return jax.lax.scan(step, first, (choices, jnp.arange(space.length)))[1]
+    return jax.lax.scan(step, first, (choices, clock))[1]
 
 
 def _bounded_in_block(space: Space) -> np.ndarray:
@@ -151,29 +169,32 @@ def _solve(
     is_flat: Any,
     first_point: jax.Array,
     path: Paths,
+    length: Any,
 ) -> dict[str, Any]:
-    size, times_ = space.size, jnp.arange(space.length)
-    memories = _memories(space, prepared, start(first_point).memory, path.choice)
+    size, times_ = space.size, _clock(space, length)
+    memories = _memories(space, prepared, start(first_point).memory, path.choice, times_)
     alphabets = jax.vmap(partial(space.alphabets, prepared))(times_)
-    plain = jnp.zeros((space.length, space.noise_size))
-    linearised = linearise_block if space.roles.relaxed else linearise
+    rows = space.declaration.step.outputs["rows"].residual.aval.size
+    plain, each_step = jnp.zeros((space.room, space.noise_size)), partial(_over_steps, space)
 
-    def one_round(_: jax.Array, last: dict[str, Any]) -> dict[str, Any]:
+    def linearised(memory: Memory, choice: Any, time: Any, point: jax.Array) -> Linearised:
+        if space.roles.relaxed:
+            return linearise_block(partial(space.step, prepared, memory, choice, time), point)
+        return space.linearised(prepared, memory, choice, time, point)
+
+    def one_round(last: dict[str, Any]) -> dict[str, Any]:
         origin, points, factors = last["origin"].mean, last["points"].mean, last["factors"]
         opening = linearise(start, origin)
-        found = jax.vmap(
-            lambda point, *rest: linearised(partial(space.step, prepared, *rest), point)
-        )(points, memories, path.choice, times_)
+        found = _unpadded(each_step(linearised, memories, path.choice, times_, points), length)
         defects = jnp.vstack([opening.stage.state, found.stage.state])
         defects = defects - jnp.vstack([points[:, :size], defects[-1]])
         offsets = points[:, size:] - jnp.hstack([plain, factors.mean])
         precisions = jnp.hstack([plain + 1, 1 / factors.variance])
-        doubt = jnp.broadcast_to(last["doubt"], found.stage.rows.residual.shape)
-        leans = jnp.zeros(space.length) if factors.tilt is None else factors.tilt
+        leans = _unpadded(jnp.zeros(space.room) if factors.tilt is None else factors.tilt, length)
         future, policies = jax.lax.scan(
             partial(_eliminate, size=size),
             (jnp.zeros((size, size)), jnp.zeros(size)),
-            (found, doubt, defects[1:], offsets, precisions, leans),
+            (found, last["doubt"], defects[1:], offsets, precisions, leans),
             reverse=True,
         )
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
@@ -184,17 +205,17 @@ def _solve(
         nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
         state, moved = _carry_forward(nothing, (first, opening.state, defects[0]))
         moves = jax.lax.scan(_carry_forward, state, (policies, found.state, defects[1:]))[1]
-        beliefs = Belief(points + moves.mean, moves.covariance)
-        change = jnp.sum(jax.vmap(times)(found.residual, moves.mean) ** 2)
-        change += jnp.sum(jax.vmap(times)(found.log_scale, moves.mean) ** 2)
+        beliefs = Belief(points + _unpadded(moves.mean, length), moves.covariance)
+        slopes = jnp.concatenate([found.residual, found.log_scale], axis=1)
+        change = jnp.sum(each_step(times, slopes, moves.mean) ** 2)
         result = {
             "origin": Belief(origin + moved.mean, moved.covariance),
             "points": beliefs,
             "factors": factors,
-            "doubt": jax.vmap(spread)(found.residual, moves.covariance)
+            "doubt": each_step(spread, found.residual, moves.covariance)
             if found.log_scale.size
-            else plain[:, :0].sum(),
-            "change": change / max(found.stage.rows.residual.size, 1),
+            else last["doubt"],
+            "change": change / (length * max(rows, 1)),
             "linear": (found.stage.rows, found.residual, found.state, defects, opening.state),
             "policies": ((origin, first), (points, policies)),
             "memories": memories,
@@ -202,10 +223,10 @@ def _solve(
         if space.roles.relaxed:
             each = memories, path.choice, times_, alphabets, factors, beliefs, found.residual
             symbols = jax.vmap(partial(_refit_step, space, prepared))(*each)
-            result |= {"factors": symbols.factors, "symbols": symbols}
+            result |= {"factors": _unpadded(symbols.factors, length, factors), "symbols": symbols}
         return result
 
-    def is_settled(index: jax.Array, _: Any, now: Any) -> jax.Array:
+    def is_settled(index: jax.Array, now: Any) -> jax.Array:
         if space.roles.relaxed:
             return (index >= _MOST_ROUNDS) | ~(now["change"] > _BLOCK_SETTLED)
         return (index >= _MOST_ROUNDS) | (index >= 2) & ~(now["change"] > _SETTLED)
@@ -214,11 +235,11 @@ def _solve(
         return Belief(mean, jnp.zeros(mean.shape + mean.shape[-1:]))
 
     begun = {"origin": unsure(first_point), "points": unsure(path.point), "factors": path.factors}
-    return repeat_until(one_round, is_settled, begun, doubt=0.0)
+    return repeat_until(one_round, is_settled, begun | {"doubt": jnp.zeros((space.room, rows))})
 
 
 def _bend(
-    space: Space, prepared: Prepared, choices: jax.Array, found: dict[str, Any], normals: jax.Array
+    space: Space, prepared: Prepared, steps: Any, found: dict[str, Any], normals: jax.Array
 ) -> jax.Array:
     (rows, slopes, transitions, defects, opening) = found["linear"]
     (origin, first), (points, policies) = found["policies"]
@@ -238,11 +259,14 @@ def _bend(
         state,
         (policies, transitions, defects[1:], normals[len(origin) :].reshape(policies.shift.shape)),
     )[1]
-    drawn = jax.vmap(partial(space.step, prepared))(
-        found["memories"], choices, jnp.arange(space.length), points + deviations
-    ).rows
-    rescaled = jnp.exp(jax.vmap(jnp.matmul)(drawn.log_scale - rows.log_scale, rows.members))
-    error = drawn.residual * rescaled - rows.residual - jax.vmap(times)(slopes, deviations)
+
+    def departure(step: Any, point: jax.Array, deviation: jax.Array, rows: Any, slope: Any) -> Any:
+        drawn = space.step(prepared, *step, point + deviation).rows
+        rescaled = drawn.residual * jnp.exp(times(drawn.log_scale - rows.log_scale, rows.members))
+        return rescaled - rows.residual - times(slope, deviation)
+
+    error = _over_steps(space, departure, steps, points, deviations, rows, slopes)
+    error = _unpadded(error, steps[2][-1] + 1)
     return jnp.sum(error**2) / jnp.maximum(jnp.sum(rows.residual != 0), 1)
 
 
@@ -278,32 +302,41 @@ def smooth(
     first_point: jax.Array,
     path: Paths,
     normals: jax.Array,
+    length: Any,
 ) -> Account:
     """The account of one history, from the start `first_point` with the static outcome `opening`."""
-    static, times_ = space.opening(opening), jnp.arange(space.length)
-    first_point = first_point.at[space.kept].set(path.point[0, : len(space.kept)])
+    static = space.opening(opening)
+    places = np.arange(space.start_size)
+    places[space.kept] = space.start_size + np.arange(len(space.kept))
+    first_point = jnp.append(first_point, path.point[0])[places]
     is_flat = np.array([is_circle(variable) for variable in space.owners], bool)
     found = _solve(
-        space, prepared, partial(space.start, prepared, static), is_flat, first_point, path
+        space, prepared, partial(space.start, prepared, static), is_flat, first_point, path, length
     )
     laws = found["symbols"].laws if space.roles.relaxed else []
-    each = found["memories"], path.choice, times_
+    each = found["memories"], path.choice, _clock(space, length)
     reports = start_reports(space, prepared, static, found["origin"])
     if space.roles.relaxed:
         about = found["policies"][1][0], found["points"], laws
         reports |= jax.vmap(partial(_linear_reports, space, prepared))(*each, *about)
     else:
-        reports |= jax.vmap(partial(step_reports, space, prepared))(*each, found["points"], laws)
+        reports |= _over_steps(
+            space, partial(step_reports, space, prepared), *each, found["points"]
+        )
+    # The lattice knows these better than a few histories do.
+    for site in space.roles.listed:
+        if not site.static:
+            del reports[site.name]
     first, cleaned = space.size + space.noise_size, {}
     for symbol, columns in zip(space.roles.relaxed, space.symbol_columns(), strict=True):
         if columns.shape[1] == 2:
             parts = found["symbols"].equalized[:, columns - first].reshape(-1, *symbol.shape, 2)
             cleaned[symbol.name] = jax.lax.complex(parts[..., 0], parts[..., 1])
     fit = Fit(opening, path.choice, found["policies"][0], found["policies"][1], laws)
-    return Account(fit, reports, cleaned, _bend(space, prepared, path.choice, found, normals))
+    return Account(fit, reports, cleaned, _bend(space, prepared, each, found, normals))
 
 
-def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array) -> Values:
+def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any) -> Values:
     """One joint draw. The program itself is run, with each step's noise steered by its policy."""
     start, step = space.declaration.start, space.declaration.step
     static, (origin, first), (points, policies) = space.opening(fit.opening), fit.start, fit.steps
@@ -335,7 +368,7 @@ def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array) -> Values:
         return tuple(space.step(prepared, memory, choice, time, point)[1:]), values | shown
 
     normals = jax.random.normal(keys[1], policies.shift.shape)
-    inputs = jnp.arange(space.length), fit.choices, normals, labels
+    inputs = _clock(space, length), fit.choices, normals, labels
     return (
         values
         | shown

@@ -152,10 +152,9 @@ class MixtureStream:
         args, kwargs = form.unflatten((leaves | timed).values())
         return (args, kwargs | clock), timed
 
-    def _survivors(self, receiver: Receiver, data: Data) -> Survivors:
-        like = receiver.blank_survivors(data)
-        leaves, form = jax.tree.flatten(like)
-        shapes = [(receiver.width, *leaf.shape[1:]) for leaf in leaves]
+    def _survivors(self, receiver: Receiver) -> Survivors:
+        leaves, form = jax.tree.flatten(receiver.blank_survivors())
+        shapes = [leaf.shape for leaf in leaves]
         if self._plan != receiver.roles.summary or shapes != [
             x.shape for x in self._state["survivors"]
         ]:
@@ -179,7 +178,7 @@ class MixtureStream:
         with jax.enable_x64():
             pause = max(receiver.structure.length - self._lag, 0)
             if self._state:
-                starts = self._survivors(receiver, data)
+                starts = self._survivors(receiver)
                 receiver = _resumed.get(receiver) or _resumed.setdefault(
                     receiver, _Resumed(receiver)
                 )

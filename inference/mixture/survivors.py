@@ -4,19 +4,19 @@ Without merging, the survivors would fill up with histories that differ only in 
 leave no room for a rival lock. What was merged into what is recorded, as a lattice.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Belief, kalman, once, pack, put, take
-from .algebra import Update, conditioned, iterated_update, spread, times
+from ..numerics import Belief, batched, once, pack, put, take
+from .algebra import conditioned, iterated_update, spread, times, whitener, zeros
 from .propagation import Factors
 from .reports import step_reports
 from .screening import propagated_updates
-from .space import Memory, Prepared, Space, linearise
+from .space import Linearised, Memory, Prepared, Space
 
 SIGNATURE_SIZE = 8
 
@@ -27,6 +27,7 @@ _OPENING = 32  # steps
 _FORGETTING = 0.9
 _HOPELESS = 25.0  # nats behind the best, beyond which a block is not worth its rounds
 _PROJECTIONS = 61
+_LANES = 8  # of a vector unit
 
 
 class Survivors(NamedTuple):
@@ -75,17 +76,41 @@ class Links(NamedTuple):
 
 
 def _with_noise(space: Space, state: Belief) -> Belief:
-    return kalman.with_noise(state, jnp.zeros(space.noise_size))
+    """The survivors' beliefs about a step's point."""
+    (mean, covariance), more = state, (0, space.noise_size)
+    own = np.diag(np.arange(space.point_size) >= space.size)
+    return Belief(jnp.pad(mean, ((0, 0), more)), jnp.pad(covariance, ((0, 0), more, more)) + own)
+
+
+def _least(vector: jax.Array) -> jax.Array:
+    """Elementwise minima run on the vector units, and XLA's `min` over a long axis does not."""
+    while len(vector) > _LANES and len(vector) % 2 == 0:
+        vector = jnp.minimum(*jnp.split(vector, 2))
+    return vector.min()
 
 
 def _best(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The parents and choices of the `count` highest scores, and the others with those at −inf."""
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
-    # XLA has a quick top-k for float32 only.
-    relative = jnp.nan_to_num(scores - scores.max(), nan=-np.inf).astype(jnp.float32)
-    chosen = jax.lax.top_k(relative.ravel(), count)[1]
-    rest = scores.ravel().at[chosen].set(-jnp.inf).reshape(scores.shape)
-    return *jnp.divmod(chosen, scores.shape[1]), rest
+    # XLA's own top-k is a kernel apart. Positive floats are in the order of their bits, and a
+    # score's place in the last of those makes all differ, so each next one is a plain minimum.
+    real, whole = (np.float32, np.int32) if scores.size <= 4096 else (np.float64, np.int64)
+    behind = jnp.abs(jnp.nan_to_num(scores.max() - scores, nan=np.inf).astype(real)).ravel()
+    last_bits, highest = whole(2 ** (scores.size - 1).bit_length() - 1), np.iinfo(whole).max
+    keys = behind.view(whole) & ~last_bits | np.arange(scores.size, dtype=whole)
+
+    def next_key(last: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        return (_least(jnp.where(keys > last, keys, highest)),) * 2
+
+    worst, chosen = jax.lax.scan(next_key, whole(-1), length=count)
+    rest = jnp.where(keys.reshape(scores.shape) > worst, scores, -jnp.inf)
+    chosen, width = (chosen & last_bits).astype(np.int32), np.int32(scores.shape[1])
+    return jax.lax.div(chosen, width), jax.lax.rem(chosen, width), rest
+
+
+def totals_by(index: jax.Array, values: Any, count: int) -> jax.Array:
+    """The sum of the `values` at each `index` below `count`. A scatter would be a kernel apart."""
+    return jnp.sum((index[:, None] == np.arange(count)) * jnp.asarray(values)[..., None], -2)
 
 
 def _hashed(arrays: Any) -> jax.Array:
@@ -109,7 +134,7 @@ def _representatives(
         return _hashed([rows.residual, rows.offset, state, memory])
 
     weights = jnp.where(jnp.isfinite(old.log_weight), np.cos(np.arange(len(scores))) + 2, 0)
-    hashes = once(jax.vmap(effect)(choices) + weights @ jnp.nan_to_num(scores, neginf=-1e3))
+    hashes = once(batched(effect, 0)(choices) + weights @ jnp.nan_to_num(scores, neginf=-1e3))
     is_same = jnp.abs(hashes[:, None] - hashes) < 1e-12 * (1 + jnp.abs(hashes))
     return jnp.min(jnp.where(is_same, choices, choices[:, None]), axis=1)
 
@@ -117,28 +142,28 @@ def _representatives(
 def _extend_listed(
     space: Space, prepared: Prepared, old: Survivors, time: Any, report: bool
 ) -> Any:
-    def score(state: Belief, memory: Memory, choice: jax.Array) -> tuple[jax.Array, jax.Array]:
-        prior = _with_noise(space, state)
-        found = linearise(partial(space.step, prepared, memory, choice, time), prior.mean)
+    def linearised(given: tuple[Memory, jax.Array], point: jax.Array) -> Linearised:
+        return space.linearised(prepared, *given, time, point)
+
+    def score(prior: Belief, memory: Memory, choice: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = linearised((memory, choice), prior.mean)
         doubt = spread(found.residual, prior.covariance).sum()
-        return conditioned(prior, found, prior.mean)[1], doubt
+        return conditioned(prior, found, prior.mean, roughly=True)[1], doubt
 
-    def update(state: Belief, memory: Memory, choice: jax.Array) -> tuple[Update, Any]:
-        stage = partial(space.step, prepared, memory, choice, time)
-        found, belief = iterated_update(stage, _with_noise(space, state), rounds)
-        return found, step_reports(space, prepared, memory, choice, time, belief) if report else {}
-
-    choices = jnp.arange(space.num_choices)
-    scores, doubts = jax.vmap(jax.vmap(score, (None, None, 0)), (0, 0, None))(
-        old.state, old.memory, choices
-    )
+    choices, prior = jnp.arange(space.num_choices), _with_noise(space, old.state)
+    scores, doubts = batched(score, 0, 0, 1)(prior, old.memory, choices)
     stands_for = _representatives(space, prepared, old, time, scores)
-    bonus = jnp.log(jnp.zeros(len(choices)).at[stands_for].add(1))
+    bonus = jnp.log(totals_by(stands_for, np.ones(1), len(choices)))
     parent, choice, rest = _best(old.log_weight[:, None] + scores + bonus, len(old.log_weight))
     # A second linearisation pays only while one sample can still move the state far.
     rounds = 1 + ((doubts[parent[0], choice[0]] > _SETTLED) | (time < _OPENING))
-    state, memory = take((old.state, old.memory), parent)
-    updates, reports = jax.vmap(update)(state, memory, choice)
+    prior, memory = take((prior, old.memory), parent)
+    updates, beliefs = iterated_update(linearised, (memory, choice.astype(int)), prior, rounds)
+    reports = {}
+    if report:
+        reports = batched(
+            lambda given, belief: step_reports(space, prepared, *given, time, belief), 0, 0
+        )((memory, choice), beliefs)
     updates = updates._replace(log_weight=updates.log_weight + bonus[choice])
     nothing = jnp.zeros((len(parent), 0))
     return parent, choice, rest, stands_for, updates, Factors(nothing, nothing), reports
@@ -170,8 +195,8 @@ def _extend_block(space: Space, prepared: Prepared, old: Survivors, time: Any, r
 
 
 def _pairwise(vectors: jax.Array) -> jax.Array:
-    squares = jnp.sum(vectors**2, axis=1)
-    return squares[:, None] + squares - 2 * times(vectors, vectors.T)
+    """The squared distances between the columns."""
+    return reduce(jnp.add, [(row[:, None] - row) ** 2 for row in once(vectors)])
 
 
 def _are_equal(arrays: Any, count: int) -> jax.Array:
@@ -185,8 +210,8 @@ def _are_near(state: Belief) -> jax.Array:
     if not len(covariance):
         return jnp.ones((len(deviations),) * 2, bool)
     # One part of a state may follow from the others, which the linearisation has not quite right.
-    root = jnp.linalg.cholesky(covariance + jnp.diag(1e-3 * jnp.diag(covariance) + 1e-30))
-    return _pairwise(jax.scipy.linalg.solve_triangular(root, deviations.T, lower=True).T) < _NEAR
+    whiten = whitener(covariance + np.eye(len(covariance)) * (1e-3 * covariance + 1e-30))[0]
+    return _pairwise(whiten(deviations.T)) < _NEAR
 
 
 def _merge(
@@ -197,7 +222,7 @@ def _merge(
     places = jnp.arange(count)
     near = linked = alike = _are_near(new.state) & _are_equal(new.memory, count)
     if twins:
-        twin = (_pairwise(new.signature) < _TWIN) & _are_equal(new.memory[0], count)
+        twin = (_pairwise(new.signature.T) < _TWIN) & _are_equal(new.memory[0], count)
         linked = near | twin & (new.recent[:, None] == new.recent)
         # In a blind model, a twin with other symbols is a copy under the constellation's symmetry.
         alike = near | twin if blind else linked
@@ -213,16 +238,18 @@ def _merge(
     mixing = jnp.where(mixing > 0, mixing / mixing.sum(axis=1, keepdims=True), 0)
     share = jnp.where(linked & (weight > 0), weight / times(members, linked * 1.0)[node], 0)
     means, covariances = (jnp.nan_to_num(part, posinf=0, neginf=0) for part in new.state)
-    mean = mixing @ means
-    apart = means - mean[node]
-    spread = (covariances + apart[:, :, None] * apart[:, None]).reshape(count, -1)
-    state = Belief(mean, (mixing @ spread).reshape(covariances.shape))
+    apart = means - means[node]
+    squares = (covariances + apart[:, :, None] * apart[:, None]).reshape(count, -1)
+    mixed = (once(jnp.vstack([apart.T, squares.T])) @ once(mixing.T)).T
+    shift, squares = jnp.split(mixed, [means.shape[1]], axis=1)
+    spread = squares.reshape(covariances.shape) - shift[:, :, None] * shift[:, None]
+    state = Belief(jnp.where(total[:, None] > 0, means, 0) + shift, spread)
     return new._replace(log_weight=jnp.log(total), state=state), node, share, joins
 
 
 def shared_out(law: jax.Array, stands_for: jax.Array) -> jax.Array:
     """The law of all outcomes, from that of those which were tried."""
-    return law[stands_for] / jnp.zeros(len(law)).at[stands_for].add(1)[stands_for]
+    return law[stands_for] / totals_by(stands_for, np.ones(1), len(law))[stands_for]
 
 
 def advance(
@@ -271,7 +298,7 @@ def advance(
     )
     if not report:
         return merged, links, ()
-    law = jnp.zeros(space.num_choices).at[choice].add(weight) + by_choice
+    law = totals_by(choice, weight, space.num_choices) + by_choice
     return merged, links, (weight / kept, reports, shared_out(law, stands_for) / law.sum())
 
 
@@ -285,13 +312,12 @@ def run_segment(
     count: Any,
 ) -> tuple[Survivors, Links, Any]:
     """`count` steps from step `first`. The records have `room` steps, so that one length is compiled."""
-    step = jax.jit(lambda survivors, time: advance(space, prepared, survivors, time, report))
+    step, first = jax.jit(partial(advance, space, prepared, report=report)), first.astype(int)
 
     def one(index: jax.Array, so_far: Any) -> Any:
         survivors, *record = step(so_far[0], first + index)
         return survivors, put(so_far[1], index, record)
 
-    like = list(step.eval_shape(start, first)[1:])
-    records = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), like)
+    records = zeros(list(step.eval_shape(start, first)[1:]), room)
     survivors, (links, reports) = jax.lax.fori_loop(0, count, one, (start, records))
     return survivors, links, reports

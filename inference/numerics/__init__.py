@@ -21,6 +21,7 @@ from .noise import once, quick_key, quick_normal, truncated_normal
 from .packing import (
     as_real,
     is_complex,
+    on_host,
     pack,
     put,
     real_shape,
@@ -75,6 +76,7 @@ __all__ = [
     "multinomial",
     "narrowed",
     "normalise",
+    "on_host",
     "once",
     "pack",
     "padded_length",

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def is_complex(array: Any) -> bool:
@@ -78,3 +79,8 @@ def select(condition: jax.Array, chosen: Any, other: Any) -> Any:
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), first, second)
 
     return jax.tree.map(choose, chosen, other)
+
+
+def on_host(tree: Any) -> Any:
+    """As NumPy arrays. For many small ones it is quicker than `jax.device_get`."""
+    return jax.tree.map(np.asarray, tree)

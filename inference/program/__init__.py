@@ -26,7 +26,7 @@ from .reading import (
     unedited,
 )
 from .structure import Structure, Variable
-from .tracing import Traced
+from .tracing import Traced, widened_type
 from .windows import Window, windows_of
 
 __all__ = [
@@ -59,4 +59,5 @@ __all__ = [
     "takes_clock",
     "unedited",
     "windows_of",
+    "widened_type",
 ]

@@ -4,6 +4,7 @@ They are reused only while the model traces to the same program, so an edit of a
 reads is noticed.
 """
 
+import copy
 import itertools
 from collections import deque
 from collections.abc import Callable, Hashable
@@ -91,12 +92,18 @@ class Cache(Generic[Built]):
         if not callable(model):
             raise ValueError(f"model must be a NumPyro program, not {model!r}.")
         self._model, self._build = model, build
-        self._entries: dict[Structure, Built] = {}
+        self._entries: dict[Structure, Built | ProgramError] = {}
 
     def find(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Built, Data]:
         structure, data = _read(self._model, Arguments.of(args, kwargs))
         if structure not in self._entries:
-            self._entries[structure] = self._build(structure)
+            try:
+                self._entries[structure] = self._build(structure)
+            except ProgramError as error:
+                # `best` asks the grid first, for every burst.
+                self._entries[structure] = error.with_traceback(None)
             if len(self._entries) > _SIZE:
                 del self._entries[next(iter(self._entries))]
-        return self._entries[structure], data
+        if isinstance(built := self._entries[structure], ProgramError):
+            raise copy.copy(built)
+        return built, data

@@ -5,32 +5,21 @@ inputs an output reads, which work is the same in every step, and where an index
 """
 
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, Var
+from jax.extend.core import Var
 
-from ..numerics import once
+from ..numerics import equations as parts, once
 from .jaxprs import alignment_rule, propagate
+from .reading import part_digest
 
+needed, variables = parts.needed, parts.variables
 
-def _variables(atoms: Any) -> list[Var]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def _needed(
-    equations: list[Any], wanted: Any, given: Collection[Var]
-) -> tuple[list[Any], set[Var]]:
-    """The equations that lead from `given` to `wanted`, and all the variables that they read."""
-    read, kept = set(_variables(wanted)), []
-    for equation in reversed(equations):
-        if any(out in read and out not in given for out in equation.outvars):
-            kept.append(equation)
-            read.update(_variables(equation.invars))
-    return kept[::-1], read
+_TINY = 16  # elements of a factor
 
 
 @jax.custom_jvp
@@ -66,34 +55,54 @@ _cos.defjvps(lambda tangent, _, value: -tangent * _sin(value))
 _STORED_RESULTS = {"exp": _exp, "sin": _sin, "cos": _cos}
 
 
+def _is_tiny_product(equation: Any) -> bool:
+    if equation.primitive.name != "dot_general":
+        return False
+    (summed, _), (shared, _) = equation.params["dimension_numbers"]
+    sizes = [each.aval.size for each in equation.invars]
+    return len(summed) == 1 and not shared and 0 < min(sizes) <= max(sizes) <= _TINY
+
+
+def _by_terms(equation: Any, left: Any, right: Any) -> jax.Array:
+    """A matrix product as a sum of terms, which stay elementwise over a batch of hypotheses."""
+    ((first,), (second,)), result = (
+        equation.params["dimension_numbers"][0],
+        equation.outvars[0].aval,
+    )
+    left, right = jnp.moveaxis(left, first, 0), jnp.moveaxis(right, second, 0)
+    left = left.reshape(left.shape + (1,) * (right.ndim - 1)).astype(result.dtype)
+    return reduce(jnp.add, map(jnp.multiply, left, right.astype(result.dtype)))
+
+
 def _evaluate(
     equations: list[Any], known: dict[Var, Any], wanted: Any, late: Collection[Var] = ()
 ) -> Any:
     late, early = set(late), set()
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in _needed(equations, jax.tree.leaves(wanted), known)[0]:
-        primitive, inputs = equation.primitive, _variables(equation.invars)
+    read = partial(parts.atom_value, known=known)
+    for equation in needed(equations, jax.tree.leaves(wanted), known)[0]:
+        primitive, inputs = equation.primitive, variables(equation.invars)
         if late.isdisjoint(inputs):
             early.update(out for out in equation.outvars if out.aval.dtype.kind in "fc")
         else:
             late.update(equation.outvars)
             known |= {each: _stored(known[each]) for each in inputs if each in early}
             early.difference_update(inputs)
-        with equation.ctx.manager:
-            parameters = primitive.get_bind_params(equation.params)
-            apply = _STORED_RESULTS.get(primitive.name, partial(primitive.bind, **parameters))
-            results = apply(*map(read, equation.invars))
-        results = results if primitive.multiple_results else [results]
+        values, stored = list(map(read, equation.invars)), _STORED_RESULTS.get(primitive.name)
+        if stored is None and _is_tiny_product(equation):
+            stored = partial(_by_terms, equation)
+        results = [stored(*values)] if stored else parts.apply(equation, values)
         for variable, result in zip(equation.outvars, results, strict=True):
             known.setdefault(variable, result)
     return jax.tree.map(lambda atom: jnp.asarray(read(atom)), wanted)
 
 
+def widened_type(dtype: Any) -> Any:
+    """That in which a `Traced` gives a result of this type."""
+    return jnp.result_type({"f": float, "c": complex}.get(dtype.kind, dtype))
+
+
 def _widened(value: jax.Array) -> jax.Array:
-    return value.astype({"f": float, "c": complex}.get(value.dtype.kind, value.dtype))
+    return value.astype(widened_type(value.dtype))
 
 
 class Traced:
@@ -113,18 +122,42 @@ class Traced:
         self.outputs = jax.tree.structure(shapes).unflatten(jaxpr.outvars)
         self._constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
         moving, self._once, self._each = set(jax.tree.leaves(self.inputs)), [], []
-        for equation in _needed(jaxpr.eqns, jaxpr.outvars, ())[0]:
-            varies = not moving.isdisjoint(_variables(equation.invars))
+        for equation in needed(jaxpr.eqns, jaxpr.outvars, ())[0]:
+            varies = not moving.isdisjoint(variables(equation.invars))
             (self._each if varies else self._once).append(equation)
             moving.update(equation.outvars if varies else ())
         read = [*(atom for each in self._each for atom in each.invars), *jaxpr.outvars]
-        self._prepared = [atom for atom in dict.fromkeys(_variables(read)) if atom not in moving]
+        self._prepared = [atom for atom in dict.fromkeys(variables(read)) if atom not in moving]
 
     def prepare(self, fixed: Any) -> list[jax.Array]:
         """Does the work that all steps share."""
         pairs = zip(jax.tree.leaves(self._fixed), jax.tree.leaves(fixed), strict=True)
         known = self._constants | {each: jnp.asarray(leaf, each.aval.dtype) for each, leaf in pairs}
         return _evaluate(self._once, known, self._prepared)
+
+    def padded(self, prepared: list[jax.Array], clock: Var, length: int) -> list[jax.Array]:
+        """With `length` rows in each array of which a step reads only the row `clock`."""
+        clocks, otherwise = {clock}, set(variables(jax.tree.leaves(self.outputs)))
+        for each in self._each:
+            name, inputs = each.primitive.name, each.invars
+            if name == "convert_element_type" and clocks.issuperset(variables(inputs)):
+                clocks.update(each.outvars)
+            is_row = name == "dynamic_slice" and not clocks.isdisjoint(variables(inputs[1:2]))
+            otherwise.update(variables(inputs[is_row and each.params["slice_sizes"][0] == 1 :]))
+        return [
+            array
+            if variable in otherwise
+            else jnp.pad(
+                array[:length], [(0, max(length - len(array), 0))] + [(0, 0)] * (array.ndim - 1)
+            )
+            for variable, array in zip(self._prepared, prepared, strict=True)
+        ]
+
+    def digest(self, *more: Any) -> str | None:
+        """Equal for two that do the same with equal prepared arrays; None if that cannot be told."""
+        inputs, outputs = jax.tree.flatten(self.inputs), jax.tree.flatten(self.outputs)
+        described = [str(each.aval) for each in inputs[0]], str(inputs[1]), str(outputs[1]), more
+        return part_digest([*self._prepared, *inputs[0]], self._each, outputs[0], described)
 
     def __call__(
         self,
@@ -145,11 +178,11 @@ class Traced:
 
     def reads(self, wanted: Any, given: Collection[Var] = ()) -> set[Var]:
         """Every variable on the way to `wanted`, if those `given` need not be computed."""
-        return _needed(self._each, jax.tree.leaves(wanted), given)[1]
+        return needed(self._each, jax.tree.leaves(wanted), given)[1]
 
     def after_selection(self, variable: Var) -> Var:
         """The result of the `where` that alone reads `variable`, as one for pilots does; else itself."""
-        readers = [each for each in self._each if variable in _variables(each.invars)]
+        readers = [each for each in self._each if variable in variables(each.invars)]
         if len(readers) == 1 and readers[0].params.get("name") == "_where":
             return readers[0].outvars[0]
         return variable
@@ -159,11 +192,11 @@ class Traced:
 
         There are none unless `wanted` depends on `index` through them alone.
         """
-        equations = _needed(self._each, jax.tree.leaves(wanted), ())[0]
+        equations = needed(self._each, jax.tree.leaves(wanted), ())[0]
         whole, lookups, points = {index}, [], []
         shape = index.aval.shape  # pyright: ignore[reportAttributeAccessIssue]
         for equation in equations:
-            if not whole.isdisjoint(_variables(equation.invars)):
+            if not whole.isdisjoint(variables(equation.invars)):
                 lookups.append(equation)
                 for out in equation.outvars:
                     # A lookup of one element is a slice of length one, which is then squeezed.

@@ -122,6 +122,7 @@ def best_posterior(
     found, chosen = mixture.posterior, f"mixture-kalman with {survivors} survivors, since {exact}"
     roles = set(found.plan.values())
     # Particles cannot list a block either; and symbols survive a posterior that is merely curved.
+    # Where the noise leaves too many rivals to keep, particles would be as crowded, and take minutes.
     fails = has_lost_lock(found) or found.problem and "survivors" not in roles
     if smc is None or not fails or "propagated" in roles:
         return mixture.kept(chosen)

@@ -10,7 +10,16 @@ import numpy as np
 
 from ...models import Constellation
 from ...models.blocks import source_of
-from ..numerics import as_real, pack, quickly_compiled, unpack
+from ..numerics import (
+    Kept,
+    as_real,
+    in_few_kernels,
+    on_host,
+    pack,
+    padded_length,
+    quickly_compiled,
+    unpack,
+)
 from ..program import Data, Execution, Site, Structure, Traced, Values
 from .system import Arrays
 
@@ -21,6 +30,16 @@ def _error(site: Site) -> jax.Array:
     if site.gaussian is not None:
         return site.residual()
     return pack([jnp.nan_to_num(site.value - getattr(site.base, "loc", site.value))])
+
+
+def _solved(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """For one complex symbol, LAPACK would take many times as long as all the rest of a step."""
+    if len(vector) != 2:
+        return jnp.linalg.solve(matrix, vector)
+    (a, b), (c, d) = matrix
+    return jnp.stack([d * vector[0] - b * vector[1], a * vector[1] - c * vector[0]]) / (
+        a * d - b * c
+    )
 
 
 class Link:
@@ -36,8 +55,22 @@ class Link:
         data = structure.arguments.data
         self._start = Traced(self._trace_start, data, latent)
         self._step = Traced(self._trace_step, data, (latent, structure.carry_types, 0))
-        self._known = quickly_compiled(partial(self._replay, {}))
-        self._equalized = quickly_compiled(partial(self._replay, self._sent_points()))
+        self._room, self._digest = padded_length(structure.length), None
+        if (start := self._start.digest()) is not None:
+            self._digest = self._step.digest(start, [v.static for v in structure.latent()])
+        self._prepare = quickly_compiled(self._prepared)
+        self._known = self._compiled("known", {})
+        self._equalized = self._compiled("equalized", self._sent_points())
+
+    def _compiled(self, name: str, sent: dict[str, Any]) -> Kept:
+        function = in_few_kernels(partial(self._replay, sent))
+        return Kept(function, self._digest and f"{self._digest} {name} {self._room}")
+
+    def _prepared(self, data: Data) -> Any:
+        step = self._step
+        return self._start.prepare(data), step.padded(
+            step.prepare(data), step.inputs[2], self._room
+        )
 
     def _describe(self, run: Execution) -> dict[str, Any]:
         known = {}
@@ -67,12 +100,12 @@ class Link:
                 found[name] = step.after_selection(points[0])
         return found
 
-    def _replay(self, sent: dict[str, Any], data: Data, latent: Values) -> tuple[Values, Values]:
+    def _replay(self, sent: dict[str, Any], both: Any, latent: Values) -> tuple[Values, Values]:
         start, step, variables = self._start, self._step, self._structure.variables
         static = {name: value for name, value in latent.items() if variables[name].static}
         given = {start.inputs[name]: value for name, value in static.items()}
-        first = start(start.prepare(data), given, (start.outputs["carry"], start.outputs["known"]))
-        prepared, (sites, leaves, clock) = step.prepare(data), step.inputs
+        first = start(both[0], given, (start.outputs["carry"], start.outputs["known"]))
+        prepared, (sites, leaves, clock) = both[1], step.inputs
 
         def one(carry: list[jax.Array], inputs: Any) -> Any:
             time, own = inputs
@@ -86,36 +119,38 @@ class Link:
 
                 vector = as_real(step(prepared, given, variable)).ravel()
                 slope, error = jax.jacfwd(errors, has_aux=True)(vector)
-                change = jnp.linalg.solve(slope.T @ slope, error @ slope)
+                change = _solved(slope.T @ slope, error @ slope)
                 return unpack(vector - change, [variable.aval])[0]
 
             carry, known = step(prepared, given, (step.outputs["carry"], step.outputs["known"]))
             return carry, (known, {name: solved(variable) for name, variable in sent.items()})
 
         moving = {name: value for name, value in latent.items() if name not in static}
-        known, equalized = jax.lax.scan(
-            one, first[0], (jnp.arange(self._structure.length), moving)
-        )[1]
+        known, equalized = jax.lax.scan(one, first[0], (jnp.arange(self._room), moving))[1]
         return first[1] | known, equalized
 
-    def _latent(self, sites: Arrays) -> Arrays:
-        """A site that `sites` lack, as a truth does the samples, is zero."""
-        steps = (self._structure.length,)
-        return {
-            v.name: np.asarray(sites.get(v.name, np.zeros(steps[v.static :] + v.shape)), v.dtype)
-            for v in self._structure.latent()
-        }
+    def _run(self, compiled: Kept, data: Data, sites: Arrays) -> tuple[Arrays, Arrays]:
+        """A site that `sites` lack, as a truth does the samples, is zero; and so is the padding."""
+        variables, steps, latent = self._structure.variables, slice(self._structure.length), {}
+        for v in self._structure.latent():
+            latent[v.name] = np.zeros((self._room,)[v.static :] + v.shape, v.dtype)
+            latent[v.name][... if v.static else steps] = sites.get(v.name, 0)
+        known, equalized = (
+            {name: each if variables[name].static else each[steps] for name, each in part.items()}
+            for part in on_host(compiled(self._prepare(data), latent))
+        )
+        return known, equalized
 
     def known(self, data: Data, sites: Arrays) -> Arrays:
         """By source, the pilots, with the steps first; NaN on data symbols."""
-        return jax.device_get(self._known(data, self._latent(sites))[0])
+        return self._run(self._known, data, sites)[0]
 
     def equalize(self, data: Data, sites: Arrays) -> tuple[Arrays, Arrays]:
         """`known`, and by source the values that, as symbols, would explain the samples best at `sites`.
 
         The second is missing for a source whose symbols enter the carry, or outnumber the samples.
         """
-        return jax.device_get(self._equalized(data, self._latent(sites)))
+        return self._run(self._equalized, data, sites)
 
 
 link_of = lru_cache(maxsize=32)(Link)

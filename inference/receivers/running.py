@@ -15,6 +15,7 @@ from .catalogue import Model, find_system
 from .system import Burst, Bursts, Received, Settings, System, split_settings
 
 _checked: deque[Any] = deque(maxlen=32)
+_burst_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))
 
 
 def checked_samples(
@@ -172,7 +173,7 @@ def estimate(
     for index in _extreme_bursts(own):
         given = shared | {name: each[index] for name, each in own.items()}
         _check_once(system, bursts[index], given)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(len(bursts)))
+    keys = _burst_keys(key, np.arange(len(bursts)))
     result = system.methods[method](Bursts(keys, bursts, shared, own, num_particles, progress_bar))
     if "llr" in result.arrays:
         _warn_if_guessing(result.arrays["llr"])

@@ -9,6 +9,7 @@ then the coordinates of its relaxed symbols.
 import itertools
 import math
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...errors import ProgramError
-from ...numerics import as_real, pack, real_size, split, unpack
-from ...program import Data, Execution, Traced, Values, Variable
+from ...numerics import as_real, pack, padded_length, real_size, split, unpack
+from ...program import Data, Execution, Traced, Values, Variable, widened_type
 from .coordinates import NODES, from_noise, log_density, within_support
 from .observations import Rows, joined, rows_of
 from .roles import Roles
@@ -166,6 +167,8 @@ class Space:
         kept: The positions in the start's point with which the state begins.
         num_choices: The joint outcomes of a step's listed and summed sites; `choices` has them.
         num_openings: Those of the static discrete sites; `openings` has them.
+        linearised: `step` with its slopes, traced once; whole numbers must have JAX's default type.
+        room: The steps that are compiled, `length` and some padding.
         points: By relaxed site, the variables of the jaxpr that hold its points.
     """
 
@@ -203,6 +206,49 @@ class Space:
         each_step = [v for v in roles.listed if not v.static] + roles.summed
         self.num_choices, self.choices = _outcomes(each_step)
         self.num_openings, self.openings = _outcomes([v for v in roles.listed if v.static])
+        self.room = padded_length(self.length, is_costly=bool(roles.relaxed))
+        self.linearised = jax.jit(
+            lambda *given: linearise(partial(self.step, *given[:-1]), given[-1])
+        )
+
+    @cached_property
+    def digest(self) -> str | None:
+        """Equal for two spaces that differ in their lengths and prepared arrays at most."""
+        declaration, roles = self.declaration, self.roles
+        if (start := declaration.start.digest()) is None:
+            return None
+        sites = [
+            [*vars(variable).values(), str(variable.dtype)] for variable in roles.variables.values()
+        ]
+        sorting = list(roles.summary.items()), self._carried, self.curved, min(self.length, 4)
+        return declaration.step.digest(start, type(self).__name__, self.is_whole, sites, sorting)
+
+    @cached_property
+    def curved(self) -> np.ndarray:
+        """The positions in the start's point that the observations may not be linear in."""
+        flow = self.declaration.structure.flow
+        names = {v.name for v in self.owners if not v.gaussian}
+        for name, density in flow["density"].items():
+            names |= flow["residual"].get(name, density.bent()).nonlinear
+        # A phase's start acts only through the law of the phase.
+        while parents := {each for name in names for each in flow["density"][name].sources} - names:
+            names |= parents
+        return np.flatnonzero([v.name in names for v in self.owners])
+
+    def padded(self, prepared: Prepared) -> Prepared:
+        """With `room` steps. Those beyond `length` must not be run."""
+        return prepared[0], self.declaration.step.padded(prepared[1], self._time, self.room)
+
+    def blank_memory(self, count: int) -> Memory:
+        """Zeros in the shapes of `count` memories."""
+        types = self.declaration.structure.carry_types
+        static = {
+            name: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for name, x in self.openings.items()
+        }
+        return jax.tree.map(
+            lambda like: np.zeros((count, *like.shape), widened_type(like.dtype)),
+            (static, [types[index] for index in self._exact]),
+        )
 
     def _points_of(self, symbol: Variable, dynamics: Any) -> list[Any]:
         step, index = self.declaration.step, self._own_inputs[symbol.name]

@@ -23,6 +23,7 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from ..switch import plain_jax
 from .options import jitted
 
 _MOST_IN_MEMORY = 96
@@ -114,8 +115,8 @@ class Kept:
 
     def _find(self, arguments: Any) -> Future[Any]:
         leaves, form = jax.tree.flatten(arguments)
-        types = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
-        key = self._name, form, types, jax.config.jax_enable_x64
+        types = tuple((x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves)
+        key = self._name, form, types, jax.config.jax_enable_x64, plain_jax()
         store = self._own if self._name is None else _in_memory
         if (found := store.get(key)) is None:
             path = None if self._name is None else _path(_sources(), self._vectorised, key)

@@ -6,13 +6,14 @@ arithmetic of a small step does. It compiles a call that is marked as small in o
 
 import itertools
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+from jax.lax import optimization_barrier
 
 from ..switch import plain_jax
 from .equations import ELEMENTWISE, Equation, apply, atom_value, needed, variables
@@ -20,27 +21,35 @@ from .equations import ELEMENTWISE, Equation, apply, atom_value, needed, variabl
 # What XLA can put into such a call. Sorting, scattering, FFTs and LAPACK are not among it.
 _PLAIN = ELEMENTWISE | frozenset(
     """
-    argmax argmin broadcast_in_dim clamp closed_call concatenate cond custom_jvp_call dot_general
-    dynamic_slice dynamic_update_slice gather iota jit lt_to pad reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum reshape rev scan slice split squeeze stack transpose unstack
-    while
-    acos asin atan bitcast_convert_type cosh cumsum cummax digamma empty erf_inv exp2 le_to lgamma
-    mulhi nextafter random_bits random_fold_in random_seed random_split random_unwrap random_wrap
-    shift_left shift_right_arithmetic shift_right_logical sinh tan tile
+    acos argmax argmin asin atan bitcast_convert_type broadcast_in_dim clamp closed_call concatenate
+    cond cosh cummax cumsum custom_jvp_call digamma dot_general dynamic_slice dynamic_update_slice
+    empty erf_inv exp2 gather iota jit le_to lgamma lt_to mulhi nextafter pad platform_index
+    random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev scan shift_left
+    shift_right_arithmetic shift_right_logical sinh slice split squeeze stack tan tile transpose
+    unstack while
     """.split()
 )
+_LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
+_BODIES = _LOOPS | {"jit": "jaxpr"}
 _FEWEST = 8  # operations that are worth a call
 _LARGEST_PRODUCT = 2**16  # multiplications, beyond which a library's kernel is better
+
+
+def _inner(equation: Equation) -> Iterator[Equation]:
+    return (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
 
 
 def _is_plain(equation: Equation, names: frozenset[str]) -> bool:
     if equation.primitive.name == "dot_general":
         summed = equation.params["dimension_numbers"][0][0]
         terms = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-        result = equation.outvars[0].aval
-        return result.dtype.kind == "f" and terms * result.size <= _LARGEST_PRODUCT
-    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-    return equation.primitive.name in names and all(_is_plain(each, names) for each in inner)
+        return terms * equation.outvars[0].aval.size <= _LARGEST_PRODUCT
+    return equation.primitive.name in names and all(_is_plain(x, names) for x in _inner(equation))
+
+
+def _has_loop(equation: Equation) -> bool:
+    return equation.primitive.name in _LOOPS or any(map(_has_loop, _inner(equation)))
 
 
 def _evaluate(equations: list[Equation], known: dict[Any, Any]) -> None:
@@ -50,22 +59,53 @@ def _evaluate(equations: list[Equation], known: dict[Any, Any]) -> None:
 
 
 def _as_one(equations: list[Equation], known: dict[Any, Any], wanted: set[Any]) -> None:
+    """XLA aborts the process if such a call has an input that it does not use.
+
+    So each input is a result too. None is empty or a visible constant, as XLA would put a copy in its
+    place. The barriers hide the constants, and keep JAX from dropping the extra results.
+    """
     read = dict.fromkeys(variables(atom for each in equations for atom in each.invars))
-    inputs = [each for each in read if each in known]
+    empty = [each for each in read if each in known and not each.aval.size]
+    inputs = [each for each in read if each in known and each.aval.size]
     outputs = [out for each in equations for out in each.outvars if out in wanted]
 
-    # XLA aborts on an input that it finds unused, so the inputs are results too. The barriers keep
-    # JAX from dropping them.
     @jax.jit
     def kernel(values: list[Any]) -> Any:
-        own = dict(zip(inputs, values, strict=True))
+        own = {each: jnp.zeros(each.aval.shape, each.aval.dtype) for each in empty}
+        own |= dict(zip(inputs, values, strict=True))
         _evaluate(equations, own)
-        return jax.lax.optimization_barrier(([own[each] for each in outputs], values))
+        return optimization_barrier(([own[each] for each in outputs], values))
 
-    results = kernel([known[each] for each in inputs])
+    results = kernel(optimization_barrier([known[each] for each in inputs]))
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    results = jax.lax.optimization_barrier(results)[0]
-    known.update(zip(outputs, results, strict=True))
+    known.update(zip(outputs, optimization_barrier(results)[0], strict=True))
+
+
+def _with_fused_body(equation: Equation, names: frozenset[str]) -> Equation:
+    """A call or a loop that cannot be one kernel, with as few as can be inside it."""
+    if (name := _BODIES.get(equation.primitive.name)) is None or _is_plain(equation, names):
+        return equation
+    body = equation.params[name]
+    fused = jax.make_jaxpr(lambda *inputs: _fused(body, inputs, names))(*body.in_avals)
+    return equation.replace(params=equation.params | {name: fused})
+
+
+def _fused(closed: Any, inputs: Any, names: frozenset[str]) -> list[Any]:
+    def joins(equation: Equation) -> bool:
+        # An array that a loop fills in place would be copied at every turn, being a result too.
+        return equation.primitive.name != "dynamic_update_slice" and _is_plain(equation, names)
+
+    jaxpr, done = closed.jaxpr, 0
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+    equations = jaxpr.eqns if jaxpr.effects else needed(jaxpr.eqns, jaxpr.outvars)[0]
+    for is_plain, group in itertools.groupby(equations, joins):
+        done += len(run := list(group))
+        if is_plain and (len(run) >= _FEWEST or any(map(_has_loop, run))):
+            later = [atom for each in equations[done:] for atom in each.invars]
+            _as_one(run, known, set(variables([*later, *jaxpr.outvars])))
+        else:
+            _evaluate([_with_fused_body(each, names) for each in run], known)
+    return [atom_value(atom, known) for atom in jaxpr.outvars]
 
 
 def in_few_kernels(
@@ -78,25 +118,10 @@ def in_few_kernels(
     """
 
     def fused(*arguments: Any) -> Any:
-        if plain_jax():
+        if plain_jax() or jax.default_backend() != "cpu":
             return function(*arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        jaxpr = closed.jaxpr
-        known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-        known |= dict(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
-        equations, done = needed(jaxpr.eqns, jaxpr.outvars)[0], 0
-        if jaxpr.effects:
-            equations = jaxpr.eqns
-        for is_plain, group in itertools.groupby(
-            equations, partial(_is_plain, names=_PLAIN | also)
-        ):
-            done += len(run := list(group))
-            loops = any(each.primitive.name in ("scan", "while") for each in run)
-            if is_plain and (loops or len(run) >= _FEWEST):
-                later = [atom for each in equations[done:] for atom in each.invars]
-                _as_one(run, known, set(variables([*later, *jaxpr.outvars])))
-            else:
-                _evaluate(run, known)
-        return jax.tree.structure(shapes).unflatten([atom_value(x, known) for x in jaxpr.outvars])
+        results = _fused(closed, jax.tree.leaves(arguments), _PLAIN | also)
+        return jax.tree.structure(shapes).unflatten(results)
 
     return fused

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache
 from typing import Any
 
 import jax
@@ -11,27 +10,17 @@ from jax.extend.core import jaxprs_in_params
 from ..switch import plain_jax
 from .equations import Equation
 from .kernels import in_few_kernels
-from .options import _options
+from .options import _for_few_kernels
 
 # Beyond so many multiplications in one operation, threads and XLA's own choices pay.
 _MOST_PRODUCTS = 2**17
-# Without this pass a sum is one vectorised loop, not a tree of them. Long sums need the tree's digits.
-_SMALL = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 # Under the options here XLA turns these into loops, which can stand in a kernel.
 _SCATTERS = frozenset(["scatter", "scatter-add", "scatter_add"])
 
 
-@cache
 def _known(level: int) -> dict[str, Any]:
-    options = _options() | _SMALL | {"xla_backend_optimization_level": level}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except (RuntimeError, ValueError):
-        return _options()
-    return options
+    options, name = _for_few_kernels(), "xla_backend_optimization_level"
+    return options | {name: level} if name in options else options
 
 
 def compiled_probe(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:

@@ -13,6 +13,12 @@ _WANTED = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# Without that pass a sum is one vectorised loop, not a tree of them. In float64 it has digits to spare.
+_FEW_KERNELS = {
+    "xla_backend_optimization_level": 2,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def _are_known(options: dict[str, Any]) -> bool:
@@ -31,11 +37,14 @@ def _options() -> dict[str, Any]:
     return {name: value for name, value in _WANTED.items() if _are_known({name: value})}
 
 
+@cache
+def _for_few_kernels() -> dict[str, Any]:
+    options = _options() | _FEW_KERNELS
+    return options if _are_known(options) else _options()
+
+
 def jitted(function: Callable[..., Any], vectorised: bool) -> Any:
-    options = _options()
-    if vectorised and "xla_backend_optimization_level" in options:
-        options = options | {"xla_backend_optimization_level": 2}
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=_for_few_kernels() if vectorised else _options())
 
 
 def quickly_compiled(function: Callable[..., Any], vectorised: bool = False) -> Callable[..., Any]:

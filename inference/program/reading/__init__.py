@@ -12,6 +12,7 @@ from .identity import (
     confirmed,
     identify,
     identity_of,
+    part_digest,
     trace_digest,
     unedited,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "identity_of",
     "is_masked_out",
     "is_scan",
+    "part_digest",
     "peel",
     "trace_digest",
     "unedited",

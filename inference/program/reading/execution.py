@@ -159,7 +159,13 @@ class Program:
     def _arguments(self, scan: Scan, carry: list[jax.Array], time: Any) -> tuple[Any, Any]:
         leaves, form = jax.tree.flatten(scan.inputs)
         fixed = self.fixed_inputs or {}
-        now = [jnp.asarray(fixed.get(index, leaf))[time] for index, leaf in enumerate(leaves)]
+        # With no negative index, the length leaves no mark on the step's jaxpr.
+        now = [
+            jax.lax.dynamic_index_in_dim(
+                jnp.asarray(fixed.get(index, leaf)), time, 0, False, allow_negative_indices=False
+            )
+            for index, leaf in enumerate(leaves)
+        ]
         return jax.tree.unflatten(jax.tree.structure(scan.init), carry), form.unflatten(now)
 
     def step(

@@ -10,6 +10,7 @@ import inspect
 from collections.abc import Callable, Collection, Generator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 from types import CodeType, SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.core import Tracer
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 from numpyro.distributions import Delta
 from numpyro.distributions.util import lazy_property
 from numpyro.primitives import Messenger
@@ -30,6 +31,7 @@ from .scans import Scan, is_scan
 from .sites import peel
 
 _NUMERIC = (int, float, complex, np.ndarray, np.generic, jax.Array)
+_LIBRARY_FOLDERS = tuple(str(Path(str(each.__file__)).parent) for each in (jax, numpyro))
 
 # JAX keeps the jaxprs of jitted functions, such as those of `jax.numpy`, so most come again.
 _digests: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
@@ -75,7 +77,7 @@ def _callback(equation: Any) -> Any:
     return _described([getattr(function, "__code__", None), cells])
 
 
-def _digest(closed: Any) -> str:
+def _digest(closed: Any, with_shapes: bool = True) -> str:
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = dict(
         zip(jaxpr.constvars, map(_constant, getattr(closed, "consts", ())), strict=False)
@@ -96,8 +98,26 @@ def _digest(closed: Any) -> str:
         )
         for equation in jaxpr.eqns
     ]
-    inputs = [str(variable.aval) for variable in jaxpr.invars]
+    inputs = [str(variable.aval) for variable in jaxpr.invars if with_shapes]
     return _hashed([inputs, equations, [name(variable) for variable in jaxpr.outvars]])
+
+
+def _hides_code(equation: Any) -> bool:
+    """Whether it calls a user's Python function, or has a derivative that a user has written."""
+    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    if name.startswith("custom_") and inner:
+        source = str(inner[0].debug_info.func_src_info).rpartition(" at ")[2]
+        if not source.startswith(_LIBRARY_FOLDERS):
+            return True
+    return "callback" in name or any(_hides_code(each) for jaxpr in inner for each in jaxpr.eqns)
+
+
+def part_digest(inputs: list[Any], equations: list[Any], outputs: list[Any], more: Any) -> Any:
+    """Of some equations, whatever the shapes of their `inputs`; None if they hide code."""
+    if any(map(_hides_code, equations)):
+        return None
+    part = SimpleNamespace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
+    return _hashed([_digest(part, with_shapes=False), _described(more)])
 
 
 def _is_plain(value: Any) -> bool:

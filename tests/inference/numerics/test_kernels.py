@@ -52,5 +52,11 @@ def test_inputs_that_the_compiler_finds_it_can_do_without():
             used = jnp.sin(used) + jnp.where(True, 1.0, cancelled) + empty.sum() + 0 * unread
         return used, cancelled
 
+    def with_constants(values):
+        table = jnp.sort(jnp.cos(jnp.arange(3.0)))
+        return function(values + table, table, jnp.sort(jnp.zeros((0, 2))), np.arange(3))
+
+    values = np.ones(3)
+    assert_alike(quickly_compiled(in_few_kernels(with_constants))(values), with_constants(values))
     arguments = np.arange(3.0), np.ones(3), np.zeros((0, 2)), np.arange(3)
     assert_alike(quickly_compiled(in_few_kernels(function))(*arguments), function(*arguments))
