@@ -2,8 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Generator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,6 @@ from ..inference.mixture import MixturePosterior
 from ..inference.program import Structure, Values
 from ..inference.receivers import (
     METHODS,
-    Arrays,
     Bursts,
     DeclaredSystem,
     Model,
@@ -123,50 +122,19 @@ class _Receiver(Contender):
             posterior, note = system.solve(method, key, keywords, self.num_particles)
             return posterior, "" if note == method else note
         # A system's `best` need not be the one that `solve` chooses, so the receiver itself runs.
-        bursts = Bursts(key[None], received[None], kwargs, {}, self.num_particles)
-        with _watching(system) as summarised:
-            found = system.methods[method](bursts)
+        found = system.methods[method](
+            Bursts(key[None], received[None], kwargs, {}, self.num_particles)
+        )
         note = "".join(found.notes)
         # A posterior that comes with a warning of its own only stands in for the receiver's.
         with warnings.catch_warnings(), suppress(FilterWarning):
             warnings.simplefilter("error", FilterWarning)
             for posterior in found.posteriors:
                 return posterior, note
-            if len(summarised) == 1 and _is_same_output(found.arrays, summarised[0][1]):
-                return summarised[0][0], note
         why = f" Here it is {note}." * bool(note)
         raise ValueError(
             f"The method {method!r} of {system.name} has no posterior to compare.{why}"
         )
-
-
-@contextmanager
-def _watching(system: Any) -> Generator[list[tuple[Result, Arrays]]]:
-    """Collects each posterior that a system turns into outputs, as a receiver may not return it."""
-    seen = []
-    if not isinstance(system, DeclaredSystem):
-        yield seen
-        return
-    plain = system.arrays
-
-    def arrays(posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
-        seen.append((posterior, plain(posterior, key, keywords)))
-        return seen[-1][1]
-
-    vars(system)["arrays"] = arrays
-    try:
-        yield seen
-    finally:
-        del vars(system)["arrays"]
-
-
-def _is_same_output(batch: Arrays, own: Arrays) -> bool:
-    """Whether a receiver's outputs, for a batch of one, are those of a posterior."""
-    pairs = [(batch[name][0], own[name]) for name in batch.keys() & own.keys()]
-    pairs = [(first, second) for first, second in pairs if np.shape(first) == np.shape(second)]
-    return bool(pairs) and all(
-        np.allclose(*map(np.nan_to_num, pair), rtol=1e-3, atol=1e-4) for pair in pairs
-    )
 
 
 def find_contender(system: System, method: str | None, num_particles: int | None) -> Contender:

@@ -16,8 +16,8 @@ from tqdm.auto import tqdm
 
 from ...inference import FilterError
 from ...inference.density import comparable_sites
-from ...inference.mcmc import Found, Target
-from ...inference.numerics import centre_of, fold, real_columns
+from ...inference.mcmc import Target
+from ...inference.numerics import centre_of, fold, host_random, quickly_compiled, real_columns
 from ...inference.program import Plan, Site, Structure, Variable, read
 from ...inference.receivers import Arrays, Settings, System
 from ...inference.results import Result
@@ -40,10 +40,8 @@ def _ranked_sites(model: Any, key: jax.Array, arguments: Settings, truth: Arrays
     if plan.symbols and any(site.period == 2 * np.pi for site in plan.structure.latent()):
         target = Target(plan, plan)
         if not target.obstacle():
-            point = jax.jit(lambda data, sites: target.search.joint(data).flatten(sites))(
-                data, truth
-            )
-            variables = target.variables(key, data, Found(np.tile(point, (1, 4, 1)), np.zeros(1)))
+            flatten = quickly_compiled(lambda data, sites: target.search.joint(data).flatten(sites))
+            variables = target.symmetry(host_random(key), data, np.asarray(flatten(data, truth)))[0]
     return [variables[name] for name in comparable_sites(plan, variables)]
 
 

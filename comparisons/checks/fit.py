@@ -1,6 +1,6 @@
 """Does a model fit at all? Tests on the one-step predictive residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ...inference import SMC, FilterError, Grid, MixtureKalman
+from ...inference.receivers import Settings, System
 from ...inference.smc import check_memory, check_steps, configure
 from ..display import Displayed, aligned
 from ..outcomes import INCONCLUSIVE
 from ..plotting import FILTER, NEUTRAL, REFERENCE, literal, panels
-from ..subjects import Subject, find_contender, one_burst, subject_system
+from ..subjects import Contender, Subject, find_contender, one_burst, subject_system
 from .predictive import predictive_pass, predictive_reruns
 from .ranks import uniform_ranks
 
@@ -72,19 +73,22 @@ class Fit(Displayed):
         residuals: By feature, normal scores (steps,): independent and standard normal if the model
             is right, and NaN where the observation is missing.
         tests: By feature and then "mean", "spread" or "correlation", the statistic and its p-value.
+        subject: The model, the method that predicted, and any setting that was shrunk.
     """
 
     verdict: str
     reason: str
     residuals: dict[str, np.ndarray]
     tests: dict[str, dict[str, tuple[float, float]]]
+    subject: str = ""
 
     def __repr__(self) -> str:
         rows = [["residual", "mean (0)", "spread (1)", "largest correlation (0)"]]
         for name, tests in self.tests.items():
             cells = [f"{value:.2f}, p = {chance:.1g}" for value, chance in tests.values()]
             rows.append([name, *cells, "none"][:4])
-        return f"{aligned(rows)}\n" * bool(self.tests) + f"Verdict: {self.verdict}. {self.reason}"
+        parts = self.subject, aligned(rows) * bool(self.tests)
+        return "\n".join([*filter(None, parts), f"Verdict: {self.verdict}. {self.reason}"])
 
     def plot(self) -> Figure:
         """For each feature, the residuals by step with a running mean, their histogram and correlation."""
@@ -140,7 +144,7 @@ def check_fit(
     received: Any,
     /,
     *,
-    method: str = "best",
+    method: str | None = None,
     num_particles: int | None = None,
     **settings: Any,
 ) -> Fit:
@@ -149,16 +153,30 @@ def check_fit(
     Args:
         model: A name in the zoo, `file.py:function`, a NumPyro program, an `SMC`, a
             `MixtureKalman` or a `Grid`.
-        method: The receiver that predicts; for `best`, the particle filter does. One without
-            particles runs again for each step.
+        method: The receiver that predicts; None takes the particle filter. Any other runs as
+            under `estimate`, and again for each step. The filter stands in for a `best` that cannot
+            predict, and the result says so.
         num_particles: None takes the system's default. Too few can look like a misfit.
         settings: The model's keywords.
     """
     system = subject_system(model)
-    contender = find_contender(system, None if method == "best" else method, num_particles)
+    contender = find_contender(system, method, num_particles)
     if received is None:
         raise ValueError("A fit is checked on samples, and received is None.")
+    try:
+        return _check(system, contender, key, received, settings)
+    except ValueError as error:
+        if method != "best":
+            raise
+        fit = _check(system, find_contender(system, None, num_particles), key, received, settings)
+        return replace(fit, subject=f"{fit.subject} It stands in for best: {error}")
+
+
+def _check(
+    system: System, contender: Contender, key: jax.Array, received: Any, settings: Settings
+) -> Fit:
     case = one_burst(system, key, received, settings, contender.as_estimated)
+    subject = f"{system.name}, method {contender.name}. {case.note}".rstrip()
     pass_key, tie_key = jax.random.split(key)
     if isinstance(contender.algorithm, SMC):
         config, data = configure(contender.algorithm, case.keywords)
@@ -168,12 +186,14 @@ def check_fit(
             check_steps(config, steps)
         except FilterError as error:
             if np.isneginf(steps.log_predictive[~np.isfinite(steps.log_predictive)][0]):
-                return Fit(MISFIT, str(error), {}, {})
+                return Fit(MISFIT, str(error), {}, {}, subject)
             raise
     elif isinstance(contender.algorithm, MixtureKalman | Grid | None):
         sites = predictive_reruns(contender, pass_key, case)
     else:
-        raise ValueError(f"The method {method!r} of {system.name} makes no predictions to check.")
+        raise ValueError(
+            f"The method {contender.name!r} of {system.name} makes no predictions to check."
+        )
     if not sites:
         raise ValueError(f"{system.name} observes nothing in its scan, so it predicts nothing.")
     random, residuals = (
@@ -188,4 +208,4 @@ def check_fit(
             residuals[label] = np.where(np.isnan(values[0]), np.nan, scores)
     counts = {name: int(np.sum(~np.isnan(scores))) for name, scores in residuals.items()}
     tests = {name: _tests(scores) for name, scores in residuals.items() if counts[name] > 1}
-    return Fit(*_conclude(tests, max(counts.values())), residuals, tests)
+    return Fit(*_conclude(tests, max(counts.values())), residuals, tests, subject)

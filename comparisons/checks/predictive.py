@@ -154,13 +154,15 @@ def predictive_reruns(
             f"To predict with {contender.name}, received needs the steps on its first axis; "
             "use the particle filter."
         )
+    # What a receiver reads off the samples is given to it, as its model must be the same each time.
+    given = contender.given(case) | case.keywords
     with unedited(), warnings.catch_warnings():
         # The residuals are the verdict on the fit, so the method's own would only repeat it.
         warnings.simplefilter("ignore", FilterWarning)
         for time, own_key in enumerate(jax.random.split(key, structure.length)):
             past, (draw_key, noise_key) = received * 1.0, jax.random.split(own_key)
             past[time:] = np.nan
-            posterior = contender.run(draw_key, **case.keywords | {"received": past})[0]
+            posterior = contender.run(draw_key, **given | {"received": past})[0]
             draws = draws_of(posterior, draw_key, draw_key, _CLOUD + REPLICATES, structure)[0]
             latent = {site.name: draws[site.name] for site in structure.latent()}
             found.append(jax.device_get(_features_at(structure, data, latent, noise_key, time)))

@@ -1,12 +1,11 @@
 """A comparison for a system by name, on a recording or on a simulated burst."""
 
-from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 
-from ...inference import PMMH, FilterError, GridReference
+from ...inference import PMMH, GridReference
 from ...inference.receivers import (
     Model,
     Settings,
@@ -20,6 +19,7 @@ from .comparison import NUM_RUNS, Judge
 from .report import Report
 from .runs import Runner
 
+_NOT_JUDGED = "The method best is not judged."
 _REFERENCES = {
     "nuts": lambda system, model, shown: system.reference(shown),
     "grid": lambda system, model, shown: GridReference(model),
@@ -94,25 +94,23 @@ def compare(
         received, settings = _pick(system, received, settings, burst)
     case = one_burst(system, burst_key, received, settings, contender.as_estimated)
 
-    source = _REFERENCES[reference](system, contender.model, progress_bar)
-    runner = Runner(contender, filter_key, (), contender.given(case))
-    if not (hasattr(source, "obstacle") and source.obstacle(**case.keywords)):
-        # A method without a posterior is refused before the reference's long work. One that fails
-        # will fail again, and get its verdict.
-        with suppress(FilterError):
-            runner.start()
-    found = source.run(reference_key, **case.keywords)
-    judge = Judge(found, contender.model, (), case.keywords)
-    report = judge.report(runner, NUM_RUNS, progress_bar)
-    report.title, report.shrunk = system.name, case.shrunk
-    report.notes += [case.note] * bool(case.shrunk)
-    if method is None and not found.problem:
+    runners, notes = [Runner(contender, filter_key, (), contender.given(case))], []
+    if method is None:
         try:
-            best = _best(system, case, filter_key, num_particles)
-            report.beside = judge.report(best, NUM_RUNS, progress_bar)
+            runners.append(_best(system, case, filter_key, num_particles))
+        except ValueError as error:
+            notes.append(f"{_NOT_JUDGED} {error}")
+    source = _REFERENCES[reference](system, contender.model, progress_bar)
+    judge = Judge.by(source, reference_key, runners, (), case.keywords)
+    report = judge.report(runners[0], NUM_RUNS, progress_bar)
+    report.title, report.shrunk = system.name, case.shrunk
+    report.notes += [case.note] * bool(case.shrunk) + notes
+    if runners[1:] and not report.reference.problem:
+        try:
+            report.beside = judge.report(runners[1], NUM_RUNS, progress_bar)
             report.beside.title, report.beside.shrunk = system.name, case.shrunk
         except ValueError as error:
-            report.notes.append(f"The method best is not judged. {error}")
+            report.notes.append(f"{_NOT_JUDGED} {error}")
     offsets = [each.pooled for each in report._quantities if each.site == "cfo" and each.last]
     if sample_rate and offsets and system.cfo_in_cycles_per_sample:
         hertz = offsets[0] * sample_rate

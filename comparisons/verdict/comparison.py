@@ -1,11 +1,13 @@
 """Runs a method repeatedly, and judges it by a reference."""
 
+from contextlib import suppress
 from typing import Any
 
 import jax
 
 from ...inference import PMMH, FilterError, NUTSReference
-from ...inference.program import Cache
+from ...inference.numerics import meanwhile
+from ...inference.program import Cache, Data, Structure
 from ...inference.receivers import units_of
 from ...inference.results import Reference
 from ...models.blocks import whole_number
@@ -19,6 +21,10 @@ _DOUBLINGS = 2
 NUM_RUNS = 8
 
 
+def _read(model: Any, args: Any, kwargs: Any) -> tuple[Structure, Data]:
+    return Cache(model, lambda structure: structure).find(args, kwargs)
+
+
 class Judge:
     """A reference's result on one burst, by which any number of methods can be judged.
 
@@ -28,7 +34,7 @@ class Judge:
 
     def __init__(self, reference: Reference, model: Any, args: Any, kwargs: Any) -> None:
         self._reference, self._model, self._notes = reference, model, list[str]()
-        structure, data = Cache(model, lambda structure: structure).find(args, kwargs)
+        structure, data = _read(model, args, kwargs)
         self._targets = Targets([], [], structure, False)
         if not reference.modes:
             self._has_pmmh = "PMMH" not in reference.method and not (
@@ -47,6 +53,36 @@ class Judge:
         ]
         symbols, self._notes = symbols_of(reference, structure, data)
         self._targets = Targets(quantities, symbols, structure, smooths)
+
+    @classmethod
+    def by(
+        cls, source: Any, key: jax.Array, runners: list[Runner], args: Any, kwargs: Any
+    ) -> "Judge":
+        """Runs the reference `source`, and starts the methods that it is to judge.
+
+        Raises:
+            ValueError: If the first method has no posterior, without waiting for the reference.
+        """
+        model = runners[0].contender.model
+
+        def start(count: int, structure: Structure | None) -> None:
+            # A method that fails will fail again, and get its verdict or its note then.
+            for index, runner in enumerate(runners[:count]):
+                with suppress(ValueError if index else FilterError):
+                    runner.start(structure)
+
+        if isinstance(source, Reference):
+            found = source
+        elif hasattr(source, "obstacle") and source.obstacle(*args, **kwargs):
+            found = source.run(key, *args, **kwargs)
+        elif isinstance(source, NUTSReference):
+            structure = _read(model, args, kwargs)[0]
+            with meanwhile(lambda: start(len(runners), structure)):
+                found = source.run(key, *args, **kwargs)
+        else:
+            start(1, None)
+            found = source.run(key, *args, **kwargs)
+        return cls(found, model, args, kwargs)
 
     def _decide(
         self, runner: Runner, num_runs: int, progress_bar: bool
@@ -136,9 +172,6 @@ class Comparison:
     def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Report:
         """Compares the two on the burst that `args` and `kwargs` give to the model."""
         reference_key, filter_key = jax.random.split(key)
-        reference = self._reference
-        if not isinstance(reference, Reference):
-            reference = reference.run(reference_key, *args, **kwargs)
-        judge = Judge(reference, self._contender.model, args, kwargs)
         runner = Runner(self._contender, filter_key, args, kwargs)
+        judge = Judge.by(self._reference, reference_key, [runner], args, kwargs)
         return judge.report(runner, self._num_runs, self._progress_bar)

@@ -1,5 +1,6 @@
 """How many particles are enough? Error against the reference, and time, by their number."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ...inference import FilterWarning
+from ...inference.receivers import Settings, System
 from ...inference.results import Reference
 from ...models.blocks import whole_number
 from ..display import Displayed, aligned
 from ..plotting import NEUTRAL, literal, panels
-from ..subjects import Contender, Subject, one_burst, subject_system
+from ..subjects import Subject, find_contender, is_random, one_burst, subject_system
 from .comparison import Judge
 from .equivalence import AGREES
 from .report import Report
@@ -29,10 +32,12 @@ class ParticleStudy(Displayed):
             root mean square in the reference's standard deviations; `log_evidence_sd` between
             runs; the median `seconds` of filtering and smoothing, without compilation; `verdict`.
         reports: The whole comparison, by number of particles.
+        subject: The model, the method, and any setting that was shrunk.
     """
 
     dataset: xr.Dataset
     reports: dict[int, Report]
+    subject: str = ""
 
     @property
     def enough(self) -> int | None:
@@ -47,10 +52,11 @@ class ParticleStudy(Displayed):
             error = np.fmax.reduce(row["error"].values, initial=np.nan)
             numbers = (error, row["log_evidence_sd"], row["seconds"])
             rows.append([str(count), *(f"{float(each):.2g}" for each in numbers), report.verdict])
+        table = f"{self.subject}\n{aligned(rows)}".lstrip()
         if self.enough is None:
             largest = max(self.reports)
-            return f"{aligned(rows)}\n{largest} are not shown to be enough. {self.reports[largest].reason}"
-        return f"{aligned(rows)}\n{self.enough} particles are enough for this burst."
+            return f"{table}\n{largest} are not shown to be enough. {self.reports[largest].reason}"
+        return f"{table}\n{self.enough} particles are enough for this burst."
 
     def plot(self) -> Figure:
         figure, (errors, times) = panels(2, 2, height=3)
@@ -84,6 +90,22 @@ def _row(report: Report) -> tuple[dict[str, float], float, float]:
     return errors, float(np.std(runs.log_evidences, ddof=1)), float(seconds)
 
 
+def _has_particles(
+    system: System, method: str | None, count: int, key: jax.Array, burst: tuple[Any, Settings]
+) -> bool:
+    """A receiver chooses its algorithm for each burst, so only a run can tell."""
+    contender = find_contender(system, method, count)
+    if contender.algorithm is not None:
+        return contender.num_particles is not None
+    case = one_burst(system, key, *burst, as_estimated=True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FilterWarning)
+            return is_random(contender.run(key, **contender.given(case))[0])
+    except ValueError:
+        return False
+
+
 def particle_study(
     model: Subject,
     key: jax.Array,
@@ -91,7 +113,7 @@ def particle_study(
     /,
     *,
     counts: Sequence[int] = (30, 100, 300, 1000),
-    method: str = "best",
+    method: str | None = None,
     reference: Any = None,
     num_runs: int = 8,
     progress_bar: bool = False,
@@ -103,22 +125,27 @@ def particle_study(
         model: A name in the zoo, `file.py:function`, a NumPyro program, or an `SMC`.
         received: The samples. None simulates a burst.
         counts: The numbers of particles.
-        method: The receiver whose particles are counted; for `best`, those of the particle filter.
+        method: The receiver whose particles are counted, which runs as under `estimate`. None
+            takes the particle filter; so does `best` if it uses no particles, and the result says so.
         reference: As for `Comparison`; by default the system's.
         num_runs: As for `Comparison`.
         settings: The model's keywords.
     """
     system = subject_system(model)
-    system.check_method(method)
     if np.ndim(counts) != 1 or not len(counts):
         raise ValueError("counts must be a list of numbers of particles, with at least one.")
     counts = sorted({whole_number("Each of counts", count, 1) for count in counts})
-    filters = {count: Contender(system.filter(method, count)) for count in counts}
-    if filters[counts[0]].num_particles is None:
-        raise ValueError(f"The method {filters[counts[0]].name} has no particles to count.")
     num_runs = whole_number("num_runs", num_runs, 3)
     burst_key, reference_key, filter_key = jax.random.split(key, 3)
-    arguments = one_burst(system, burst_key, received, settings).keywords
+    remark = ""
+    if not _has_particles(system, method, counts[-1], burst_key, (received, settings)):
+        if method != "best" or not _has_particles(system, None, 1, burst_key, (received, settings)):
+            raise ValueError(f"The method {method or 'given'} has no particles to count.")
+        method, remark = None, " The method best has no particles to count here."
+    filters = {count: find_contender(system, method, count) for count in counts}
+    case = one_burst(system, burst_key, received, settings, filters[counts[0]].as_estimated)
+    subject = f"{system.name}, method {filters[counts[0]].name}.{remark} {case.note}".rstrip()
+    arguments = case.keywords
     reference = reference or system.reference(progress_bar)
     if not isinstance(reference, Reference):
         reference = reference.run(reference_key, **arguments)
@@ -126,7 +153,7 @@ def particle_study(
     for count, contender in filters.items():
         own_key = jax.random.split(jax.random.fold_in(filter_key, count))[1]
         # One after the other, as they are timed.
-        runner = Runner(contender, own_key, (), arguments, together=False)
+        runner = Runner(contender, own_key, (), contender.given(case), together=False)
         reports[count] = judge.report(runner, num_runs, progress_bar)
     errors, spreads, seconds = zip(*map(_row, reports.values()), strict=True)
     quantities = list(dict.fromkeys(name for row in errors for name in row))
@@ -137,4 +164,5 @@ def particle_study(
         "seconds": ("particles", list(seconds)),
         "verdict": ("particles", [report.verdict for report in reports.values()]),
     }
-    return ParticleStudy(xr.Dataset(arrays, {"particles": counts, "quantity": quantities}), reports)
+    dataset = xr.Dataset(arrays, {"particles": counts, "quantity": quantities})
+    return ParticleStudy(dataset, reports, subject)

@@ -1,6 +1,5 @@
 """A method's repeated runs, and what is kept of them."""
 
-import contextvars
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -11,8 +10,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ...inference import SMC, FilterWarning
-from ...inference.numerics import in_threads
-from ...inference.program import Structure, unedited
+from ...inference.numerics import host_key, host_random, in_threads
+from ...inference.program import Structure, Values, unedited
 from ...inference.results import Result, sample_last
 from ..subjects import Contender, draws_of, is_random
 from .equivalence import Quantity
@@ -29,7 +28,7 @@ class FilterRuns:
     Attributes:
         note: What ran, in a few words.
         count: Of the runs; or, if the method is not `random`, of the sets of draws from its one run.
-        seconds: (filtering, smoothing), for each run that had the machine to itself.
+        seconds: (filtering, smoothing), for each run that had no other beside it.
     """
 
     note: str = ""
@@ -71,13 +70,15 @@ class Runner:
         self, contender: Contender, key: jax.Array, args: Any, kwargs: Any, together: bool = True
     ) -> None:
         self.contender, self.runs = contender, FilterRuns()
-        self._key, self._args, self._kwargs = key, args, kwargs
+        self._seed, self._args, self._kwargs = host_random(key).integers(2**63), args, kwargs
         # Only a plain `SMC` is known to trace nothing after its first run.
         self._together = together and type(contender.algorithm) is SMC
         self._first: tuple[Result, float] | None = None
+        self._early: tuple[tuple[Values, Values, Values], float] | None = None
 
-    def _keys(self, index: int) -> jax.Array:
-        return jax.random.split(jax.random.fold_in(self._key, index), 3)
+    def _keys(self, index: int) -> list[jax.Array]:
+        random = np.random.default_rng([self._seed, index])
+        return [host_key(random) for _ in range(3)]
 
     def _solve(self, index: int) -> tuple[Result, float]:
         start = time.perf_counter()
@@ -95,27 +96,37 @@ class Runner:
             finally:
                 self.runs.warnings += [str(warning.message) for warning in caught]
 
-    def start(self) -> None:
-        """Makes the first run, which shows whether the method has a posterior at all."""
+    def _draw(self, posterior: Result, index: int, structure: Structure) -> tuple[Any, float]:
+        start = time.perf_counter()
+        drawn = draws_of(posterior, *self._keys(index)[1:], count=_DRAWS, structure=structure)
+        return drawn, time.perf_counter() - start
+
+    def start(self, structure: Structure | None = None) -> None:
+        """Makes the first run, which shows whether the method has a posterior at all.
+
+        With the burst's `structure` it is smoothed too, so that nothing is left to compile.
+        """
 
         def work() -> None:
             self._first = self._first or self._solve(0)
+            if structure is not None:
+                self._early = self._draw(self._first[0], 0, structure)
 
         self._noting_warnings(work)
 
     def _run(self, index: int, targets: Targets) -> _Run:
         assert self._first is not None
         posterior, seconds = self._solve(index) if index and self.runs.random else self._first
-        (_, smooth_key, last_key), start = self._keys(index), time.perf_counter()
-        sites = {quantity.site for quantity in targets.quantities}
+        sites, smoothing = {quantity.site for quantity in targets.quantities}, 0.0
         smoothed = last = laws = {}
         if not targets.smooths:
-            smoothed = last = jax.device_get(sample_last(posterior, last_key, _DRAWS))
+            smoothed = last = jax.device_get(sample_last(posterior, self._keys(index)[2], _DRAWS))
         if targets.smooths or sites - last.keys():
-            smoothed, last, laws = draws_of(
-                posterior, smooth_key, last_key, _DRAWS, targets.structure
+            early = None if index else self._early
+            (smoothed, last, laws), smoothing = early or self._draw(
+                posterior, index, targets.structure
             )
-        times = seconds, time.perf_counter() - start
+        times = seconds, smoothing
         if lacking := sorted(sites - smoothed.keys()):
             raise ValueError(f"The filter's model lacks the reference's site {lacking[0]!r}.")
         found = {each.label: each.summarise(smoothed, laws) for each in targets.symbols}
@@ -150,8 +161,8 @@ class Runner:
             for index in wanted[:alone]:
                 self._keep(run := counted(index))
                 self.runs.seconds.append(run.seconds)
-            if rest := [(contextvars.copy_context(), index) for index in wanted[alone:]]:
-                for run in in_threads(lambda each: each[0].run(counted, each[1]), rest):
+            if rest := wanted[alone:]:
+                for run in in_threads(counted, rest):
                     self._keep(run)
 
         with (

@@ -10,6 +10,7 @@ from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes
 from .proposals import LAPLACE, LINEARIZED, Advance, Proposal, ProposalContext, Proposer, Randomness
 from .symmetry import comparable_sites, symmetric_variables
+from .trellis import Paths, Surveyor, Trellis, by_step, forward, joint_weights, steers, unsummed
 
 __all__ = [
     "Advance",
@@ -18,17 +19,25 @@ __all__ = [
     "LAPLACE",
     "LINEARIZED",
     "Particle",
+    "Paths",
     "Proposal",
     "ProposalContext",
     "Proposer",
     "Randomness",
     "States",
+    "Surveyor",
+    "Trellis",
+    "by_step",
     "chain_sites",
     "comparable_sites",
     "complete",
     "continuous_sites",
+    "forward",
+    "joint_weights",
     "map_batched",
     "particle_axes",
     "shifting_support",
+    "steers",
     "symmetric_variables",
+    "unsummed",
 ]

@@ -15,7 +15,7 @@ import numpy as np
 from ...models.blocks import whole_number
 from ..density import Joint, comparable_sites, complete, symmetric_variables
 from ..errors import FilterError, FilterWarning
-from ..numerics import take
+from ..numerics import by_count, host_key, host_random, quickly_compiled, take
 from ..program import Cache, Data, Structure, Values, Variable
 from ..results import Mode, Moments, Reference, Result, check_residuals
 from .state import StateSolver
@@ -32,8 +32,8 @@ class _Compiled:
         tables = Tables(structure)
         self.plan = plan = tables.plan
         self.solver: Any = (StateSolver if tables.state else StaticSolver)(tables, fast)
-        self.complete = jax.jit(lambda *rest: complete(plan, plan, *rest)[0], static_argnums=3)
-        self._shifted = jax.jit(jax.vmap(self._shifted_path, (0, None, None, None, None)))
+        self.complete = by_count(lambda *rest, count: complete(plan, plan, *rest, count)[0])
+        self._shifted = quickly_compiled(jax.vmap(self._shifted_path, (0, None, None, None, None)))
 
     def _shifted_path(
         self, shift: jax.Array, kept: Any, key: jax.Array, draw: Values, data: Data
@@ -99,10 +99,9 @@ class GridPosterior(Result):
     def sample(self, key: jax.Array, num_samples: int = 1000) -> Values:
         """Independent joint draws given all the data, shaped as `MCMC.get_samples()`."""
         num_samples = whole_number("num_samples", num_samples, 1)
-        grid_key, rest_key = jax.random.split(key)
-        random = np.random.default_rng(np.asarray(jax.random.bits(grid_key, (4,))))
+        random = host_random(key)
         draws = self._compiled.solver.draw(random, self._data, self._solution.grid, num_samples)
-        return self._compiled.complete(rest_key, self._data, draws, int(num_samples))
+        return self._compiled.complete(int(num_samples))(host_key(random), self._data, draws)
 
     def _reference(self, key: jax.Array, chains: int, num_draws: int) -> Reference:
         draws, plan = self.sample(key, chains * num_draws), self._compiled.plan

@@ -5,7 +5,6 @@ It shares the program's density with the filters, and nothing else.
 """
 
 from .nuts import NUTSReference
-from .search import Found
 from .target import Target
 
-__all__ = ["Found", "NUTSReference", "Target"]
+__all__ = ["NUTSReference", "Target"]

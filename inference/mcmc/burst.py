@@ -68,11 +68,6 @@ class Layout(NamedTuple):
         return self.sweeps and not self.sampled
 
 
-def unsummed(plan: Plan) -> list[Variable]:
-    """The discrete sites that do not sum out step by step, the static ones first."""
-    return [v for v in plan.with_role("static") + plan.with_role("sampled") if v.discrete]
-
-
 class Burst:
     """A plan bound to data. `method` says in a few words what is done about the discrete sites."""
 
@@ -89,9 +84,6 @@ class Burst:
     def layout(self) -> Layout:
         entries, columns = 1 + len(self.times), self.joint.first_columns()
         return Layout(self.steps, entries, self.size, columns, self.sampled, self.unread)
-
-    def by_step(self, values: Values) -> Values:
-        return {name: part for name, part in values.items() if not self.plan.variables[name].static}
 
     def flatten(self, values: Values) -> jax.Array:
         return self.joint.flatten(values)

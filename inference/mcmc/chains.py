@@ -9,12 +9,13 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from ..numerics import in_threads
+from ..numerics import Staged, host_key
 from .burst import Burst
 
 CHUNK = 100
 _WARMUP = 4 * CHUNK
 _MAX_DENSE_SIZE = 30
+_UNKNOWN_ENERGY = 1e30
 
 
 class Chains(NamedTuple):
@@ -34,7 +35,7 @@ class Sampler:
 
     def __init__(self, burst: Callable[[Any], Burst]) -> None:
         self._burst = burst
-        self._chunk = jax.jit(self._draw_chunk)
+        self._chunk = Staged(self._draw_chunk)
 
     def _draw_chunk(
         self,
@@ -58,16 +59,19 @@ class Sampler:
         initialise, step = hmc(potential_fn_gen=potential, algo="NUTS")
         origin = jnp.zeros(max(size, 1))
         first = initialise(
-            # Where each draw computes its own first gradient, this one need not be compiled.
-            ParamInfo(origin, jnp.zeros(()), origin) if sweeps else origin,
+            ParamInfo(origin, jnp.full((), _UNKNOWN_ENERGY, origin.dtype), origin),
             _WARMUP,
             step_size=0.3,
             dense_mass=size <= _MAX_DENSE_SIZE,
             target_accept_prob=target,
             max_tree_depth=8,
             model_args=(start[size:],),
-            rng_key=key,
+            rng_key=jax.random.key_data(key),
         )
+        # So that the density is not compiled once more for the start, the warm-up's first
+        # trajectory finds the energy and the gradient there: its steps are too short to move.
+        tiny = jnp.full_like(first.adapt_state.step_size, 1e-12)
+        first = first._replace(adapt_state=first.adapt_state._replace(step_size=tiny))
         if state is None:
             return first, start[size:]
 
@@ -87,9 +91,21 @@ class Sampler:
         state, (*each, laws) = jax.lax.scan(draw, state, length=CHUNK)
         return state, each, {name: law.mean(axis=0) for name, law in laws.items()}
 
+    def _first_call(
+        self, key: jax.Array, data: Any, start: np.ndarray, factor: np.ndarray, target: float
+    ) -> tuple[Any, ...]:
+        arguments = True, key, data, start, factor, target
+        like = self._chunk.trace(None, *arguments)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like), *arguments
+
+    def trace(self, data: Any, start: np.ndarray, size: int) -> None:
+        """As `Staged.trace`, for points like `start` with `size` continuous coordinates."""
+        key, factor = host_key(np.random.default_rng(0)), np.eye(size, dtype=start.dtype)
+        self._chunk.trace(*self._first_call(key, data, start, factor, 0.5))
+
     def run(
         self,
-        key: jax.Array,
+        random: np.random.Generator,
         data: Any,
         starts: np.ndarray,
         factor: np.ndarray,
@@ -98,20 +114,11 @@ class Sampler:
         tick: Callable[[int], Any],
     ) -> Chains:
         """One chain from each of `starts`. `target` is the acceptance rate to tune for."""
-        arguments = [
-            (jax.random.bits(own_key, (2,), jnp.uint32), data, start, factor, target)
-            for own_key, start in zip(jax.random.split(key, len(starts)), starts, strict=True)
-        ]
-        like = self._chunk.eval_shape(None, True, *arguments[0])
-        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-        compiled = self._chunk.lower(blank, True, *arguments[0]).compile()
-        states, chunks = [blank] * len(starts), []
-        for index in range(-(-(_WARMUP + draws) // CHUNK)):
-            calls = [
-                (state, index == 0, *own) for state, own in zip(states, arguments, strict=True)
-            ]
-            results = in_threads(lambda call: jax.device_get(compiled(*call)), calls)
-            states = [result[0] for result in results]
+        factor, chunks = factor.astype(starts.dtype), []
+        calls = [self._first_call(host_key(random), data, each, factor, target) for each in starts]
+        for _ in range(-(-(_WARMUP + draws) // CHUNK)):
+            results = self._chunk.each(calls)
+            calls = [(new[0], False, *old[2:]) for new, old in zip(results, calls, strict=True)]
             chunks.append(jax.tree.map(lambda *parts: np.stack(parts), *(r[1:] for r in results)))
             tick(CHUNK * len(starts))
         each, laws = zip(*chunks[_WARMUP // CHUNK :], strict=True)

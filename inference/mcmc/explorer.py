@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import softmax
 from tqdm.auto import tqdm
 
 from ..density import continuous_sites
+from ..numerics import reclaim_tracing
 from ..results import Draws, Mode, diagnose, failed_check, side_by_side
 from .chains import Sampler
 from .search import POPULATIONS, Found
@@ -28,20 +28,20 @@ class Explorer:
     def __init__(
         self,
         target: Target,
-        key: jax.Array,
+        random: np.random.Generator,
         data: Any,
         found: Found,
         num_draws: int,
         progress: bool,
     ) -> None:
         self.target, self.data, self.num_draws, self.progress = target, data, num_draws, progress
-        self.keys = iter(jax.random.split(key, 8 * _MAX_MODES))
+        self.random = random
         self.doubt: str | None = None
-        self.variables, self.ambiguous = target.symmetry(next(self.keys), data, found)
+        self.variables, self.ambiguous = target.symmetry(random, data, found.points[0, 0])
         sampled = continuous_sites(target.plan) + target.layout.sampled
         self.sites = [self.variables[site.name] for site in sampled]
         self.points = found.points.reshape(-1, found.points.shape[-1])
-        self.members: Draws = jax.device_get(target.values(self.points, data))
+        self.members: Draws = target.values(self.points, data)
         # A population that missed the main mode has a low evidence, and so no say.
         self.found, trust = found, softmax(found.log_evidences)
         self.weights = np.repeat(trust, found.points.shape[1]) / found.points.shape[1]
@@ -67,10 +67,12 @@ class Explorer:
                 disable=not self.progress,
             ) as bar:
                 chains = target.sampler.run(
-                    next(self.keys), self.data, starts, factor, draws, rate, bar.update
+                    self.random, self.data, starts, factor, draws, rate, bar.update
                 )
-            sites, probabilities = target.sites(next(self.keys), self.data, chains.points)
+            sites, probabilities = target.sites(self.random, self.data, chains.points)
             probabilities |= chains.laws
+            # ArviZ's warnings are filtered here, and all threads share those filters too.
+            reclaim_tracing()
             diagnostics = diagnose(self.sites, sites, probabilities) | {
                 "divergences": int(chains.diverging.sum()),
                 "leapfrog steps": float(chains.leaps.mean()),
@@ -92,13 +94,13 @@ class Explorer:
         nearest = among[np.argsort(distances)]
         return self.points[nearest[np.linspace(0, len(nearest) // 12, CHAINS).astype(int)]]
 
-    def explore(self, random: np.random.Generator) -> tuple[list[Mode], str | None]:
+    def explore(self) -> tuple[list[Mode], str | None]:
         """The modes, and what went wrong, if anything."""
         modes, labels, stragglers = [], np.full(len(self.points), -1), 0
         while (rest := self.weights * (labels < 0)).sum() > _NEGLIGIBLE:
             if len(modes) == _MAX_MODES:
                 return modes, f"the posterior has more than {_MAX_MODES} modes"
-            index = random.choice(len(rest), p=rest / rest.sum())
+            index = self.random.choice(len(rest), p=rest / rest.sum())
             mode = self.sample(self._neighbours(index, np.flatnonzero(labels < 0)))
             shared = any(self._covers(other, mode.draws, 2).mean() > 0.05 for other in modes)
             labels[(labels < 0) & self._covers(mode, self.members, 1)] = len(modes)
@@ -121,7 +123,7 @@ class Explorer:
     def _shares(self, modes: list[Mode], found: Found) -> np.ndarray:
         """The part of each population that lies in each mode, (populations, modes)."""
         points = found.points.reshape(-1, found.points.shape[-1])
-        members = jax.device_get(self.target.values(points, self.data))
+        members = self.target.values(points, self.data)
         inside = np.stack([self._covers(mode, members, 1) for mode in modes], axis=-1)
         counts = inside.reshape(POPULATIONS, -1, len(modes)).sum(axis=1) + 1e-9
         return counts / counts.sum(axis=1, keepdims=True)
@@ -140,6 +142,6 @@ class Explorer:
             enough = len(shares) >= POPULATIONS * _MAX_SEARCHES
             if not refine or enough or covariance.max() < _WEIGHT_ERROR**2:
                 return weights, covariance
-            found = self.target.search.run(next(self.keys), self.data, self.progress)
+            found = self.target.search.run(self.random, self.data, self.progress)
             shares = np.concatenate([shares, self._shares(modes, found)])
             log_evidences = np.concatenate([log_evidences, found.log_evidences])

@@ -1,67 +1,19 @@
-"""Sums discrete sites out over their trellis by the forward algorithm, and draws them backwards."""
+"""Bursts whose discrete sites have a trellis."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import logsumexp
 
-from ..density import Particle, Proposer, continuous_sites
-from ..numerics import categorical, take
+from ..density import Paths, Trellis, forward, joint_weights
 from ..program import Data, Plan, Values
-from .burst import Burst, Swept, Terms, unsummed
-from .trellis import Branching, Memory, Trellis, resolution
-
-# In place of −inf, since the gradient of a sum over −inf alone is NaN.
-_FLOOR = -1e30
-
-
-def steers(plan: Plan) -> bool:
-    """Whether the prior of a continuous site depends on a discrete one that has memory."""
-    names, densities = {site.name for site in unsummed(plan)}, plan.structure.flow["density"]
-    return any(densities[site.name].sources & names for site in continuous_sites(plan))
-
-
-def _total(weights: Any) -> jax.Array:
-    impossible = weights.log_prior == -jnp.inf
-    return jnp.where(impossible, -jnp.inf, weights.log_prior + weights.log_likelihood)
+from .burst import Burst, Swept, Terms
 
 
 def _tempered(weights: Any, power: jax.Array) -> jax.Array:
-    total = _total(weights._replace(log_likelihood=power * weights.log_likelihood))
+    total = joint_weights(weights._replace(log_likelihood=power * weights.log_likelihood))
     return jnp.where(power > 0, total, 0)
-
-
-def _advance(belief: jax.Array, table: jax.Array, successors: jax.Array) -> tuple[Any, Any]:
-    """The next states' log-weights less a constant, and that constant."""
-    branches, ends = jnp.maximum(belief[:, None] + table, _FLOOR).ravel(), successors.ravel()
-    peaks = jnp.full_like(belief, _FLOOR).at[ends].max(jax.lax.stop_gradient(branches))
-    mass = jnp.zeros_like(belief).at[ends].add(jnp.exp(branches - peaks[ends]))
-    return peaks - peaks.max() + jnp.log(jnp.where(mass > 0, mass, 1)), peaks.max()
-
-
-def _forward(first: jax.Array, tables: jax.Array, successors: jax.Array) -> tuple[Any, Any]:
-    """The states' log-law before each step, (steps, states), and each entry's log-weight."""
-
-    def step(belief: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
-        following, shift = _advance(belief, *inputs)
-        return following, (belief, shift)
-
-    last, (beliefs, shifts) = jax.lax.scan(step, first, (tables, successors))
-    masses = logsumexp(jnp.vstack([beliefs, last]), axis=1)
-    return beliefs - masses[:-1, None], jnp.append(masses[0], shifts + jnp.diff(masses))
-
-
-def _smooth(first: jax.Array, tables: jax.Array, successors: jax.Array) -> tuple[Any, Any]:
-    """`_forward`'s beliefs, and the branches' posterior: the gradient of the log of their sum."""
-
-    def total(tables: jax.Array) -> tuple[jax.Array, jax.Array]:
-        beliefs, totals = _forward(first, tables, successors)
-        return totals.sum(), beliefs
-
-    posterior, beliefs = jax.grad(total, has_aux=True)(tables)
-    return beliefs, jnp.maximum(posterior, 0)
 
 
 class SummedBurst(Burst):
@@ -71,150 +23,32 @@ class SummedBurst(Burst):
 
     def __init__(self, plan: Plan, data: tuple[Data, Trellis]) -> None:
         super().__init__(plan, data[0], sum_chain=False)
-        self.trellis: Trellis = jax.tree.map(jnp.asarray, data[1])
-        self._branching, self._count = Branching(self.kernel), self.trellis.founders.shape[1]
-
-    def _first(self, log_weights: jax.Array) -> jax.Array:
-        real = jnp.arange(self._count) < self._branching.num_starts
-        return jnp.where(real, jnp.maximum(log_weights, _FLOOR), _FLOOR)
-
-    def _follow(self, state: tuple[Particle, Memory], time: Any, given: Values) -> Any:
-        (particle, memories), founders = state, self.trellis.founders[time]
-        memories = self._branching.remember(particle, memories, time, given, founders)
-        return self._branching.follow(particle, time, given), memories
-
-    def _unroll(self, values: Values) -> tuple[Any, Particle, Any]:
-        """The static part's weights, the first particle, and all that enters each step."""
-        first, memories, head = self._branching.start(values, self._count)
-
-        def step(state: Any, inputs: Any) -> tuple[Any, Any]:
-            particle, memories = self._follow((first._replace(carry=state[0]), state[1]), *inputs)
-            return (particle.carry, memories), state
-
-        inputs = self.times, self.by_step(values)
-        carries, memories = jax.lax.scan(step, (first.carry, memories), inputs)[1]
-        return head, first, (carries, self.trellis.memories or memories, *inputs)
-
-    def _tables(self, values: Values) -> tuple[Any, Any]:
-        """The weights of the first states, and of all branches, (steps, states, outcomes)."""
-        head, first, entering = self._unroll(values)
-        return head, jax.vmap(
-            lambda carry, *rest: self._branching.weigh(first._replace(carry=carry), *rest)
-        )(*entering)
-
-    def _terms(self, head: Any, tables: Any) -> Terms:
-        beliefs, totals = _forward(
-            self._first(_total(head)), _total(tables), self.trellis.successors
-        )
-        leaving = logsumexp(jnp.maximum(tables.log_prior, _FLOOR), axis=2)
-        prior = logsumexp(jnp.vstack([self._first(head.log_prior), beliefs + leaving]), axis=1)
-        return Terms(prior, totals - prior)
+        self.paths = Paths(self.kernel, data[1])
 
     def terms(self, point: jax.Array) -> Terms:
         values, log_jacobian = self.joint.constrain(point[: self.size], {})
-        terms = self._terms(*self._tables(values))
-        return terms._replace(prior=terms.prior + log_jacobian)
+        prior, likelihood = self.paths.terms(*self.paths.tables(values))
+        return Terms(prior + log_jacobian, likelihood)
 
     def extend(self, key: jax.Array, point: jax.Array, kept: Any) -> jax.Array:
-        values, proposer, branching = self.values(point), Proposer(self.kernel), self._branching
-        steered = steers(self.plan)
-
-        def renew(key: jax.Array, particle: Particle | None, time: Any, old: Values) -> Values:
-            chance = take(proposer.randomness(key, 1, particle is None), 0)
-            drawn, keep = proposer.draw(particle, time, chance)[0], time + 1 < kept
-            return {name: jnp.where(keep, old[name], drawn[name]) for name in old}
-
-        def step(carried: Any, inputs: Any) -> tuple[Any, Values]:
-            (state, belief), (time, old) = carried, inputs
-            state_key, draw_key = jax.random.split(jax.random.fold_in(key, time + 1))
-            memory = take(state[1], categorical(state_key, belief))
-            given = renew(draw_key, branching.recall(state[0], memory), time, old)
-            if steered:
-                table = _total(branching.weigh(state[0], state[1], time, given))
-                belief = _advance(belief, table, self.trellis.successors[time])[0]
-            return (self._follow(state, time, given), belief), given
-
-        moving = self.by_step(values)
-        static = {name: part for name, part in values.items() if name not in moving}
-        static = renew(jax.random.fold_in(key, 0), None, -1, static)
-        first, memories, head = branching.start(static, self._count)
-        start = (first, memories), self._first(_total(head))
-        return self.flatten(static | jax.lax.scan(step, start, (self.times, moving))[1])
-
-    def _draw_branches(self, key: jax.Array, filtered: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """One path's states and outcomes, from the branches' log-weights given the data so far."""
-        width = self._branching.width
-
-        def back(later: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
-            own_key, table, successors = inputs
-            table = jnp.where((successors == later) | (later < 0), table, -jnp.inf)
-            branch = categorical(own_key, table.ravel())
-            return branch // width, branch
-
-        inputs = jax.random.split(key, len(self.times)), filtered, self.trellis.successors
-        return jnp.divmod(jax.lax.scan(back, jnp.int32(-1), inputs, reverse=True)[1], width)
-
-    def _complete(self, key: jax.Array, point: jax.Array) -> tuple[Values, Values]:
-        path_key, symbol_key = jax.random.split(key)
-        values, kernel, branching = self.values(point), self.kernel, self._branching
-        head, tables = self._tables(values)
-        beliefs, posterior = _smooth(
-            self._first(_total(head)), _total(tables), self.trellis.successors
-        )
-        states, outcomes = self._draw_branches(path_key, beliefs[..., None] + _total(tables))
-        probabilities = {}
-        for options, index, law in (
-            (branching.starts, states[0], posterior[0, : branching.num_starts].sum(axis=1)),
-            (branching.outcomes, outcomes, posterior.sum(axis=1)),
-        ):
-            for name, table in options.items():
-                matches = table[..., None] == self.plan.variables[name].outcomes
-                values[name] = jnp.asarray(table)[index]
-                probabilities[name] = jnp.tensordot(law, matches.astype(law.dtype), 1)
-        if tables.table is not None:
-            keys = jax.random.split(symbol_key, len(self.times))
-            symbols = jax.vmap(kernel.draw_symbols)(
-                keys, tables.table[self.times, states, outcomes]
-            )
-            values |= {
-                name: part.astype(self.plan.variables[name].dtype) for name, part in symbols.items()
-            }
-            mixed = jnp.einsum("tso,tso...->t...", posterior, jnp.nan_to_num(jnp.exp(tables.table)))
-            probabilities |= jax.vmap(kernel.symbol_probabilities)(jnp.log(mixed))
-        return kernel.program.replay(key, values)[0], probabilities
+        return self.flatten(self.paths.extend(key, self.values(point), kept))
 
     def complete(
         self, full: Plan | None, key: jax.Array, points: jax.Array
     ) -> tuple[Values, Values]:
         # One at a time: the tables of one draw can take megabytes.
         inputs = jax.random.split(key, len(points)), points
-        return jax.lax.map(lambda each: self._complete(*each), inputs)
+        return jax.lax.map(lambda each: self.paths.complete(each[0], self.values(each[1])), inputs)
 
     def holds(self, point: jax.Array) -> jax.Array:
-        """Whether the branches that the trellis merges do leave the same memory at `point`."""
-        _, first, entering = self._unroll(self.values(point))
-        branches = jnp.arange(self._count * self._branching.width)
-
-        def check(carry: Any, memories: Memory, time: Any, given: Values) -> jax.Array:
-            particle = first._replace(carry=carry)
-            each = self._branching.remember(particle, memories, time, given, branches)
-            merged = take(each, self.trellis.founders[time][self.trellis.successors[time].ravel()])
-            pairs = zip(jax.tree.leaves(each), jax.tree.leaves(merged), strict=True)
-            apart = [jnp.abs(a * 1.0 - b).max() > 100 * resolution(a * 1.0) for a, b in pairs]
-            return ~jnp.any(jnp.array(apart))
-
-        return jax.vmap(check)(*entering).all()
+        return self.paths.holds(self.values(point))
 
     def pinned(self, key: jax.Array) -> jax.Array:
-        """Whether a continuous path from the prior gives the discrete sites away, at most steps.
+        """Whether a continuous path from the prior gives the discrete sites away.
 
         Each sequence of them is then a mode of its own, and NUTS cannot pass from one to the next.
         """
-        head, tables = self._tables(self.values(self.extend(key, jnp.zeros(self.size), 0)))
-        posterior = _smooth(self._first(head.log_prior), tables.log_prior, self.trellis.successors)[
-            1
-        ]
-        return jnp.median(jnp.sum(posterior > 1e-12, axis=(1, 2))) <= 1
+        return self.paths.pinned(self.values(self.extend(key, jnp.zeros(self.size), 0)))
 
 
 class PathBurst(SummedBurst):
@@ -234,18 +68,16 @@ class PathBurst(SummedBurst):
         return point.at[: self.size].set(super().extend(key, point, kept))
 
     def conditional(self, point: jax.Array) -> Terms:
-        indices, branching = point[self.size :].astype(int), self._branching
-        starts, outcomes = jax.tree.map(jnp.asarray, (branching.starts, branching.outcomes))
-        path = take(starts, indices[0]) | take(outcomes, indices[1:])
+        path = self.paths.sites_along(point[self.size :].astype(int))
         return Terms(*self.joint.terms(point[: self.size], path))
 
     def sweep(self, key: jax.Array, point: jax.Array, powers: jax.Array) -> Swept:
-        head, tables = self._tables(self.values(point))
-        first = self._first(_tempered(head, powers[0]))
+        paths = self.paths
+        head, tables = paths.tables(self.values(point))
+        first = paths.first(_tempered(head, powers[0]))
         tempered = _tempered(tables, powers[1:, None, None])
-        beliefs, totals = _forward(first, tempered, self.trellis.successors)
-        states, outcomes = self._draw_branches(key, beliefs[..., None] + tempered)
-        excess = jnp.sum(
-            self._terms(head, tables).tempered(powers) - jnp.where(powers > 0, totals, 0)
-        )
+        beliefs, totals = forward(first, tempered, paths.trellis.successors)
+        states, outcomes = paths.draw_branches(key, beliefs[..., None] + tempered)
+        outside = Terms(*paths.terms(head, tables)).tempered(powers)
+        excess = jnp.sum(outside - jnp.where(powers > 0, totals, 0))
         return Swept(point.at[self.size :].set(jnp.append(states[0], outcomes)), {}, excess)

@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..density import Particle
+from ..density import Particle, by_step, unsummed
 from ..numerics import categorical, pack, real_size, split, unpack, with_quick_phasors
 from ..program import Data, Plan, Values, gaussian_of
-from .burst import Burst, Swept, Terms, unsummed
+from .burst import Burst, Swept, Terms
 
 _MAX_BLOCK = 3
 _MAX_CANDIDATES = 16
@@ -105,7 +105,7 @@ class GibbsBurst(Burst):
             following = self.kernel.successor(part, self.kernel.prior_belief(particle))
             return following, (chosen, values, -sum(log_peaks))
 
-        moving = self.by_step(raw)
+        moving = by_step(self.plan, raw)
         first, (chosen, static, _) = run(None, -1, {n: raw[n] for n in raw if n not in moving})
 
         # Only the carry is sequential. The densities, which cost more, then run for all steps at once.

@@ -9,17 +9,15 @@ import jax
 import numpy as np
 
 from ...models.blocks import whole_number
-from ..density import comparable_sites
-from ..numerics import quickly_compiled, take
+from ..density import Surveyor, comparable_sites, steers, unsummed
+from ..numerics import Staged, host_random, reclaim_tracing, take
 from ..program import Cache, Data, Plan, Structure
 from ..results import Mode, Reference, failed_check
-from .burst import unsummed
 from .explorer import CHAINS, Explorer
-from .forward import PathBurst, SummedBurst, steers
+from .forward import PathBurst, SummedBurst
 from .gibbs import GibbsBurst
 from .search import SearchError
 from .target import Target
-from .trellis import Surveyor
 
 # In a step of a trellis. With more, NUTS first tries to do without their gradient.
 _FEW_BRANCHES = 32
@@ -36,9 +34,7 @@ class _Options:
         self._plain = [] if unsummed(full) else [Target(plan, full) for plan in plans]
         self._surveyor = Surveyor(full)
         self._built: dict[type, Target] = {}
-        self._pinned = quickly_compiled(
-            lambda data: SummedBurst(full, data).pinned(jax.random.key(0))
-        )
+        self._pinned = Staged(lambda data: SummedBurst(full, data).pinned(jax.random.key(0)))
 
     def _target(self, kind: type, data: Any) -> tuple[Target, Any]:
         if kind not in self._built:
@@ -108,6 +104,7 @@ class NUTSReference:
         for target, own in options.targets(data):
             if reference is None or not target.obstacle():
                 reference = self._run(target, key, own)
+            reclaim_tracing()
             if reference.problem is None:
                 break
         assert reference is not None
@@ -119,17 +116,17 @@ class NUTSReference:
         reference = Reference(f"NUTS, with {detail}" if detail else "NUTS", plan.variables)
         if obstacle := target.obstacle():
             return replace(reference, problem=obstacle)
-        search_key, chain_key, order_key = jax.random.split(key, 3)
+        random = host_random(key)
         if len(target.layout.steps) == 0:
-            draws, laws = target.sites(chain_key, data, np.zeros((CHAINS, self._num_draws, 0)))
+            draws, laws = target.sites(random, data, np.zeros((CHAINS, self._num_draws, 0)))
             reference = replace(
                 reference,
                 method="exact draws, as nothing is left for NUTS",
                 modes=[Mode(draws, {}, laws)],
             )
         elif not self._search:
-            found = target.search.from_prior(search_key, data)
-            explorer = Explorer(target, chain_key, data, found, self._num_draws, self._progress_bar)
+            found = target.search.from_prior(random, data)
+            explorer = Explorer(target, random, data, found, self._num_draws, self._progress_bar)
             mode = explorer.sample(explorer.points[:CHAINS])
             problem = failed_check(mode.diagnostics) or "no search for other modes was made"
             reference = replace(
@@ -140,14 +137,13 @@ class NUTSReference:
                 problem=problem,
             )
         else:
+            target.trace(data)
             try:
-                found = target.search.run(search_key, data, self._progress_bar)
+                found = target.search.run(random, data, self._progress_bar)
             except SearchError as error:
                 return replace(reference, problem=str(error))
-            explorer = Explorer(target, chain_key, data, found, self._num_draws, self._progress_bar)
-            modes, problem = explorer.explore(
-                np.random.default_rng(np.asarray(jax.random.bits(order_key, (4,))))
-            )
+            explorer = Explorer(target, random, data, found, self._num_draws, self._progress_bar)
+            modes, problem = explorer.explore()
             weights, covariance = explorer.weigh(modes, refine=problem is None)
             order = np.argsort(-weights)
             reference = replace(
@@ -164,5 +160,5 @@ class NUTSReference:
         return replace(
             reference,
             compared=[name for name in compared if name not in reference.ambiguous],
-            observed=jax.device_get(observed),
+            observed=observed,
         )

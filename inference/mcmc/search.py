@@ -15,12 +15,12 @@ import numpy as np
 from scipy.special import logsumexp
 from tqdm.auto import tqdm
 
-from ..numerics import Hamiltonian, annealing, quickly_compiled, select, systematic
+from ..numerics import Hamiltonian, Staged, annealing, lend_tracing, select
 from .burst import Burst, Layout, Swept
 
-_resample_each = jax.jit(jax.vmap(systematic, (None, 0)))
-
 POPULATIONS = 4
+# The members are computed in this many parts, for as many cores.
+_PARTS = 2
 _JUMPS = 4
 _MAX_STAGES = 2000
 
@@ -41,12 +41,33 @@ class Search:
 
     def __init__(self, joint: Callable[[Any], Burst], layout: Layout) -> None:
         self.joint, self.layout = joint, layout
-        self.hamiltonian = Hamiltonian(self._conditional)
-        # The quicker compiler makes a trellis run slower.
-        compiled = quickly_compiled if layout.sampled else jax.jit
-        self.renew, self._jump, self._sweep = map(
-            compiled, (self._renew, self._jumps, self._sweeps)
+        few = len(layout.steps) <= 20
+        self._members = 256 if few else 96 if layout.has_path and layout.size <= 20 else 48
+        self.hamiltonian = Hamiltonian(self._conditional, _PARTS)
+        self._renew, self._jump, self._sweep = map(
+            Staged, (self._renewals, self._jumps, self._sweeps)
         )
+
+    def blank(self) -> np.ndarray:
+        """Zeros in the form of all the members."""
+        shape = POPULATIONS * self._members, len(self.layout.steps)
+        return np.zeros(shape, jnp.result_type(float))
+
+    def trace(self, data: Any) -> None:
+        """As `Staged.trace`, for all that `run` calls."""
+        layout, points, random = self.layout, self.blank(), np.random.default_rng(0)
+        self._renew.by_rows(_PARTS, random, points, data, 0, False, trace=True)
+        if len(scales := self._scales(points)):
+            self._jump.by_rows(_PARTS, random, points, data, 1.0, scales, trace=True)
+        if layout.sweeps:
+            self._sweep.by_rows(_PARTS, random, points, data, 1.0, trace=True)
+        if layout.size:
+            self.hamiltonian.trace(*np.split(points, [layout.size], axis=1), (data, 1.0))
+
+    def _scales(self, points: np.ndarray) -> np.ndarray:
+        """The spread of each static, continuous coordinate."""
+        size = self.layout.size
+        return np.std(points[:, :size][:, self.layout.steps[:size] == 0], axis=0)
 
     def _log_density(self, point: jax.Array, data: Any, horizon: Any) -> jax.Array:
         powers = annealing.powers(horizon, self.layout.entries)
@@ -76,43 +97,54 @@ class Search:
         return self.hamiltonian.metric(vectors, own, (data, horizon), active)
 
     def _move(
-        self, key: jax.Array, points: Any, data: Any, horizon: float, step: float | None
+        self, random: np.random.Generator, points: Any, data: Any, horizon: float, step: Any
     ) -> tuple[np.ndarray, float | None]:
         """Also returns the Hamiltonian step size."""
         layout, moves = self.layout, 2 if horizon < self.layout.entries else 10
-        rounds = moves // 2 if layout.sweeps else 1
-        factor = None
-        for own_key in jax.random.split(key, rounds) if layout.sweeps else [key]:
-            sweep_key, accept_key = (jax.random.fold_in(own_key, 100 + index) for index in (0, 1))
-            swept = self._sweep(sweep_key, points, data, horizon) if layout.sweeps else None
-            points = np.asarray(points if swept is None else swept.point)
+        rounds, factor = moves // 2 if layout.sweeps else 1, None
+
+        def sweep(points: np.ndarray) -> Swept:
+            return self._sweep.by_rows(_PARTS, random, points, data, horizon)
+
+        for _ in range(rounds):
+            swept = sweep(points) if layout.sweeps else None
+            points = points if swept is None else np.asarray(swept.point)
             factor = self.metric(points, data, horizon) if factor is None else factor
             if not factor.any():
                 continue
             vectors, own = np.split(points, [layout.size], axis=1)
             vectors, step = self.hamiltonian.move(
-                own_key, vectors, own, (data, horizon), factor, moves // rounds, step
+                random, vectors, own, (data, horizon), factor, moves // rounds, step
             )
             moved = np.hstack([vectors, own])
             if swept is not None and layout.has_path and horizon % 1:
                 # The moves saw a power inside the sum over paths, and the weights have it outside.
-                gain = self._sweep(sweep_key, moved, data, horizon).excess - swept.excess
-                accept = np.log(jax.random.uniform(accept_key, gain.shape)) < gain
+                gain = sweep(moved).excess - swept.excess
+                accept = -random.exponential(size=len(gain)) < gain
                 moved = np.where(accept[:, None], moved, points)
             points = moved
         return points, step
 
-    def _renew(
-        self, keys: jax.Array, points: jax.Array, data: Any, kept: Any
+    def _renewals(
+        self, key: jax.Array, points: jax.Array, data: Any, kept: Any, alike: Any
     ) -> tuple[jax.Array, jax.Array]:
-        """Draws all but the first `kept` entries from the prior; also returns the log-likelihoods."""
         joint = self.joint(data)
 
-        def one(key: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-            vector = jnp.where(joint.steps < kept, vector, joint.extend(key, vector, kept))
+        def one(index: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+            own_key = jax.random.fold_in(key, jnp.where(alike, 0, index))
+            vector = jnp.where(joint.steps < kept, vector, joint.extend(own_key, vector, kept))
             return vector, joint.terms(vector).likelihood
 
-        return self._each(lambda each: one(*each), (keys, points))
+        return self._each(lambda each: one(*each), (jnp.arange(len(points)), points))
+
+    def renew(
+        self, random: np.random.Generator, points: Any, data: Any, kept: int, alike: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draws all but the first `kept` entries from the prior; also returns the log-likelihoods.
+
+        With `alike`, the points of the first half share their random numbers.
+        """
+        return self._renew.by_rows(_PARTS, random, points, data, kept, alike)
 
     def _jumps(
         self, key: jax.Array, points: jax.Array, data: Any, horizon: Any, scales: jax.Array
@@ -135,26 +167,21 @@ class Search:
         jumps = 1 if self.layout.has_path else _JUMPS
         return jax.lax.fori_loop(0, jumps + 1, jump, (points, jnp.zeros(count)))[0]
 
-    def from_prior(self, key: jax.Array, data: Any) -> Found:
+    def from_prior(self, random: np.random.Generator, data: Any) -> Found:
         """Populations that have seen no data."""
-        points = np.zeros((POPULATIONS * 8, len(self.layout.steps)))
-        points = self.renew(jax.random.split(key, len(points)), points, data, 0)[0]
-        return Found(np.asarray(points).reshape(POPULATIONS, 8, -1), np.zeros(POPULATIONS))
+        points = self.renew(random, self.blank(), data, 0)[0]
+        return Found(points.reshape(POPULATIONS, self._members, -1), np.zeros(POPULATIONS))
 
-    def run(self, key: jax.Array, data: Any, progress: bool) -> Found:
-        steps, size = self.layout.steps, self.layout.size
-        members = 256 if len(steps) <= 20 else 96 if self.layout.has_path and size <= 20 else 48
-        count, entries = POPULATIONS * members, self.layout.entries
-        points = jnp.zeros((count, len(steps)))
+    def run(self, random: np.random.Generator, data: Any, progress: bool) -> Found:
+        points, members, entries = self.blank(), self._members, self.layout.entries
         horizon, log_evidences, scales, step = 0.0, np.zeros(POPULATIONS), None, None
         with tqdm(
             total=entries, desc="searching for modes", leave=False, disable=not progress
         ) as bar:
-            for stage in range(_MAX_STAGES):
-                keys = jax.random.split(jax.random.fold_in(key, stage), count + 2)
-                points, likelihood = self.renew(keys[2:], points, data, int(np.ceil(horizon)))
-                if scales is None:
-                    scales = np.std(np.asarray(points)[:, :size][:, steps[:size] == 0], axis=0)
+            for _ in range(_MAX_STAGES):
+                lend_tracing()
+                points, likelihood = self.renew(random, points, data, int(np.ceil(horizon)))
+                scales = self._scales(points) if scales is None else scales
                 horizon, log_weights = annealing.advance(
                     np.asarray(likelihood, float).reshape(POPULATIONS, members, -1), horizon
                 )
@@ -163,19 +190,13 @@ class Search:
                     raise SearchError(
                         f"no draw from the prior can explain step {int(np.ceil(horizon)) - 2}"
                     )
-                resample_key = jax.random.fold_in(keys[0], 1)
-                chosen = _resample_each(resample_key, log_weights)
-                points = np.asarray(points)[
-                    (np.array(chosen) + members * np.arange(POPULATIONS)[:, None]).ravel()
-                ]
+                points = points[annealing.survivors(random, log_weights)]
                 if len(scales):
-                    points = self._jump(keys[0], points, data, horizon, scales)
-                points, step = self._move(keys[1], points, data, horizon, step)
+                    points = self._jump.by_rows(_PARTS, random, points, data, horizon, scales)
+                points, step = self._move(random, points, data, horizon, step)
                 bar.update(int(horizon) - bar.n)
                 if horizon >= entries:
-                    return Found(
-                        np.asarray(points).reshape(POPULATIONS, members, -1), log_evidences
-                    )
+                    return Found(points.reshape(POPULATIONS, members, -1), log_evidences)
         raise SearchError(
             f"the search for modes did not reach the last step in {_MAX_STAGES} stages"
         )

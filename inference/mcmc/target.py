@@ -4,17 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..density import shifting_support, symmetric_variables
-from ..numerics import MAX_SIZE
+from ..numerics import MAX_SIZE, Staged, host_key, take
 from ..program import Plan, Variable
 from ..results import Draws
 from .burst import Burst
 from .chains import Sampler
 from .forward import SummedBurst
-from .search import Found, Search
+from .search import Search
 
 # Draws are completed in batches of one size, so that one compiled program serves every count.
 _BATCH = 50
@@ -39,12 +38,20 @@ class Target:
         )
         self.layout = layouts[0]
         self.search, self.sampler = Search(burst, self.layout), Sampler(burst)
-        self.values = jax.jit(lambda points, data: jax.vmap(burst(data).values)(points))
-        self._complete = jax.jit(lambda data, *rest: burst(data).complete(full, *rest))
-        self._holds = jax.jit(lambda data, points: jax.lax.map(burst(data).holds, points).all())
-        self.observed = jax.jit(
+        self.values = Staged(lambda points, data: jax.vmap(burst(data).values)(points))
+        self._complete = Staged(lambda data, *rest: burst(data).complete(full, *rest))
+        self._holds = Staged(lambda data, points: jax.lax.map(burst(data).holds, points).all())
+        self.observed = Staged(
             lambda data, draw: burst(data).kernel.program.replay(jax.random.key(0), draw)[1]
         )
+
+    def trace(self, data: Any) -> None:
+        """As `Staged.trace`, for all that a search and the chains of its first mode call."""
+        points = self.search.blank()
+        self.search.trace(data)
+        self.sampler.trace(data, points[0], self.layout.size)
+        self.values.trace(points, data)
+        self._complete.trace(data, host_key(np.random.default_rng(0)), points[:_BATCH])
 
     def obstacle(self) -> str | None:
         if self.layout.unread:
@@ -69,40 +76,34 @@ class Target:
             "the states of the carry change with the continuous sites, so no one trellis has them"
         )
 
-    def _batch(self, key: jax.Array, data: Any, points: np.ndarray) -> tuple[Draws, Draws]:
-        results = self._complete(data, key, points[np.arange(_BATCH) % len(points)])
-        return jax.tree.map(lambda part: np.asarray(part)[: len(points)], results)
+    def _batch(self, key: jax.Array, data: Any, points: np.ndarray) -> tuple[Any, ...]:
+        """The arguments that complete `points`, filled up with repeats."""
+        return data, key, points[np.arange(_BATCH) % len(points)]
 
-    def sites(self, key: jax.Array, data: Any, points: np.ndarray) -> tuple[Draws, Draws]:
+    def sites(
+        self, random: np.random.Generator, data: Any, points: np.ndarray
+    ) -> tuple[Draws, Draws]:
         """All sites for (chains, draws, size), and each chain's probabilities of discrete ones."""
-        chains = []
-        for own_key, chain in zip(jax.random.split(key, len(points)), points, strict=True):
-            draws, sums = [], []
-            for at in range(0, len(chain), _BATCH):
-                sites, laws = self._batch(
-                    jax.random.fold_in(own_key, at), data, chain[at : at + _BATCH]
-                )
-                draws.append(sites)
-                sums.append({name: law.sum(axis=0, dtype=float) for name, law in laws.items()})
-            joined = jax.tree.map(lambda *parts: np.concatenate(parts), *draws)
-            chains.append(
-                (joined, jax.tree.map(lambda *parts: sum(parts) / points.shape[1], *sums))
-            )
+        chains, count = [], points.shape[1]
+        for chain in points:
+            parts = np.split(chain, range(_BATCH, count, _BATCH))
+            results = self._complete.each([self._batch(host_key(random), data, p) for p in parts])
+            sites, laws = jax.tree.map(lambda *each: np.concatenate(each)[:count], *results)
+            chains.append((sites, {name: x.mean(axis=0, dtype=float) for name, x in laws.items()}))
         return jax.tree.map(lambda *parts: np.stack(parts), *chains)
 
     def symmetry(
-        self, key: jax.Array, data: Any, found: Found
+        self, random: np.random.Generator, data: Any, point: np.ndarray
     ) -> tuple[dict[str, Variable], list[str]]:
         """The sites with the periods that the posterior has, and the discrete ones that turn too."""
-        members, turning = found.points.reshape(-1, found.points.shape[-1]), set()
+        blank, turning = self.search.blank(), set()
 
         def simulate(shifts: np.ndarray, kept: int) -> tuple[Draws, np.ndarray]:
             # As many points as in the search, so that nothing compiles again.
-            points = members[0] + np.resize(shifts, members.shape)
-            points, likelihood = jax.device_get(
-                self.search.renew(jnp.stack([key] * len(members)), points, data, kept)
-            )
-            sites, laws = self._batch(key, data, points[: len(shifts)])
+            points = (point + np.resize(shifts, blank.shape)).astype(blank.dtype)
+            points, likelihood = self.search.renew(random, points, data, kept, alike=True)
+            completed = self._complete(*self._batch(host_key(random), data, points[: len(shifts)]))
+            sites, laws = take(completed, slice(len(shifts)))
             alike = np.isclose(likelihood[: len(shifts)], likelihood[0], 1e-4, 1e-4, True).all(
                 axis=1
             )
@@ -118,6 +119,3 @@ class Target:
             site.period != self.plan.variables[name].period for name, site in variables.items()
         )
         return variables, sorted(turning) if cut else []
-
-    def variables(self, key: jax.Array, data: Any, found: Found) -> dict[str, Variable]:
-        return self.symmetry(key, data, found)[0]

@@ -35,8 +35,9 @@ from .packing import (
 from .phasor import phasor, with_quick_phasors
 from .resampling import at_positions, multinomial, residual, stratified, systematic
 from .schmidt import Bank, Partition, narrowed, predict, solve
+from .staging import Staged, by_count, host_key, host_random
 from .switch import plain_jax
-from .threads import in_threads
+from .threads import in_threads, lend_tracing, meanwhile, reclaim_tracing
 from .weights import (
     categorical,
     choose,
@@ -55,10 +56,12 @@ __all__ = [
     "Kept",
     "MAX_SIZE",
     "Partition",
+    "Staged",
     "annealing",
     "as_real",
     "at_positions",
     "batched",
+    "by_count",
     "categorical",
     "centre_of",
     "choose",
@@ -68,11 +71,15 @@ __all__ = [
     "equations",
     "fold",
     "genealogy",
+    "host_key",
+    "host_random",
     "in_few_kernels",
     "in_threads",
     "is_complex",
     "kalman",
     "largest_power",
+    "lend_tracing",
+    "meanwhile",
     "multinomial",
     "narrowed",
     "normalise",
@@ -90,6 +97,7 @@ __all__ = [
     "real_columns",
     "real_shape",
     "real_size",
+    "reclaim_tracing",
     "residual",
     "reweight",
     "select",

@@ -35,3 +35,11 @@ def advance(likelihood: np.ndarray, horizon: float) -> tuple[float, np.ndarray]:
     harsh = next((index for index, step in enumerate(steps) if not mild(horizon + step)), None)
     to = float(entries) if harsh is None else float(horizon + steps[max(harsh - 1, 0)])
     return to, np.maximum(log_weights(to), -1e300)
+
+
+def survivors(random: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
+    """Resamples each population of (populations, members) by itself; the indices are flat."""
+    members = log_weights.shape[1]
+    comb = (np.arange(members) + random.random()) / members
+    chosen = [np.searchsorted(total, comb) for total in softmax(log_weights, axis=1).cumsum(axis=1)]
+    return np.ravel(np.minimum(chosen, members - 1) + members * np.arange(len(chosen))[:, None])

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from .packing import select, take
+from .staging import Staged
 
 MAX_SIZE = 2500
 """The metric is a dense matrix, and beyond this size costs more than the gradients."""
@@ -20,12 +22,23 @@ _CURVATURE_POINTS = 4
 
 
 class Hamiltonian:
-    """Moves for `log_density(vector, own, common)`: `own` differs by point, and `common` does not."""
+    """Moves for `log_density(vector, own, common)`: `own` differs by point, and `common` does not.
 
-    def __init__(self, log_density: Callable[[jax.Array, Any, Any], jax.Array]) -> None:
-        self._log_density = log_density
-        self._curvature = jax.jit(self._hessian)
-        self._move = jax.jit(self._trajectory)
+    The points are cut into `parts` of one size, which share the cores.
+    """
+
+    def __init__(
+        self, log_density: Callable[[jax.Array, Any, Any], jax.Array], parts: int = 1
+    ) -> None:
+        # Both programs differentiate the one trace of the model.
+        self._log_density, self._parts = jax.jit(log_density), parts
+        self._curvature, self._move = Staged(self._hessian), Staged(self._trajectory)
+
+    def trace(self, points: np.ndarray, own: Any, common: Any) -> None:
+        """As `Staged.trace`, for `metric` and `move`."""
+        factor, random = np.eye(points.shape[1], dtype=points.dtype), np.random.default_rng(0)
+        self._curvature.trace(points[0], take(own, 0), common)
+        self._move.by_rows(self._parts, random, (points, own), common, factor, 1.0, 1, trace=True)
 
     def _hessian(self, vector: jax.Array, own: Any, common: Any) -> jax.Array:
         product = jax.linearize(lambda at: jax.grad(self._log_density)(at, own, common), vector)[1]
@@ -41,9 +54,9 @@ class Hamiltonian:
         size = points.shape[1]
         active = np.ones(size, bool) if active is None else active
         chosen = np.linspace(0, len(points) - 1, _CURVATURE_POINTS).astype(int)
-        each = [np.asarray(self._curvature(points[i], take(own, i), common), float) for i in chosen]
+        each = self._curvature.each([(points[i], take(own, i), common) for i in chosen])
         finite = [matrix for matrix in each if np.isfinite(matrix).all()] or [np.eye(size)]
-        curvature = np.mean(finite, axis=0)[np.ix_(active, active)]
+        curvature = np.mean(finite, axis=0, dtype=float)[np.ix_(active, active)]
         # Where there is no curvature, as on a flat circle, the population gives the scale.
         spread = np.var(np.asarray(points), axis=0)[active]
         diagonal = np.maximum(np.abs(np.diag(curvature)), 0.1 / np.where(spread > 1e-20, spread, 1))
@@ -60,18 +73,19 @@ class Hamiltonian:
     def _trajectory(
         self,
         key: jax.Array,
-        points: jax.Array,
-        own: Any,
+        members: tuple[jax.Array, Any],
         common: Any,
         factor: jax.Array,
         step: Any,
         leaps: Any,
     ) -> tuple[jax.Array, jax.Array]:
+        points, own = members
         evaluate = jax.vmap(jax.value_and_grad(self._log_density), (0, 0, None))
-        momentum_key, size_key, accept_key = jax.random.split(key, 3)
-        momentum = jax.random.normal(momentum_key, points.shape)
+        # One draw for all three uses, as each takes long to compile.
+        noise = jax.random.normal(key, (len(points), points.shape[1] + 2))
+        momentum, (size, chance) = noise[:, 2:], ndtr(noise[:, :2].T)
         # Sizes vary, so that a point in a narrow place sometimes gets one that suits it.
-        sizes = step * (1.2 - jax.random.uniform(size_key, (len(points), 1)) ** 2 * 1.1)
+        sizes = step * (1.2 - size[:, None] ** 2 * 1.1)
 
         # Leap 0 moves nothing and yields the first gradient, so the density is compiled only once.
         def leap(index: jax.Array, state: Any) -> Any:
@@ -86,23 +100,25 @@ class Hamiltonian:
             0, leaps + 1, leap, (points, momentum, zero, zero)
         )
         log_ratio = last - first + jnp.sum(momentum**2 - velocity**2, axis=1) / 2
-        accept = jnp.log(jax.random.uniform(accept_key, zero.shape)) < log_ratio
-        return select(accept, moved, points), accept.mean()
+        accept = jnp.log(chance) < log_ratio
+        return select(accept, moved, points), accept
 
     def move(
         self,
-        key: jax.Array,
+        random: np.random.Generator,
         points: Any,
         own: Any,
         common: Any,
         factor: np.ndarray,
         count: int,
         step: float | None = None,
-    ) -> tuple[jax.Array, float]:
+    ) -> tuple[np.ndarray, float]:
         """Moves each point `count` times. Returns the points and the step size, which it tunes."""
         step = min(1.0, 1.3 * points.shape[1] ** -0.25) if step is None else step
-        for own_key in jax.random.split(key, count):
+        for _ in range(count):
             leaps = int(np.clip(np.ceil(1.5 / step), 2, 10))
-            points, rate = self._move(own_key, points, own, common, factor, step, leaps)
-            step = min(1.0, step * float(np.exp(1.5 * (float(rate) - 0.7))))
+            points, accepted = self._move.by_rows(
+                self._parts, random, (points, own), common, factor, step, leaps
+            )
+            step = min(1.0, step * float(np.exp(1.5 * (accepted.mean() - 0.7))))
         return points, step

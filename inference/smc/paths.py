@@ -2,20 +2,37 @@
 
 Resampling merges the paths, and a static site that is moved given one path is too sure of itself.
 Here each step in turn is offered a draw from its prior, and its neighbours judge it. The cells of a
-plate that never meet are judged one by one.
+plate that never meet are judged one by one. Symbols with memory need no judging, once the burst is
+over: their trellis gives exact draws.
 """
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..density import Advance, Kernel, Particle, Proposer, Randomness, particle_axes
-from ..numerics import put, quick_key, select, take
-from ..program import Values
+from ..density import (
+    Advance,
+    Kernel,
+    Particle,
+    Paths,
+    Proposer,
+    Randomness,
+    Surveyor,
+    Trellis,
+    continuous_sites,
+    particle_axes,
+    shifting_support,
+    steers,
+)
+from ..numerics import Staged, host_key, put, quick_key, select, take
+from ..program import Data, Plan, Values
 from .updates import advance_all
 
 _AXES = particle_axes(True)
+# Branches of a trellis, over all steps and draws; they take about a minute.
+_MOST_BRANCHES = 10**9
 
 
 def _terms(kernel: Kernel, particles: Particle, time: Any, values: Values) -> tuple[jax.Array, ...]:
@@ -85,3 +102,37 @@ def move_cells(
         return select(accept, fresh.reshape(shape), kept.reshape(shape)).reshape(kept.shape)
 
     return chance._replace(noise=jax.tree.map(by_cell, fresh.noise, chance.noise))
+
+
+class Redrawer:
+    """Draws the discrete sites anew, given the continuous ones. `plan` has no Kalman part."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._surveyor, self._draw = plan, Surveyor(plan), Staged(self._each)
+
+    def trellis(self, data: Data, count: int) -> Trellis | None:
+        """None if there is none that `count` draws can afford, or if redrawing would not help."""
+        # A continuous site that follows the symbols holds them where they are.
+        if steers(self._plan) or shifting_support(self._plan):
+            return None
+        return self._surveyor.find(data, _MOST_BRANCHES // (count * self._plan.structure.length))
+
+    def _each(self, key: jax.Array, data: Data, trellis: Trellis, draws: Values, rows: Any) -> Any:
+        paths = Paths(Kernel(self._plan, data, lean=True), trellis)
+
+        def one(inputs: tuple[jax.Array, Values]) -> tuple[Values, Values, Any]:
+            row, values = inputs
+            holds = trellis.memories is not None or paths.holds(values)
+            return *paths.complete(jax.random.fold_in(key, row), values), holds
+
+        # One at a time: the tables of one draw can take megabytes.
+        return jax.lax.map(one, (rows, draws))
+
+    def draw(
+        self, random: np.random.Generator, data: Data, trellis: Trellis, draws: Values
+    ) -> tuple[Values, Values] | None:
+        """All sites, and the discrete ones' probabilities; None if the trellis is wrong for a draw."""
+        given = {site.name: draws[site.name] for site in continuous_sites(self._plan)}
+        rows = np.arange(len(next(iter(draws.values()))))
+        sites, probabilities, holds = self._draw(host_key(random), data, trellis, given, rows)
+        return jax.device_put((sites, probabilities)) if holds.all() else None

@@ -3,7 +3,8 @@
 The particles' own paths merge as they go back in time. Where paths can be spliced, backward
 simulation parts them again. Elsewhere, with static sites, deterministic transitions or a Kalman
 part, splicing would be wrong. The draws then start as the particles' paths, and Markov moves that
-leave the posterior invariant spread them out.
+leave the posterior invariant spread them out: Hamiltonian ones for the continuous sites, and exact
+draws from their trellis for symbols that have memory.
 """
 
 import math
@@ -18,9 +19,14 @@ from ..density import Joint, Kernel, chain_sites, complete, continuous_sites, sh
 from ..numerics import (
     MAX_SIZE,
     Hamiltonian,
+    Staged,
     at_positions,
+    by_count,
     categorical,
     choose,
+    host_key,
+    host_random,
+    quickly_compiled,
     real_size,
     take,
     take_cells,
@@ -29,11 +35,12 @@ from ..program import Data, Plan, Values
 from ..results import Moments, moments
 from .driver import Driver, Pass, Record
 from .health import check_memory
+from .paths import Redrawer
 from .tempering import History, trace_back
 from .updates import take_carry
 
 _CANDIDATES = 6
-_HAMILTONIAN_MOVES = 6
+_ROUNDS, _HAMILTONIAN_MOVES = 2, 6
 _FEW_ANCESTORS = 20
 _STUCK_STEP = 0.02
 
@@ -127,14 +134,12 @@ class Smoother:
         plan = self._plan = driver.settings.plan
         full = plan if plan.trellis else Plan(plan.structure, kalman=False)
         moving = self._moving = plan if plan.linear else full
-        self._backward = jax.jit(lambda *rest: _backward(plan, *rest), static_argnums=3)
-        self.summarise = jax.jit(lambda *rest: _summarise(plan, *rest))
-        self._ancestral = jax.jit(_ancestral, static_argnums=3)
-        self._complete = jax.jit(
-            lambda *rest: complete(plan, None if plan.markov else full, *rest), static_argnums=3
-        )
-        self._flatten = jax.jit(lambda data, draws: jax.vmap(Joint(moving, data).flatten)(draws))
-        self._constrain = jax.jit(
+        self._backward = by_count(partial(_backward, plan))
+        self.summarise = quickly_compiled(partial(_summarise, plan))
+        self._ancestral = by_count(_ancestral)
+        self._complete = by_count(partial(complete, plan, None if plan.markov else full))
+        self._flatten = Staged(lambda data, draws: jax.vmap(Joint(moving, data).flatten)(draws))
+        self._constrain = Staged(
             lambda data, *rest: jax.vmap(Joint(moving, data).constrain)(*rest)[0]
         )
         self._hamiltonian = Hamiltonian(
@@ -155,13 +160,15 @@ class Smoother:
             v.name for v in chain_sites(full) + full.symbols + (sites if self._refines else [])
         }
         self.stale = [variable.name for variable in plan.stored if variable.name not in renewed]
+        remembers = any(plan.variables[name].discrete for name in self.stale)
+        self._redrawer = Redrawer(full) if remembers and not plan.trellis else None
 
     def draw(
         self, key: jax.Array, filter_key: jax.Array, data: Data, result: Pass, count: int
     ) -> tuple[Values, Values, str | None]:
         """All sites, (count, ...); for each draw the probabilities of the symbols; any problem."""
-        path_key, move_key, complete_key = jax.random.split(key, 3)
-        plan, past, problem = self._plan, result.state.past, None
+        random = host_random(key)
+        plan, past = self._plan, result.state.past
         history = None if past is None else past.history
         if plan.stored and history is None:
             check_memory(self._driver.settings, history=True)
@@ -170,19 +177,32 @@ class Smoother:
             assert result.record is not None
             history = result.record.history
         if plan.stored and plan.markov:
-            draws = self._backward(path_key, data, result.record, count)
-        else:
-            draws = self._ancestral(path_key, result, history, count)
-            stale = self.stale
+            draws = self._backward(count)(host_key(random), data, result.record)
+            return *self._complete(count)(host_key(random), data, draws), None
+        draws = jax.device_get(self._ancestral(count)(host_key(random), result, history))
+        trellis = self._redrawer and self._redrawer.trellis(data, count)
+        stale, step, redrawn = self.stale, None, None
+        for _ in range(_ROUNDS):
             if self._refines:
-                refined, step = self._refine(move_key, data, draws)
-                draws = draws | refined
-                stale = stale if step > _STUCK_STEP else [variable.name for variable in plan.stored]
-            if stale and history is not None:
-                problem = _merged(stale, history, result)
-        return *self._complete(complete_key, data, draws, count), problem
+                draws, step = self._refine(random, data, draws, step)
+            if self._redrawer and trellis:
+                given = (
+                    self._complete(count)(host_key(random), data, draws)[0]
+                    if plan.linear
+                    else draws
+                )
+                redrawn = self._redrawer.draw(random, data, trellis, given)
+                draws = {name: np.asarray(redrawn[0][name]) for name in draws} if redrawn else draws
+        if redrawn:
+            stale = [name for name in stale if not plan.variables[name].discrete]
+        if step is not None and step <= _STUCK_STEP:
+            stale = [variable.name for variable in plan.stored]
+        problem = _merged(stale, history, result) if stale and history is not None else None
+        return *(redrawn or self._complete(count)(host_key(random), data, draws)), problem
 
-    def _refine(self, key: jax.Array, data: Data, draws: Values) -> tuple[Values, float]:
+    def _refine(
+        self, random: np.random.Generator, data: Data, draws: Values, step: float | None
+    ) -> tuple[Values, float]:
         """The moved draws, and the step size that the moves could take."""
         variables = self._plan.variables
         held = {
@@ -190,10 +210,9 @@ class Smoother:
             for name, part in draws.items()
             if variables[name].discrete and name not in self._summed
         }
-        points, step = self._flatten(data, draws), None
-        for round_key in jax.random.split(key, 2):
-            factor = self._hamiltonian.metric(points, held, data)
-            points, step = self._hamiltonian.move(
-                round_key, points, held, data, factor, _HAMILTONIAN_MOVES, step
-            )
-        return self._constrain(data, points, held), step or 0.0
+        points = self._flatten(data, draws)
+        factor = self._hamiltonian.metric(points, held, data)
+        points, step = self._hamiltonian.move(
+            random, points, held, data, factor, _HAMILTONIAN_MOVES, step
+        )
+        return draws | self._constrain(data, points, held), step

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import softmax
 from tqdm.auto import tqdm
 
 from ...numerics import annealing, in_threads
@@ -90,12 +89,7 @@ class Run:
         horizon, log_weights = annealing.advance(likelihood, horizon)
         if log_weights.max() < -1e200:
             raise NoChains(f"no draw from the prior can explain step {math.ceil(horizon) - 2}")
-        comb = (np.arange(members) + self._random.random()) / members
-        states = [
-            states[population * members + min(index, members - 1)]
-            for population, weights in enumerate(softmax(log_weights, axis=1))
-            for index in np.searchsorted(np.cumsum(weights), comb)
-        ]
+        states = [states[index] for index in annealing.survivors(self._random, log_weights)]
         walker = Walker(self._evidence.circles, _points(states), _points(states))
 
         def move(random: np.random.Generator, state: State) -> State:

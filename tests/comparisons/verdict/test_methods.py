@@ -1,7 +1,5 @@
 """The verdict judges the method that is asked for, and its symbols too."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ from programs import autoregression, autoregression_data
 from scipy.special import expit
 
 from carrierzoo import models as zoo
-from carrierzoo.comparisons import Comparison, compare
+from carrierzoo.comparisons import Comparison, check_fit, compare, particle_study
 from carrierzoo.comparisons.subjects import Contender, draws_of, find_contender, one_burst
 from carrierzoo.comparisons.verdict.comparison import Judge
 from carrierzoo.comparisons.verdict.runs import Runner
@@ -102,19 +100,26 @@ def test_best_is_what_estimate_runs(received):
 
 
 def test_no_other_method_is_judged_in_the_place_of_one_without_a_posterior(received):
-    def judge(shift):
-        system = UserSystem(link)
-        plain = partial(system.receive, "best")
-        system.methods = {
-            "best": lambda bursts: Received({"level": plain(bursts).arrays["level"] + shift})
-        }
-        return compare(system, KEY, received, method="best", reference="grid")
-
-    assert judge(0.0).verdict == "agrees"
+    system = UserSystem(link)
+    system.methods = {"best": lambda bursts: Received({"level": np.zeros(1)})}
     with pytest.raises(ValueError, match="'best' of link has no posterior"):
-        judge(0.1)
+        compare(system, KEY, received, method="best", reference="grid")
     with pytest.raises(ValueError, match="no posterior"):
         compare("phase-noise", KEY, method="pll")
+
+
+@pytest.mark.slow
+def test_best_is_the_receiver_in_the_other_checks_unless_they_say_otherwise(received, reference):
+    assert check_fit(link, KEY, received).subject == "link, method smc."
+    assert check_fit(link, KEY, received, method="best").subject == "link, method best."
+    system = UserSystem(link)
+    system.methods = {"best": lambda bursts: Received({"level": np.zeros(1)})}
+    text = repr(check_fit(system, KEY, received, method="best"))
+    assert "method smc" in text and "'best' of link has no posterior" in text
+    study = particle_study(link, KEY, received, counts=[2], method="best", reference=reference)
+    assert "method smc. The method best has no particles" in repr(study)
+    with pytest.raises(ValueError, match="exact has no particles"):
+        particle_study(link, KEY, received, counts=[2], method="exact", reference=reference)
 
 
 def test_nothing_runs_where_there_can_be_no_reference(monkeypatch):

@@ -1,6 +1,7 @@
 """References for discrete unknowns, on bursts so short that every sequence can be listed."""
 
 import itertools
+import warnings
 from dataclasses import replace
 
 import jax
@@ -10,15 +11,15 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
-from programs import assert_unbiased
+from programs import assert_unbiased, keys
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from carrierzoo.comparisons import Comparison
-from carrierzoo.inference import SMC, NUTSReference
+from carrierzoo.inference import SMC, FilterWarning, NUTSReference
+from carrierzoo.inference.density import Surveyor
 from carrierzoo.inference.mcmc.forward import PathBurst, SummedBurst
 from carrierzoo.inference.mcmc.gibbs import GibbsBurst
-from carrierzoo.inference.mcmc.trellis import Surveyor
 from carrierzoo.inference.program import Plan, read
 from carrierzoo.inference.results import Mode, diagnose, failed_check
 from carrierzoo.models import ComplexNormal, data_symbol, pilot_pattern
@@ -116,6 +117,23 @@ def test_a_longer_delay_line_gets_gibbs_updates_alone():
 
     assert reference.problem is None and "Gibbs" in reference.method
     assert_unbiased(batches(reference.modes[0].draws["symbol"]), law @ table, slack=2e-3)
+    comparison = Comparison(SMC(echoes, 4000), reference=reference)
+    assert comparison.run(KEY, received, taps).verdict == "agrees"
+    # The planted fault: the filter has the echoes in the wrong order.
+    assert comparison.run(KEY, received, taps[::-1]).verdict == "disagrees"
+
+
+def test_the_smoother_redraws_a_delay_line_of_256_states_exactly():
+    received, taps, table, law = echoes_listed(9, 0.4)
+    # The pilot makes the trellis change with time, so that the filter has to sample the symbols.
+    known = np.asarray(pilot_pattern(11, [3], 1.0))
+    law = np.where(table[:, 3] == 1, law, 0) / law[table[:, 3] == 1].sum()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FilterWarning)
+        posterior = SMC(echoes, 2).run(KEY, received, taps, known=known)
+        found = posterior.smoothed(KEY, 4)["symbol"].probabilities
+    assert posterior.plan["symbol"] == "sampled"
+    np.testing.assert_allclose(np.delete(found - marginals(law, table, 2), 3, 0), 0, atol=1e-9)
 
 
 def differential(received, turn):
@@ -261,6 +279,12 @@ def test_an_unknown_echo(levels, method):
     reference = NUTSReference(unknown_echo).run(KEY, received, levels)
     assert method in reference.method
     assert_matches(reference, "symbol", table, log_joint, "echo", GRID)
+    # The smoother alternates between the echo, which is a Kalman site, and the symbols' trellis.
+    smc, law = SMC(unknown_echo), softmax(log_joint)
+    runs = [smc.run(key, received, levels).smoothed(key, 200) for key in keys(12)]
+    exact = marginals(law.sum(axis=1), table, len(levels))
+    assert_unbiased(np.array([run["symbol"].probabilities for run in runs]), exact, slack=2e-3)
+    assert_unbiased(np.array([run["echo"].mean for run in runs]), law.sum(axis=0) @ GRID)
 
 
 MIXING = np.eye(13) + np.random.default_rng(1).normal(0, 0.2, (13, 13))

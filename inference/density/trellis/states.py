@@ -10,13 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..density import Joint, Kernel, Particle
-from ..numerics import real_columns, take
-from ..program import Data, Plan, Values, configurations, count_configurations
-from .burst import unsummed
+from ...numerics import Staged, real_columns, take
+from ...program import Data, Plan, Values, Variable, configurations, count_configurations
+from ..joint import Joint
+from ..kernel import Kernel
+from ..particle import Particle
 
 MAX_STATES = 256
 MAX_BRANCHES = 4096
+
+
+def unsummed(plan: Plan) -> list[Variable]:
+    """The discrete sites that do not sum out step by step, the static ones first."""
+    return [v for v in plan.with_role("static") + plan.with_role("sampled") if v.discrete]
 
 
 class Memory(NamedTuple):
@@ -135,7 +141,7 @@ class Surveyor:
             for own in (True, False)
         )
         self._most = min(MAX_STATES, MAX_BRANCHES // self._width)
-        self._start, self._step = jax.jit(self._first), jax.jit(self._next)
+        self._start, self._step = Staged(self._first), Staged(self._next)
         self._constant = False
 
     def _first(self, data: Data) -> tuple[Particle, Memory, Values]:
@@ -156,16 +162,17 @@ class Surveyor:
         following = branching.remember(particle, memories, time, given, branches)
         return branching.follow(particle, time, given), following
 
-    def find(self, data: Data) -> Trellis | None:
-        """None if it has too many states or branches."""
-        if not self._finite or self._starts > self._most:
+    def find(self, data: Data, most_branches: int = MAX_BRANCHES) -> Trellis | None:
+        """None if it has too many states, or too many branches in a step."""
+        most = min(self._most, most_branches // self._width)
+        if not self._finite or self._starts > most:
             return None
-        particle, memories, moving = jax.device_get(self._start(data))
+        particle, memories, moving = self._start(data)
         count, steps = self._starts, []
         for time in range(self._plan.structure.length):
-            particle, following = jax.device_get(self._step(data, particle, memories, moving, time))
+            particle, following = self._step(data, particle, memories, moving, time)
             founders, successors = _merge(following, count * self._width)
-            if len(founders) > self._most:
+            if len(founders) > most:
                 return None
             steps.append((successors.reshape(count, -1), founders, memories))
             count, memories = len(founders), take(following, np.resize(founders, self._most))

@@ -1,0 +1,18 @@
+"""Any finite memory of a program as a trellis, which may change from step to step with the pilots.
+
+Given the continuous sites, the forward algorithm sums the discrete ones out, and draws them exactly.
+"""
+
+from .paths import Paths, by_step, forward, joint_weights, steers
+from .states import Surveyor, Trellis, unsummed
+
+__all__ = [
+    "Paths",
+    "Surveyor",
+    "Trellis",
+    "by_step",
+    "forward",
+    "joint_weights",
+    "steers",
+    "unsummed",
+]
