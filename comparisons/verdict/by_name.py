@@ -14,6 +14,7 @@ from ...inference.receivers import (
     find_system,
     split_settings,
 )
+from ...inference.results import Reference
 from ..subjects import Case, differences, estimated_keywords, find_contender, one_burst
 from .comparison import NUM_RUNS, Judge
 from .report import Report
@@ -40,6 +41,14 @@ def _pick(
     return bursts[burst or 0], shared | {name: values[burst or 0] for name, values in own.items()}
 
 
+def _has_observed(reference: Reference, received: np.ndarray) -> bool:
+    """False if it is known to have other samples. A model may reshape them, and fill in gaps."""
+    own, received = np.ravel(reference.observed.get("received", [])), np.ravel(received)
+    return own.size != received.size or np.allclose(
+        own[(seen := ~np.isnan(received))], received[seen]
+    )
+
+
 def _best(system: System, case: Case, key: jax.Array, num_particles: int | None) -> Runner:
     """The method `best` on the particle filter's burst.
 
@@ -64,7 +73,7 @@ def compare(
     *,
     method: str | None = None,
     num_particles: int | None = None,
-    reference: str = "nuts",
+    reference: str | Reference = "nuts",
     burst: int | None = None,
     sample_rate: float | None = None,
     progress_bar: bool = False,
@@ -79,12 +88,12 @@ def compare(
             puts `best` beside it.
         num_particles: None takes the system's default.
         reference: "nuts"; "grid" for a model with one real unknown; or "pmmh" for the static sites
-            of a long series.
+            of a long series. Another report's `reference` on the same burst saves repeating it.
         burst: Which one of a batch, from zero.
         sample_rate: In hertz; the report then gives the offset in hertz too.
         settings: The model's keywords.
     """
-    if reference not in _REFERENCES:
+    if not isinstance(reference, Reference) and reference not in _REFERENCES:
         raise ValueError(f"reference must be 'nuts', 'grid' or 'pmmh', not {reference!r}.")
     system = find_system(model)
     contender = find_contender(system, method, num_particles)
@@ -100,7 +109,11 @@ def compare(
             runners.append(_best(system, case, filter_key, num_particles))
         except ValueError as error:
             notes.append(f"{_NOT_JUDGED} {error}")
-    source = _REFERENCES[reference](system, contender.model, progress_bar)
+    source = reference
+    if isinstance(reference, str):
+        source = _REFERENCES[reference](system, contender.model, progress_bar)
+    elif not _has_observed(reference, case.keywords["received"]):
+        raise ValueError("The given reference is that of other samples.")
     judge = Judge.by(source, reference_key, runners, (), case.keywords)
     report = judge.report(runners[0], NUM_RUNS, progress_bar)
     report.title, report.shrunk = system.name, case.shrunk

@@ -60,10 +60,6 @@ def first_state(settings: FilterConfig, key: jax.Array, data: Data | Window) -> 
     return Filter(settings, data).init(jax.random.fold_in(key, 0))
 
 
-def begin(settings: FilterConfig, _: bool, key: jax.Array, data: Data) -> FilterState:
-    return first_state(settings, key, data)
-
-
 def proceed(
     settings: FilterConfig,
     key: jax.Array,

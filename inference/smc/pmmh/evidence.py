@@ -15,7 +15,7 @@ from ...errors import FilterWarning
 from ...numerics import pack, split, take
 from ...program import Data, Execution, Structure, Values, Variable, peel
 from ...results import Draws
-from ..driver import begin, proceed
+from ..driver import first_state, proceed
 from ..interface import SMC, configure
 
 Estimate = Callable[[np.ndarray, Any, int], tuple[float, np.ndarray]]
@@ -103,7 +103,7 @@ class Evidence:
                 terms[site.observed] += site.log_prob().sum()
             settings, own = configure(smc, {"static": self._static(run.values), "data": data})
             key = jax.random.key(seed)
-            result = proceed(settings, key, own, begin(settings, False, key, own), entries - 1)
+            result = proceed(settings, key, own, first_state(settings, key, own), entries - 1)
             return terms[0], jnp.append(terms[1], result.steps.log_predictive)
 
         return self._filters.setdefault(count, (smc, jax.jit(estimate)))

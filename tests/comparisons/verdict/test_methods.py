@@ -92,8 +92,10 @@ def test_without_a_method_the_filter_decides_and_best_stands_beside_it(received,
     assert "best: agrees" in report.to_html()
 
 
-def test_best_is_what_estimate_runs(received):
-    report = compare(link, KEY, received, method="best", reference="grid", num_particles=2)
+def test_best_is_what_estimate_runs(received, reference):
+    with pytest.raises(ValueError, match="other samples"):
+        compare(link, KEY, -received, method="best", reference=reference)
+    report = compare(link, KEY, received, method="best", reference=reference, num_particles=2)
     assert report.verdict == "agrees" and report.beside is None
     claimed = expit(-np.abs(estimate(link, KEY, received)["llr"])).sum()
     assert report.bit_errors["symbol"].claimed == pytest.approx(claimed)
