@@ -126,12 +126,14 @@ class Update(NamedTuple):
 
 def conditioned(
     prior: Belief, found: Linearised, point: jax.Array, roughly: bool = False
-) -> tuple[Belief, jax.Array, jax.Array]:
-    """The posterior, the log predictive density and the misfit, for a stage linearised at `point`."""
+) -> tuple[Belief, jax.Array, jax.Array, jax.Array]:
+    """For a stage linearised at `point`: the posterior, the log predictive density, the misfit, and
+    the nats that the stage tells of the point.
+    """
     rows = found.stage.rows
     error = rows.residual + times(found.residual, prior.mean - point)
-    belief, distance, log_volume = condition(prior, error, found.residual, roughly)
-    log_weight = rows.offset - distance / 2 - log_volume
+    belief, distance, learned = condition(prior, error, found.residual, roughly)
+    log_weight = rows.offset - distance / 2 - learned
     if len(rows.log_scale):
         left = rows.residual + times(found.residual, belief.mean - point)
         power = left**2 + spread(found.residual, belief.covariance)
@@ -140,7 +142,7 @@ def conditioned(
             belief, error + times(slope, belief.mean - point), slope, roughly
         )
         log_weight += (jnp.sum(error**2) - more) / 2 - log_volume
-    return belief, log_weight, jnp.stack([distance, rows.present.sum()])
+    return belief, log_weight, jnp.stack([distance, rows.present.sum()]), learned
 
 
 def carried(found: Linearised, point: jax.Array, belief: Belief) -> Belief:
@@ -160,7 +162,7 @@ def iterated_update(
 
     def one(given: Any, prior: Belief, point: jax.Array) -> tuple[Update, Belief]:
         found = linearised(given, point)
-        belief, log_weight, misfit = conditioned(prior, found, point)
+        belief, log_weight, misfit, _ = conditioned(prior, found, point)
         state, (rows, _, memory) = carried(found, point, belief), found.stage
         return Update(log_weight, belief.mean, state, memory, misfit, rows.residual), belief
 

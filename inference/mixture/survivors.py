@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import Belief, batched, once, pack, put, take
-from .algebra import conditioned, iterated_update, spread, times, whitener, zeros
+from .algebra import conditioned, iterated_update, times, whitener, zeros
 from .propagation import Factors
 from .reports import step_reports
 from .screening import propagated_updates
@@ -20,7 +20,7 @@ from .space import Linearised, Memory, Prepared, Space
 
 SIGNATURE_SIZE = 8
 
-_SETTLED = 1.0  # the prediction's variance over the noise's, below which one round will do
+_SETTLED = np.log(2) / 2  # nats; a prediction that is surer than the noise needs one round only
 _NEAR = 0.25  # squared standard deviations between two means
 _TWIN = 0.1  # squared standard deviations of the noise between two recent predictions
 _OPENING = 32  # steps
@@ -147,16 +147,16 @@ def _extend_listed(
 
     def score(prior: Belief, memory: Memory, choice: jax.Array) -> tuple[jax.Array, jax.Array]:
         found = linearised((memory, choice), prior.mean)
-        doubt = spread(found.residual, prior.covariance).sum()
-        return conditioned(prior, found, prior.mean, roughly=True)[1], doubt
+        _, log_weight, _, learned = conditioned(prior, found, prior.mean, roughly=True)
+        return log_weight, learned
 
     choices, prior = jnp.arange(space.num_choices), _with_noise(space, old.state)
-    scores, doubts = batched(score, 0, 0, 1)(prior, old.memory, choices)
+    scores, learned = batched(score, 0, 0, 1)(prior, old.memory, choices)
     stands_for = _representatives(space, prepared, old, time, scores)
     bonus = jnp.log(totals_by(stands_for, np.ones(1), len(choices)))
     parent, choice, rest = _best(old.log_weight[:, None] + scores + bonus, len(old.log_weight))
     # A second linearisation pays only while one sample can still move the state far.
-    rounds = 1 + ((doubts[parent[0], choice[0]] > _SETTLED) | (time < _OPENING))
+    rounds = 1 + ((learned[parent[0], choice[0]] > _SETTLED) | (time < _OPENING))
     prior, memory = take((prior, old.memory), parent)
     updates, beliefs = iterated_update(linearised, (memory, choice.astype(int)), prior, rounds)
     reports = {}

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..noise import once
 from .equations import ELEMENTWISE, Equation, apply, atom_value, inlined, needed
 
 
@@ -119,7 +120,9 @@ def batched(function: Callable[..., Any], *axes: int) -> Callable[..., Any]:
         for leaf, axis in leaves:
             along = frozenset([batch.rank - 1 - axis])
             moved = jnp.moveaxis(leaf, 0, -1).reshape(leaf.shape[1:] + batch.lengths(along))
-            inputs.append(_Batched(moved, along))
+            # Else XLA reads it across its rows, again for each element along the other axes.
+            is_reread = batch.rank > 1 and moved.dtype.kind == "f"
+            inputs.append(_Batched(once(moved) if is_reread else moved, along))
         results, every = [], frozenset(range(batch.rank))
         for value in batch.evaluate(closed.jaxpr, inputs, closed.jaxpr.outvars):
             whole, rank = batch.spread(value, own := batch.own(value), every), len(own)
