@@ -4,7 +4,7 @@ import dataclasses
 from typing import Protocol
 
 import numpy as np
-from scipy import signal
+import scipy  # Its `signal` takes a second to import, and loads itself at the first use.
 
 from ..recording import Recording, RecordingError, as_samples
 
@@ -70,6 +70,6 @@ def analytic_range(samples: Samples, start: int, stop: int) -> np.ndarray:
         if np.iscomplexobj(real):
             raise RecordingError("these samples are I and Q already, and not a real signal")
         real = np.pad(real, (REACH - before, REACH - after))
-        quadrature = signal.oaconvolve(np.nan_to_num(real), taps, mode="valid")
+        quadrature = scipy.signal.oaconvolve(np.nan_to_num(real), taps, mode="valid")
         analytic[first - start : last - start] = real[REACH:-REACH] + 1j * quadrature
     return analytic

@@ -5,7 +5,8 @@ import math
 from typing import cast
 
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # Its `signal` takes a second to import, and loads itself at the first use.
+from scipy import fft, ndimage
 
 from ..recording import Recording, RecordingError, as_sample_rate, as_samples, warn
 from .timing import POINTS_PER_SYMBOL, symbol_instants
@@ -190,7 +191,7 @@ def _coarse_carrier(power: np.ndarray, frequencies: np.ndarray, roll_off: float)
 
     The filter is centred there. Beside the signal, it would smear each symbol into the next.
     """
-    passed = signal.fftconvolve(power, raised_cosine(frequencies, roll_off), mode="same")
+    passed = scipy.signal.fftconvolve(power, raised_cosine(frequencies, roll_off), mode="same")
     allowed = np.abs(frequencies) <= MAX_CARRIER_OFFSET
     best = int(np.argmax(passed[allowed]))
     if best in (0, allowed.sum() - 1):

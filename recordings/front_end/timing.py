@@ -8,7 +8,8 @@ with no feedback loop there are no symbols lost to acquisition.
 import math
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # Its `signal` takes a second to import, and loads itself at the first use.
+from scipy import ndimage
 
 from ..recording import warn
 
@@ -38,7 +39,7 @@ def symbol_instants(power: np.ndarray, roll_off: float, duration: float) -> np.n
     clock_error = _clock_error(ripple)
     steadied = ripple * np.exp(-2j * np.pi * clock_error * grid)
     half_width = int(min(_AVERAGED_SYMBOLS / roll_off / 2, 4 * len(grid)))
-    averaged = signal.fftconvolve(steadied, np.hanning(2 * half_width + 1), mode="same")
+    averaged = scipy.signal.fftconvolve(steadied, np.hanning(2 * half_width + 1), mode="same")
     # This counts symbols: it passes a whole number at each instant.
     count = grid * (1 + clock_error) + np.unwrap(np.angle(averaged)) / (2 * np.pi)
     grid = np.concatenate([[-1], grid, [len(grid) + 1]])

@@ -30,7 +30,6 @@ _MOST_IN_MEMORY = 96
 _SHORTEST, _LONGEST_POWER = 128, 4096  # steps
 
 _in_memory: OrderedDict[Any, Future[Any]] = OrderedDict()
-_compiler = ThreadPoolExecutor(1, "compiler")
 
 
 @cache
@@ -84,9 +83,16 @@ def _compile(lowered: Any, path: Path, title: str) -> Any:
     return compiled
 
 
+def _in_thread(*call: Any) -> Future[Any]:
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(*call)
+    pool.shutdown(wait=False)
+    return future
+
+
 def _begin(function: Any, vectorised: bool, arguments: Any, path: Path | None) -> Future[Any]:
     if path is None:
-        return _compiler.submit(jitted(function, vectorised).lower(*arguments).compile)
+        return _in_thread(jitted(function, vectorised).lower(*arguments).compile)
     if (loaded := _load(path)) is not None:
         (done := Future()).set_result(loaded)
         return done
@@ -96,7 +102,7 @@ def _begin(function: Any, vectorised: bool, arguments: Any, path: Path | None) -
 
     # Code that comes from JAX's cache cannot be stored again; under a new title it never does.
     titled.__name__ = title = f"kept_{uuid.uuid4().hex}"
-    return _compiler.submit(_compile, jitted(titled, vectorised).lower(*arguments), path, title)
+    return _in_thread(_compile, jitted(titled, vectorised).lower(*arguments), path, title)
 
 
 class Kept:

@@ -1,9 +1,12 @@
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from carrierzoo.inference.numerics import batched, in_few_kernels, quickly_compiled
+from carrierzoo.inference.numerics import Kept, batched, in_few_kernels, quickly_compiled
+from carrierzoo.inference.numerics.compiling import kept
 
 RANDOM = np.random.default_rng(0)
 MATRICES, TABLE = RANDOM.normal(size=(5, 3, 3)), RANDOM.normal(size=(4, 3)) + 1j
@@ -60,3 +63,33 @@ def test_inputs_that_the_compiler_finds_it_can_do_without():
     assert_alike(quickly_compiled(in_few_kernels(with_constants))(values), with_constants(values))
     arguments = np.arange(3.0), np.ones(3), np.zeros((0, 2)), np.arange(3)
     assert_alike(quickly_compiled(in_few_kernels(function))(*arguments), function(*arguments))
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    """A folder for kept code, and a way to forget what this process holds."""
+    monkeypatch.setattr(kept, "_path", lambda *key: tmp_path / "own" / str(hash(repr(key))))
+    monkeypatch.setattr(kept, "_in_memory", OrderedDict())
+    return tmp_path / "own", kept._in_memory.clear
+
+
+def test_kept_code_is_found_by_name_and_shape_and_a_damaged_file_is_compiled_again(own_cache):
+    (folder, forget), traces = own_cache, []
+
+    def run(name, size=3):
+        def function(values):
+            traces.append(name)
+            return jnp.cumsum(values)
+
+        np.testing.assert_array_equal(Kept(function, name)(np.ones(size)), np.arange(size) + 1)
+        return len(traces)
+
+    assert [run("a"), run("a"), run("b"), run("a", 4), run(None), run(None)] == [1, 1, 2, 3, 4, 5]
+    forget()
+    assert run("a") == 5
+    for path in folder.iterdir():
+        path.write_bytes(path.read_bytes()[:-10])
+    forget()
+    assert run("a") == 6
+    forget()
+    assert run("a") == 6
