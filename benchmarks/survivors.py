@@ -20,11 +20,15 @@ jax.config.update("jax_enable_x64", True)
 
 LENGTH, NOISE, STEP_VARIANCE, MAX_CFO, SURVIVORS = 1000, 0.027, 6e-4, 0.01, 32
 POINTS = zoo.constellation("16qam").points
-KNOWN = np.where(np.arange(LENGTH) % 32 == 0, POINTS[0], np.nan)
 TRANSITION = np.array([[1, 2 * np.pi], [0, 1]])
 
 
-def link(received=None):
+def pilots(length):
+    return np.where(np.arange(length) % 32 == 0, POINTS[0], np.nan)
+
+
+def link(received=None, num_symbols=LENGTH):
+    known = pilots(num_symbols if received is None else len(received))
     cfo = zoo.constant_cfo(MAX_CFO)
 
     def step(phase, inputs):
@@ -33,7 +37,7 @@ def link(received=None):
         numpyro.sample("received", zoo.ComplexNormal(signal, NOISE), obs=inputs[1])
         return phase, None
 
-    scan(step, zoo.initial_phase(), (KNOWN, received))
+    scan(step, zoo.initial_phase(), (known, received))
 
 
 def product(first, second):
@@ -99,12 +103,13 @@ def smooth(received, sent, phases):
 @jax.jit
 def by_hand(received):
     """Decisions only: it gives no probabilities, spreads or evidence, and checks nothing."""
+    known = pilots(len(received))
     mean = np.array(
         [(phase, cfo) for phase in np.arange(16) * np.pi / 8 for cfo in (-0.005, 0.005)]
     )
     covariance = np.tile(np.diag([0.2**2, 0.004**2]), (SURVIVORS, 1, 1))
     last, history = jax.lax.scan(
-        survive, (np.zeros(SURVIVORS), mean, covariance), (received, KNOWN)
+        survive, (np.zeros(SURVIVORS), mean, covariance), (received, known)
     )
     best = jnp.argmax(last[0]).astype(jnp.int32)
     sent, phases = jax.lax.scan(
@@ -113,25 +118,30 @@ def by_hand(received):
     for _ in range(3):
         phases = smooth(received, sent, phases)
         nearest = jnp.argmin(abs((received * jnp.exp(-1j * phases))[:, None] - POINTS), axis=1)
-        sent = jnp.where(np.isnan(KNOWN), jnp.asarray(POINTS)[nearest], KNOWN)
+        sent = jnp.where(np.isnan(known), jnp.asarray(POINTS)[nearest], known)
     return sent
 
 
-bursts = [simulate(link, key) for key in jax.random.split(jax.random.key(0), 12)]
+def compare(length, rival, rounds):
+    keys = jax.random.split(jax.random.key(0), 1 + rounds)
+    bursts = [simulate(link, key, num_symbols=length) for key in keys]
+
+    def errors(decide):
+        return timed(
+            lambda seed: np.sum(decide(bursts[seed].received) != bursts[seed].truth["symbols"])
+        )
+
+    def by(method):
+        return errors(lambda y: estimate(link, keys[0], y, method=method)["symbols"])
+
+    pair = {"hand-written": errors(by_hand), "best": by("best")}
+    pair = {"best": by("best"), "smc": by("smc")} if rival == "smc" else pair
+    race(f"{length:,} symbols of 16-QAM at 15.7 dB", pair, rounds, "symbol errors")
 
 
-def errors(decide):
-    return timed(
-        lambda seed: np.sum(decide(bursts[seed].received) != bursts[seed].truth["symbols"])
-    )
-
-
-def by(method):
-    return errors(lambda y: estimate(link, jax.random.key(0), y, method=method)["symbols"])
-
-
-title, measure = "1,000 symbols of 16-QAM at 15.7 dB", "symbol errors"
-if "--smc" in sys.argv:
-    race(title, {"best": by("best"), "smc": by("smc")}, rounds=2, measure=measure)
-else:
-    race(title, {"hand-written": errors(by_hand), "best": by("best")}, rounds=11, measure=measure)
+if __name__ == "__main__":
+    if "--smc" in sys.argv:
+        compare(LENGTH, "smc", rounds=2)
+    else:
+        compare(LENGTH, "hand-written", rounds=11)
+        compare(16 * LENGTH, "hand-written", rounds=5)

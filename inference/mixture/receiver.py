@@ -84,7 +84,9 @@ class Receiver:
     def _compiled(self, space: Space, name: str, function: Any, in_pieces: bool = False) -> Kept:
         """Shared with every receiver whose step is the same, whatever the length of its burst."""
         fused = function if in_pieces or self.is_block else in_few_kernels(function)
-        return Kept(fused, space.digest and f"{space.digest} {name}", not self.is_block)
+        return Kept(
+            fused, space.digest and f"{space.digest} {name} {space.room}", not self.is_block
+        )
 
     def _each_history(self, function: Any, prepared: Prepared, *histories: Any) -> Any:
         # Without fitted sites all histories have the same prepared arrays, and share them.

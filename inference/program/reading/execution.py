@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from numpyro import handlers
 from numpyro.primitives import Messenger
@@ -38,6 +39,13 @@ class Execution(NamedTuple):
     carry: list[jax.Array]
     inputs: list[jax.Array]
     aliases: dict[str, int]
+
+
+def _row(array: jax.Array, time: Any) -> jax.Array:
+    """`array[time]`, in a way that leaves no mark of the length on the step's jaxpr."""
+    starts = [time, *[np.zeros((), jnp.result_type(time))] * (array.ndim - 1)]
+    sizes = 1, *array.shape[1:]
+    return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)[0]
 
 
 class _ScanReached(Exception):
@@ -159,13 +167,7 @@ class Program:
     def _arguments(self, scan: Scan, carry: list[jax.Array], time: Any) -> tuple[Any, Any]:
         leaves, form = jax.tree.flatten(scan.inputs)
         fixed = self.fixed_inputs or {}
-        # With no negative index, the length leaves no mark on the step's jaxpr.
-        now = [
-            jax.lax.dynamic_index_in_dim(
-                jnp.asarray(fixed.get(index, leaf)), time, 0, False, allow_negative_indices=False
-            )
-            for index, leaf in enumerate(leaves)
-        ]
+        now = [_row(jnp.asarray(fixed.get(index, leaf)), time) for index, leaf in enumerate(leaves)]
         return jax.tree.unflatten(jax.tree.structure(scan.init), carry), form.unflatten(now)
 
     def step(
