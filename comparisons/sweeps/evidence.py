@@ -181,7 +181,10 @@ def _judged(algorithm: str, results: list[Any], surprisal: float, tolerance: flo
     if "propagated" in results[1].plan.values():
         is_sure = equivocation < tolerance
         if not is_sure:
-            problem = problem or "expectation propagation only approximates p(y) for a block"
+            problem = (
+                problem
+                or "a step has too many symbols to list, and nothing can check the approximate p(y)"
+            )
     return _Attempt(algorithm, evidences, bool(is_sure), problem)
 
 

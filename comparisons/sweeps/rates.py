@@ -127,7 +127,8 @@ def unreliable_rates(data: xr.Dataset) -> str:
         if problem
     ]
     head = (
-        "The information rate is unreliable at these points. Too few particles or survivors "
-        "usually make it too high; choose an evidence with more, or shorten the bursts."
+        "The information rate is unreliable at these points, and its interval does not allow for "
+        "that. A p(y) that is too low raises it, and a p(y | symbols) that is too low lowers it. "
+        "A receiver's gmi is a lower bound."
     )
     return "\n".join([head, *lines]) if lines else ""

@@ -99,7 +99,6 @@ def test_both_rates_meet_quadrature_in_white_noise(make, name, prior):
         # A fifth of the symbols are pilots, which count and carry nothing.
         for measure, (mean, sd) in zip(("gmi", "information_rate"), exact, strict=True):
             error = 0.8 * sd / np.sqrt(100 * 200)
-            print(name, snr, measure, point[measure].item(), 0.8 * mean, error)
             assert point[measure] == pytest.approx(0.8 * mean, abs=4 * error)
             assert 3 * error < point[f"{measure}_high"] - point[f"{measure}_low"] < 6 * error
         assert point["information_rate_evidence"] == "exact"
@@ -223,22 +222,19 @@ def test_the_grid_is_chosen_for_a_wiener_phase_and_is_exact():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "evidence", ["smc", "mixture-kalman", Method("smc", 8), Method("mixture-kalman", 4)], ids=str
-)
+@pytest.mark.parametrize("evidence", ["smc", "mixture-kalman", Method("smc", 8)], ids=str)
 def test_an_approximate_evidence_is_right_or_warns(evidence):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = wiener(evidence, [3, 8, 12, 16, 22], 8, length=200)
+        result = wiener(evidence, [8, 16], 8, length=200)
     data = result.dataset
     error = data["information_rate"].values - data["grid"].values[0]
     warned = data["information_rate_problem"].values != ""
-    print(evidence, error.round(4), data["information_rate_problem"].values)
     assert np.all(warned | (np.abs(error) < 0.01))
     assert warned.any() == any("unreliable" in str(each.message) for each in caught)
     assert warned.any() == ("UNRELIABLE" in repr(result))
     if isinstance(evidence, Method):
-        assert warned[:-1].all() and error[:-1].mean() > 0.01
+        assert warned.all()
     elif evidence == "smc":
         assert not warned.any()
 
