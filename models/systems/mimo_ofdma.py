@@ -113,10 +113,10 @@ def mimo_ofdma(
 
         spectra = jnp.zeros((layout.users, size, layout.transmit_antennas), complex)
         spectra = spectra.at[np.arange(layout.users)[:, None], layout.subcarriers].set(symbols.mT)
-        sent = jnp.fft.ifft(spectra.mT, norm="ortho") / np.sqrt(layout.transmit_antennas)
+        sent = jnp.fft.ifft(spectra.mT) * np.sqrt(size / layout.transmit_antennas)
         delayed = jnp.stack([jnp.roll(sent, lag, axis=-1) for lag in range(taps)], 2)
         faded = jnp.einsum("qkpl,kplt->qkt", channel.gain, delayed)
-        ramp = jnp.exp(2j * np.pi * cfo[..., None] * np.arange(size) / size)
+        ramp = jnp.exp(1j * (cfo[..., None] * (2 * np.pi * np.arange(size) / size)))
         signal = sum(jnp.unstack(ramp * faded, axis=1))  # XLA's own sum of complex numbers is slow
         numpyro.sample("received", received_law(signal, noise_variance, front_end), obs=samples)
         return _Links(cfo, channel), None

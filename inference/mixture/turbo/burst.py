@@ -96,8 +96,8 @@ class Compiled:
     def __init__(self, model: Factored) -> None:
         self.model, self.survey, self.detector = model, Survey(model), Detector(model)
         self.start = quickly_compiled(partial(_with_slopes, model.start))
-        self.transition = quickly_compiled(partial(_with_slopes, model.transition))
-        self.observed = quickly_compiled(partial(_observed, model))
+        self.transition = quickly_compiled(partial(_with_slopes, model.transition), vectorised=True)
+        self.observed = quickly_compiled(partial(_observed, model), vectorised=True)
         self._values = quickly_compiled(jax.vmap(partial(_values, model), (None, 0, 0, 0, 0)))
         self.alphabets = quickly_compiled(model.alphabets)
 

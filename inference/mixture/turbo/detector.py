@@ -159,7 +159,7 @@ class Detector:
 
     def __init__(self, model: Factored) -> None:
         self._model = model
-        self._detect = quickly_compiled(self._cancel_softly)
+        self._detect = quickly_compiled(self._cancel_softly, vectorised=True)
 
     def _residual(self, prepared: Prepared, time: Any, places: Any, vector: Any, sent: Any) -> Any:
         return self._model.rows(prepared, time, vector, sent.reshape(-1, 2)[places]).residual

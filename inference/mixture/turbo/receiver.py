@@ -132,6 +132,8 @@ class TurboReceiver:
         prepared, survey = self._prepare(data), self._compiled.survey
         draws = survey.draws(prepared, [1, 1, _CENTRAL, _CENTRAL])
         generic = draws[0]
+        if survey.groups and not self.model.num_symbols:
+            return Burst(self._compiled, prepared, None), generic
         at = generic[1], generic[2], generic[3].reshape(-1, 2)
         rows = self._compiled.values(prepared, *([each] * self.model.length for each in at))[1]
         fullest = int(np.count_nonzero(rows, axis=1).argmax())
