@@ -1,7 +1,7 @@
 """The zoo: one declaration for each model, put together from the blocks."""
 
 from .blind_cfo import blind_cfo
-from .bursty_carrier import RETUNED_UP, SILENT, Pooling, bursty_carrier
+from .bursty_carrier import RETUNED_UP, SILENT, STEADY, Pooling, bursty_carrier
 from .direct_conversion import direct_conversion
 from .drifting_carrier import drifting_carrier
 from .fading_carrier import fading_carrier
@@ -15,6 +15,7 @@ __all__ = [
     "Pooling",
     "RETUNED_UP",
     "SILENT",
+    "STEADY",
     "UplinkLayout",
     "blind_cfo",
     "bursty_carrier",

@@ -2,24 +2,29 @@
 
 import logging
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 from tqdm.auto import tqdm
 
-from ....models import Constellation, bursty_carrier, constellation
-from ....models.systems import RETUNED_UP, SILENT
+from ....models import ComplexNormal, Constellation, bursty_carrier, constellation
+from ....models.systems import RETUNED_UP, SILENT, STEADY
 from ...errors import FilterWarning
 from ...mixture import MixturePosterior, has_lost_lock
+from ...program import Program
 from ..choice import shared_mixture
 from ..detection import decisions, log_likelihoods
 from ..system import Arrays, Settings
-from .steps import Steps, model_keywords
+from .steps import POOL, Steps, model_keywords
 from .survey import CELL, Survey, wrapped
 
 # One length is compiled. Each window gives up its margins, where it acquires and cannot look ahead.
 WINDOW, _MARGIN = 512, 32
+_CARRIER = ("phase", "frequency", "gain_db", "noise_db")
 _PHASE_STEP_VARIANCES = (1e-3, 1e-2, 5e-2)
 _RESTLESS = 1 / 100  # retunes per symbol, beyond which they may stand in for phase noise
 _ABSENT, _MOST_SILENT_POOLS = 1e-3, 8
@@ -48,7 +53,7 @@ def _by_step(posterior: MixturePosterior, steps: Steps, period: float, noise: An
         "presence": np.where(steps.span > 1, 1, np.clip(1 - events[:, SILENT], 0, 1)),
         "retune": events[:, RETUNED_UP:].sum(axis=1) / steps.span,
     }
-    for name in found.keys() & {"phase", "frequency", "gain_db", "noise_db"}:
+    for name in found.keys() & _CARRIER:
         carrier |= {name: found[name].mean[:count], f"{name}_sd": found[name].sd[:count]}
     phase, frequency = carrier["phase"], carrier["frequency"]
     advance = np.pi * (frequency[1:] + frequency[:-1]) * np.diff(steps.middle) * ~steps.afresh[1:]
@@ -60,13 +65,40 @@ def _by_step(posterior: MixturePosterior, steps: Steps, period: float, noise: An
     }
 
 
-def _equalized(received: np.ndarray, carrier: Arrays) -> np.ndarray:
-    return received * np.exp(-1j * carrier["phase"]) * 10 ** (-carrier["gain_db"] / 20)
+@partial(jax.jit, static_argnums=0)
+def _declared_law(alphabet: Constellation, carrier: Arrays) -> tuple[jax.Array, jax.Array]:
+    def one(sites: Arrays) -> tuple[jax.Array, jax.Array]:
+        given = sites | {"event": jnp.asarray(STEADY), "symbol": jnp.asarray(index)}
+
+        def choose(name: str, law: Any) -> jax.Array:
+            return jnp.asarray(given.get(name, law.mean))
+
+        program = Program(lambda: bursty_carrier(jnp.zeros(1, complex), constellation=alphabet))
+        start = program.start(choose)
+        law = program.step(start.values, start.carry, 0, choose).sites["received"].base
+        if type(law) is not ComplexNormal:
+            raise ValueError("A capture's symbols can be pooled only in Gaussian noise.")
+        return law.mean / alphabet.points[index], law.variance
+
+    index = np.abs(alphabet.points).argmax()
+    return jax.vmap(one)(carrier)
+
+
+def _equalized(
+    received: np.ndarray, carrier: Arrays, alphabet: Constellation
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples over the gain that `bursty_carrier` gives this carrier, and their noise variance."""
+    count, sites = len(received), carrier | {"phase": wrapped(carrier["phase"], 2 * np.pi)}
+    padded = {name: np.pad(sites[name], (0, WINDOW * POOL - count)) for name in _CARRIER}
+    gain, noise = (np.asarray(each)[:count] for each in _declared_law(alphabet, padded))
+    return received / gain, noise.astype(float) / np.abs(gain) ** 2
 
 
 def _is_in_doubt(samples: np.ndarray, carrier: Arrays, alphabet: Constellation) -> bool:
     """Whether a misfit is large enough to spoil symbols, which a strong burst's ramp is not."""
-    distances = np.abs(_equalized(samples, carrier)[:, None] - alphabet.points).min(axis=1)
+    distances = np.abs(_equalized(samples, carrier, alphabet)[0][:, None] - alphabet.points).min(
+        axis=1
+    )
     errors = np.nan_to_num(distances**2) * carrier["presence"]
     spacing = np.sort(np.abs(alphabet.points[:, None] - alphabet.points), axis=1)[:, 1].min()
     return np.convolve(errors, np.ones(_MARGIN) / _MARGIN).max() > spacing**2 / 32
@@ -104,10 +136,9 @@ def _smooth(keywords: Settings, steps: Steps, survivors: int) -> tuple[Arrays, f
 
 def _detect(received: np.ndarray, carrier: Arrays, alphabet: Constellation) -> Arrays:
     """Each symbol given the smoothed carrier. Where that may be absent, no point is favoured."""
-    equalized = _equalized(received, carrier)
-    noise: Any = 10 ** ((carrier["noise_db"] - carrier["gain_db"])[:, None] / 10)
+    equalized, noise = _equalized(received, carrier, alphabet)
     with np.errstate(invalid="ignore"):  # for missing samples
-        logs = log_likelihoods(equalized, carrier["phase_sd"] ** 2, noise, alphabet.points)
+        logs = log_likelihoods(equalized, carrier["phase_sd"] ** 2, noise[:, None], alphabet.points)
     presence = np.where(carrier["presence"] > _ABSENT, carrier["presence"], 0)[:, None]
     law = presence * softmax(logs, axis=-1) + (1 - presence) / alphabet.size
     found = decisions(law, alphabet, np.full(len(law), np.nan))

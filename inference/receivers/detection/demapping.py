@@ -12,7 +12,7 @@ from .soft import soft_output
 
 
 def log_likelihoods(
-    equalized: np.ndarray, phase_variance: Any, noise_variance: float, points: np.ndarray
+    equalized: np.ndarray, phase_variance: Any, noise_variance: Any, points: np.ndarray
 ) -> np.ndarray:
     """log p(sample | point) up to a constant, (..., points), averaged over a von Mises phase error.
 
