@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from ....models import ComplexNormal
 from ....models.systems import mimo_ofdma
 from ...numerics import Affine, Belief, pack, unpack
 from ...program import Chooser, Execution, Program, Values, gaussian_of, peel
+
+_SITES = ("initial_cfo", "initial_channel", "cfo_step", "channel", "received")
 
 
 class Block(NamedTuple):
@@ -83,7 +86,9 @@ class Links:
 
     def _start(self, user: Any) -> Execution:
         blank: Values = dict(zip(("initial_cfo", "initial_channel"), self._blank, strict=True))
-        return self._program(user, self._no_symbols).start(lambda name, _: blank[name])
+        return self._program(user, self._no_symbols).start(
+            lambda name, law: blank.get(name, law.mean)
+        )
 
     def _step(self, user: Any, carry: Any, symbols: jax.Array, choose: Chooser) -> Execution:
         return self._program(user, symbols).step(self._start(user).values, carry, 0, choose)
@@ -104,8 +109,19 @@ class Links:
         """What a link adds to the antenna's DFT, (N,), for `symbols` (transmit antennas, Nk)."""
         # From an offset of zero, the offset's step is the new offset.
         given: Values = dict(zip(("cfo_step", "channel"), unpack(state, self._blank), strict=True))
-        run = self._step(user, self._blank, symbols, lambda name, _: given[name])
-        return jnp.fft.fft(run.sites["received"].base.mean[0], norm="ortho")
+        run = self._step(user, self._blank, symbols, lambda name, law: given.get(name, law.mean))
+        return jnp.fft.fft(run.sites["received"].base.loc[0], norm="ortho")
+
+    def refuse_changes(self) -> None:
+        """The paper's methods know a link's offset and taps, and whiten the noise as Gaussian."""
+        start = self._start(0)
+        step = self._step(0, self._blank, self._no_symbols, lambda _, law: law.mean)
+        law = step.sites["received"].base
+        changes = [f"the site {name!r}" for name in start.sites | step.sites if name not in _SITES]
+        if type(law) is not ComplexNormal or law.rotation is not None:
+            changes.append("noise that is not Gaussian")
+        if changes:
+            raise ValueError(f"This mimo-ofdma receiver cannot allow for {changes[-1]}; use best.")
 
     @property
     def max_offset(self) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ....models import constellation
-from ....models.systems import UplinkLayout
+from ....models.systems import UplinkLayout, mimo_ofdma
 from ...numerics import take
 from ..system import Arrays, Settings
 from .detection import Detector, Observation
@@ -18,7 +18,6 @@ from .links import ANTENNA_AXES, Links
 from .particles import SchmidtParticles
 from .start import Start, good_start
 
-_NUMBERS = ("noise_variance", "max_cfo", "doppler", "cfo_correlation", "cfo_step_variance")
 _MISSING = 1e12  # times the noise variance
 
 FILTERS: dict[str, Callable[[Links, int], Estimator]] = {
@@ -51,7 +50,8 @@ class Inputs(NamedTuple):
 
 def numbers_of(layout: UplinkLayout, settings: Settings) -> dict[str, Any]:
     """The keywords that may change without a new compilation."""
-    numbers = {name: settings[name] for name in _NUMBERS}
+    defaults = (mimo_ofdma.__kwdefaults__ or {}).items()
+    numbers = {name: settings[name] for name, usual in defaults if isinstance(usual, float)}
     numbers |= {
         name: getattr(layout, name) for name in ("prefix_length", "delay_profile", "user_powers")
     }
@@ -62,6 +62,7 @@ def numbers_of(layout: UplinkLayout, settings: Settings) -> dict[str, Any]:
 @partial(jax.jit, static_argnums=0)
 def _begin(has_data: bool, first: Inputs) -> Start:
     links, seen = first.links(), first.burst
+    links.refuse_changes()
     block = Detector(links, np.ones(1)).first_block(seen) if has_data else seen.given(seen.known)
     return Start(block, jax.vmap(partial(good_start, links), (ANTENNA_AXES,))(block))
 
@@ -97,6 +98,7 @@ def receive_ideally(
 ) -> tuple[jax.Array, ...]:
     """Decisions and equalised values, given the true states (blocks, antennas, users × size)."""
     detector = Detector(inputs.links(), constellation(alphabet).points)
+    detector.links.refuse_changes()
     return jax.lax.map(
         lambda each: detector.decide(detector.coupling(each[0]), each[1], beam_width),
         (means, inputs.burst),

@@ -128,7 +128,12 @@ SMALL = {
         "max_cfo": 0.1,
         "linewidth": 1e-3,
     },
-    "mimo-ofdma": {"num_users": 2, "num_receive_antennas": 2, "delay_profile": (1.0,)},
+    "mimo-ofdma": {
+        "num_users": 2,
+        "num_receive_antennas": 2,
+        "delay_profile": (1.0,),
+        "training_blocks": 1,
+    },
 }
 
 
@@ -207,7 +212,7 @@ def _outputs(name, burst, methods):
 def test_every_method_follows_students_noise_or_refuses_it(name, monkeypatch, request):
     system, burst = find_system(name), simulate(name, KEY, **SMALL[name])
     methods = [each for each in system.methods if not {each, f"{name} {each}"} & CLASSICAL]
-    before, module = _outputs(name, burst, methods), sys.modules[system.model.__module__]
+    module = sys.modules[system.model.__module__]
     gaussian = module.received_law
 
     def student(*arguments, **keywords):
@@ -218,5 +223,7 @@ def test_every_method_follows_students_noise_or_refuses_it(name, monkeypatch, re
     monkeypatch.setattr(module, "received_law", student)
     after = _outputs(name, burst, methods)
     assert not isinstance(after["best"], ValueError), after["best"]
-    for method, result in after.items():
-        assert isinstance(result, ValueError) or not np.allclose(result, before[method]), method
+    followers = [each for each in methods if not isinstance(after[each], ValueError)]
+    monkeypatch.undo()
+    for method, before in _outputs(name, burst, followers).items():
+        assert not np.allclose(after[method], before), method
