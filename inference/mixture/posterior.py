@@ -183,6 +183,8 @@ class MixturePosterior(Result):
         found = self._receiver.summarise(weights, take(whole.reports, padding))
         found = self._receiver.unpadded(found)
         found |= self._laws(self._steps.law, self._starts)
+        if self._receiver.is_block and self._receiver.roles.fitted:
+            found |= self._receiver.fitted_moments(self._pass)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import once
-from .space import Linearised, Space, Stage, is_circle
+from .space import Linearised, Space, Stage
 
 Alphabets = list[tuple[jax.Array, jax.Array]]
 Blocks = list[jax.Array]
@@ -203,11 +203,6 @@ def linearise_block(function: Callable[[jax.Array], Stage], point: jax.Array) ->
 
     linear, stage = _tangent_map(smooth_parts, point)
     return Linearised(stage, *(slope.T for slope in linear(jnp.eye(len(point)))))
-
-
-def is_bounded(space: Space) -> np.ndarray:
-    """Where the start's point belongs to a uniform site with edges."""
-    return np.array([v.family == "Uniform" and not is_circle(v) for v in space.owners], bool)
 
 
 def probes(size: int, time: Any) -> jax.Array:

@@ -14,7 +14,7 @@ from ..program import Data, Structure, Values
 from ..results import Moments, moments
 from . import smoother
 from .bank import Bank, begin, first_signatures, make_bank, probe
-from .fitting import fit
+from .fitting import Rescaling, fit
 from .lattice import Lattice, Paths, Segment, forward, trace_back, weigh_back
 from .propagation import Factors
 from .reports import Report
@@ -24,6 +24,9 @@ from .survivors import SIGNATURE_SIZE, Survivors, run_segment
 HISTORIES = 8
 _LEAST_ROOM, _MOST_ROOM = 128, 512
 _BATCH = 64
+_FIRST_BLOCKS, _MOST_REFITS = 3, 5
+_NOISIER = 1.3  # times the standard deviation
+_WORTH_A_PASS = 0.25  # nats of evidence a block
 
 
 class Pass(NamedTuple):
@@ -35,6 +38,22 @@ class Pass(NamedTuple):
     lattice: Lattice
     fitted: Belief
     log_evidence: float
+
+    @classmethod
+    def of(
+        cls, data: Data, bank: Bank, points: Any, lattice: Lattice, mode: Any, sd: Any, rest: float
+    ) -> "Pass":
+        """`rest` is the log-density of the data and the fitted sites' `mode`, less the lattice's."""
+        log_evidence = lattice.log_evidence + rest + np.sum(np.log(sd * np.sqrt(2 * np.pi)))
+        return cls(data, bank, points, lattice, Belief(mode, np.diag(sd**2)), float(log_evidence))  # pyright: ignore
+
+
+def _by_weight(bank: Bank, lattice: Lattice) -> tuple[Bank, Bank]:
+    """The starts in the order of their posterior weights; and the first, which have nearly all of it."""
+    weights = weigh_back(lattice, softmax(lattice.last.log_weight))[1]
+    order = np.argsort(-weights)
+    count = 1 + np.sum(np.cumsum(weights[order]) < 0.9999 * weights.sum())
+    return take(bank, order), take(bank, order[:count])
 
 
 def require_explained(lattice: Lattice, first_step: int = 0) -> None:
@@ -126,9 +145,15 @@ class Receiver:
         return self._filter(Space(self.declaration, whole=True), report=True)
 
     def forward(
-        self, data: Data, fitted: np.ndarray, bank: Bank, report: bool = False, pause: int = 0
+        self,
+        data: Data,
+        fitted: np.ndarray,
+        bank: Bank,
+        report: bool = False,
+        pause: int = 0,
+        steps: int = 0,
     ) -> tuple[Lattice, np.ndarray, float]:
-        """One pass, the starts' points, and the log prior of `fitted`."""
+        """One pass, perhaps over the first `steps`; the starts' points; and the log prior of `fitted`."""
         start, segment = self._reporting if report else self._plain
         (prepared, log_prior), count = self._prepare(data, fitted), len(bank.mean)
         # The bank's size depends on the data, so it goes in batches of one size.
@@ -137,7 +162,7 @@ class Receiver:
         inputs = bank, first_signatures(count)
         parts = on_host([start(prepared, *take(inputs, each)) for each in places])
         starts, points = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-        length = self.structure.length
+        length = steps or self.structure.length
         lattice = forward(
             partial(segment, prepared), starts, self.width, self.room, length, self.is_block, pause
         )
@@ -179,27 +204,73 @@ class Receiver:
         lattice, _, log_prior = self.forward(data, fitted, bank)
         return float(np.nan_to_num(lattice.log_evidence + log_prior, nan=-np.inf, neginf=-np.inf))
 
+    @cached_property
+    def _rescaling(self) -> Rescaling:
+        return Rescaling(self.space, partial(self._compiled, self.space))
+
+    def _rescaled(self, data: Data, bank: Bank, pause: int) -> Pass | None:
+        """`run` in about two passes; None if the fitted sites do more than scale noise, or do not settle."""
+        mode, sd = np.zeros(self.roles.fitted_size), np.ones(self.roles.fitted_size)
+        steps, whole = min(_FIRST_BLOCKS, self.structure.length), bank
+        for _ in range(_MOST_REFITS):
+            lattice, points, log_prior = self.forward(data, mode, bank, pause=pause, steps=steps)
+            if not np.isfinite(lattice.log_evidence):
+                return None
+            best = np.argmax(lattice.last.log_weight, keepdims=True)
+            path, start = take(trace_back(lattice, best, np.zeros((steps, 1))), 0)
+            near = [self._prepare(data, mode + shift)[0] for shift in (0, np.cos(range(len(mode))))]
+            log_ratio = self._rescaling.log_ratio(*near, bank.opening[start], points[start], path)
+            if log_ratio is None:
+                return None
+
+            def log_density(at: np.ndarray, log_ratio: Any = log_ratio) -> float:
+                prepared, log_prior = self._prepare(data, at)
+                return log_ratio(prepared)[0] + float(log_prior)
+
+            mode, sd, peak = fit(log_density, mode, sd)
+            if steps == self.structure.length and peak - log_prior < _WORTH_A_PASS * (steps + 1):
+                return Pass.of(data, bank, points, lattice, mode, sd, peak)
+            # A pass that expected too little noise may have missed the right start.
+            is_noisier = log_ratio(self._prepare(data, mode)[0])[1] > _NOISIER
+            bank, steps = (
+                whole if is_noisier else _by_weight(bank, lattice)[1],
+                self.structure.length,
+            )
+        return None
+
     def run(self, data: Data, pause: int = 0) -> Pass:
         """Fits the fitted sites, and filters the burst."""
         size = self.roles.fitted_size
         prepared = self._prepare(data, np.zeros(size))[0]
         self._compile_ahead(prepared)
         bank = make_bank(self.space, *on_host(self._probe(prepared, self._length)))
+        if size and self.is_block and (done := self._rescaled(data, bank, pause)):
+            return done
         mode, sd = np.zeros(size), np.ones(size)
         lattice, points, log_prior = self.forward(data, mode, bank, pause=pause)
         if size and np.isfinite(lattice.log_evidence):
             # The search takes several passes, so they begin only where the first found weight.
-            weights = weigh_back(lattice, softmax(lattice.last.log_weight))[1]
-            order = np.argsort(-weights)
-            few = take(bank, order[: max(self.width // 2, 1)])
-            mode, sd = fit(partial(self._log_joint, data, few), size)
-            bank = take(
-                bank, order[: 1 + np.sum(np.cumsum(weights[order]) < 0.9999 * weights.sum())]
-            )
+            ranked, bank = _by_weight(bank, lattice)
+            few = take(ranked, slice(max(self.width // 2, 1)))
+            mode, sd, _ = fit(partial(self._log_joint, data, few), mode, sd)
             lattice, points, log_prior = self.forward(data, mode, bank, pause=pause)
         require_explained(lattice)
-        log_evidence = lattice.log_evidence + log_prior + np.sum(np.log(sd * np.sqrt(2 * np.pi)))
-        return Pass(data, bank, points, lattice, Belief(mode, np.diag(sd**2)), float(log_evidence))  # pyright: ignore
+        return Pass.of(data, bank, points, lattice, mode, sd, log_prior)
+
+    def fitted_moments(self, done: Pass) -> dict[str, Moments]:
+        """By quadrature, where the histories are too few to show the spread."""
+        space, (nodes, weights) = self.space, np.polynomial.hermite_e.hermegauss(3)
+        wanted = {
+            v.name: self.declaration.start.outputs["values"][v.name] for v in self.roles.fitted
+        }
+        places = done.fitted.mean + nodes[:, None] * np.sqrt(np.diag(done.fitted.covariance))
+        values = [space.declaration.start(self.prepared(done, at)[0], {}, wanted) for at in places]
+        found = {}
+        for name in wanted:
+            each = np.array([value[name] for value in values])
+            mean = np.average(each, 0, weights)
+            found[name] = Moments(mean, np.sqrt(np.average(np.abs(each - mean) ** 2, 0, weights)))
+        return found
 
     def filtered(self, segment: Segment) -> tuple[dict[str, Moments], np.ndarray]:
         """The moments, and the law of the listed outcomes, after each step of a reporting segment."""

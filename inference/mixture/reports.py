@@ -41,13 +41,13 @@ def _to_first_order(function: Callable[[jax.Array], Values], belief: Belief) -> 
 
 
 def start_reports(
-    space: Space, prepared: Prepared, opening: Values, belief: Belief
+    space: Space, prepared: Prepared, opening: Values, belief: Belief, is_linear: Any = False
 ) -> dict[str, Report]:
-    """The static sites. A bounded or skewed one gets its moments by quadrature."""
+    """The static sites. A bounded or skewed one gets its moments by quadrature, unless `is_linear`."""
     wanted = space.declaration.start.outputs["values"]
     found = _to_first_order(lambda point: space.at_start(prepared, opening, point, wanted), belief)
-    curved = {v.name: wanted[v.name] for v in space.owners if not v.gaussian}
-    is_curved = np.array([v.name in curved for v in space.owners], bool)
+    is_curved = ~(np.array([v.gaussian for v in space.owners], bool) | is_linear)
+    curved = {space.owners[i].name: wanted[space.owners[i].name] for i in np.flatnonzero(is_curved)}
     steps = _NODES[:, None] * jnp.sqrt(jnp.maximum(jnp.diag(belief.covariance), 0)) * is_curved
     values = jax.vmap(lambda step: space.at_start(prepared, opening, belief.mean + step, curved))(
         steps

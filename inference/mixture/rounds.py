@@ -17,13 +17,12 @@ from .propagation import (
     Alphabets,
     Factors,
     best_shift,
-    is_bounded,
     linearise_block,
     probes,
     refit,
     tilt,
 )
-from .space import Linearised, Space, Stage
+from .space import Linearised, Space, Stage, is_bounded
 
 _MOST_GAUSSIAN_ROUNDS = 4
 BLURRED = 4.0  # times the noise: a linearisation so rough is no ground to decide symbols on

@@ -21,14 +21,26 @@ from .propagation import (
     Alphabets,
     Beliefs,
     Factors,
-    is_bounded,
     linearise_block,
     probes,
     refit,
     tilt,
 )
 from .reports import Report, start_reports, step_reports
-from .space import Linearised, Memory, Prepared, Space, Stage, is_circle, linearise
+from .space import (
+    Linearised,
+    LinearSpace,
+    Memory,
+    Prepared,
+    Space,
+    Stage,
+    drawn_within,
+    is_bounded,
+    is_circle,
+    linear_coordinates,
+    linearise,
+    truncated,
+)
 
 _MOST_ROUNDS = 10
 _SETTLED, _BLOCK_SETTLED = 1e-3, 3e-3  # the mean square by which a round moves the residuals
@@ -119,9 +131,10 @@ def _unpadded(tree: Any, length: Any, filler: Any = None) -> Any:
 
 
 def _over_steps(space: Space, function: Callable[..., Any], *arguments: Any) -> Any:
-    """A block's large matrices stay in the last axes, where the libraries want them."""
-    axes = [0] * len(arguments)
-    return (jax.vmap(function) if space.roles.relaxed else batched(function, *axes))(*arguments)
+    """Blocks go one by one, so that each one's large matrices stay in the processor's cache."""
+    if space.roles.relaxed:
+        return jax.lax.map(lambda each: function(*each), arguments)
+    return batched(function, *[0] * len(arguments))(*arguments)
 
 
 def _memories(
@@ -138,6 +151,12 @@ def _memories(
 
 def _bounded_in_block(space: Space) -> np.ndarray:
     return is_bounded(space) & bool(space.roles.relaxed)
+
+
+def _start_point(space: Space, origin: jax.Array, first: Policy, normal: jax.Array) -> jax.Array:
+    if (bounded := _bounded_in_block(space)).any():
+        return drawn_within(bounded, origin + first.shift, first.root, normal)
+    return origin + first.deviation(jnp.zeros(0), normal)
 
 
 def _refit_step(
@@ -198,10 +217,11 @@ def _solve(
             reverse=True,
         )
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
-        # Near its bound a uniform site has a curvature that Gauss-Newton steps would miss.
-        precision = 1 + _bounded_in_block(space) * origin**2
-        offset = jnp.where(is_flat, 0, origin) / precision
+        offset, precision = jnp.where(is_flat, 0, origin), jnp.ones(len(origin))
         first = _eliminate(future, (opening, 0.0, defects[0], offset, precision, 0.0), 0)[1]
+        if (bounded := _bounded_in_block(space)).any():
+            mean, root = truncated(bounded, origin + first.shift, first.root)
+            first = first._replace(shift=mean - origin, root=root)
         nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
         state, moved = _carry_forward(nothing, (first, opening.state, defects[0]))
         moves = jax.lax.scan(_carry_forward, state, (policies, found.state, defects[1:]))[1]
@@ -222,7 +242,7 @@ def _solve(
         }
         if space.roles.relaxed:
             each = memories, path.choice, times_, alphabets, factors, beliefs, found.residual
-            symbols = jax.vmap(partial(_refit_step, space, prepared))(*each)
+            symbols = each_step(partial(_refit_step, space, prepared), *each)
             result |= {"factors": _unpadded(symbols.factors, length, factors), "symbols": symbols}
         return result
 
@@ -249,11 +269,8 @@ def _bend(
         deviation = policy.deviation(state, normal)
         return defect + times(slope, deviation), deviation
 
-    # The bend of a uniform site's coordinate is left out: its moments come by quadrature.
-    normal, held = normals[: len(origin)], first.root[:, _bounded_in_block(space)]
-    if held.size:
-        normal -= held @ jnp.linalg.solve(held.T @ held, normal @ held)
-    state = step(jnp.zeros(0), (first, opening, defects[0], normal))[0]
+    moved = _start_point(space, origin, first, normals[: len(origin)]) - origin
+    state = defects[0] + times(opening, moved)
     deviations = jax.lax.scan(
         step,
         state,
@@ -305,7 +322,13 @@ def smooth(
     length: Any,
 ) -> Account:
     """The account of one history, from the start `first_point` with the static outcome `opening`."""
-    static = space.opening(opening)
+    static, bounded = space.opening(opening), _bounded_in_block(space)
+    if bounded.any():
+        space, first_point = (
+            LinearSpace(space.declaration),
+            linear_coordinates(bounded, first_point),
+        )
+        path = path._replace(point=linear_coordinates(bounded[space.kept], path.point))
     places = np.arange(space.start_size)
     places[space.kept] = space.start_size + np.arange(len(space.kept))
     first_point = jnp.append(first_point, path.point[0])[places]
@@ -315,10 +338,10 @@ def smooth(
     )
     laws = found["symbols"].laws if space.roles.relaxed else []
     each = found["memories"], path.choice, _clock(space, length)
-    reports = start_reports(space, prepared, static, found["origin"])
+    reports = start_reports(space, prepared, static, found["origin"], bounded)
     if space.roles.relaxed:
         about = found["policies"][1][0], found["points"], laws
-        reports |= jax.vmap(partial(_linear_reports, space, prepared))(*each, *about)
+        reports |= _over_steps(space, partial(_linear_reports, space, prepared), *each, *about)
     else:
         reports |= _over_steps(
             space, partial(step_reports, space, prepared), *each, found["points"]
@@ -338,10 +361,11 @@ def smooth(
 
 def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any) -> Values:
     """One joint draw. The program itself is run, with each step's noise steered by its policy."""
+    space = LinearSpace(space.declaration) if _bounded_in_block(space).any() else space
     start, step = space.declaration.start, space.declaration.step
     static, (origin, first), (points, policies) = space.opening(fit.opening), fit.start, fit.steps
     keys = jax.random.split(key, 2 + len(fit.laws))
-    origin = origin + first.deviation(jnp.zeros(0), jax.random.normal(keys[0], origin.shape))
+    origin = _start_point(space, origin, first, jax.random.normal(keys[0], origin.shape))
     values, shown = space.at_start(
         prepared, static, origin, (start.outputs["values"], start.outputs["shown"])
     )

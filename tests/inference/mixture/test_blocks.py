@@ -1,5 +1,6 @@
 """Blocks of symbols whose exact posterior is a sum over a grid."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -10,6 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from carrierzoo.inference import MixtureKalman
+from carrierzoo.inference.mixture.space import drawn_within, truncated
 
 LEVELS = np.array([-3, -1, 1, 3]) / np.sqrt(5)
 
@@ -38,3 +40,67 @@ def test_a_gain_on_undecided_symbols_is_not_inflated():
     found = MixtureKalman(amplified).run(received).smoothed()["gain"]
     assert abs(found.mean - centre) < 0.5 * spread
     assert found.sd == pytest.approx(spread, rel=0.3)
+
+
+@pytest.mark.parametrize(("peak", "sd"), [(0.3, 0.1), (1.7, 0.2), (-2.5, 0.1), (1.0, 30.0)])
+def test_a_uniform_prior_cuts_the_likelihood_off_and_takes_the_rest_along(peak, sd):
+    """The second coordinate is twice the first, plus standard normal noise."""
+    variance, where = 1 / (1 + sd**-2), np.array([True, False])
+    mean = np.array([1, 2]) * variance * peak / sd**2
+    mean, root = truncated(
+        where, jnp.asarray(mean), jnp.array([[1, 2], [0, variance**-0.5]]) * variance**0.5
+    )
+    exact = stats.truncnorm(*(np.array([-1, 1]) * 3**0.5 - peak) / sd, peak, sd)
+    np.testing.assert_allclose(mean, np.array([1, 2]) * exact.mean(), atol=0.01 * exact.std())
+    expected = np.array([[1, 2], [2, 4]]) * exact.var() + np.diag([0, 1])
+    np.testing.assert_allclose(root.T @ root, expected, rtol=0.01)
+
+    normals = np.c_[stats.norm.ppf((np.arange(1000) + 0.5) / 1000), np.zeros(1000)]
+    first, second = jax.jit(jax.vmap(lambda each: drawn_within(where, mean, root, each)))(normals).T
+    assert np.abs(first).max() <= 3**0.5
+    assert first.mean() == pytest.approx(exact.mean(), abs=0.02 * exact.std())
+    assert first.std() == pytest.approx(exact.std(), rel=0.02)
+    np.testing.assert_allclose(second, 2 * first, atol=1e-9)
+
+
+def wandering(received, memory):
+    """With a `memory` the spread also sets how fast the level forgets, and so does more than scale noise."""
+    spread = numpyro.sample("spread", dist.LogNormal(np.log(0.01), 1))
+
+    def step(last, sample):
+        with numpyro.plate("stream", 20):
+            steps = numpyro.sample("steps", dist.Normal(0, spread))
+            level = jnp.exp(-memory * spread) * last + jnp.cumsum(steps)
+            sent = jnp.array([-1, 1])[numpyro.sample("bit", dist.Categorical(jnp.ones(2) / 2))]
+            numpyro.sample("received", dist.Normal(level + 3 * sent, 0.05), obs=sample)
+        return level[-1], None
+
+    scan(step, 0.0, received)
+
+
+@pytest.mark.slow
+def test_the_spread_of_a_blocks_noise_is_fitted_to_the_exact_evidence():
+    random, logs, mixture = (
+        np.random.default_rng(0),
+        np.linspace(-6, -2, 81),
+        MixtureKalman(wandering),
+    )
+    errors = np.cumsum(random.normal(0, 0.03, 160)) + random.normal(0, 0.05, 160)
+    received = (errors + random.choice([-3, 3], 160)).reshape(8, 20)
+    apart = np.arange(160)[:, None] // 20 - np.arange(160) // 20
+    for memory in (0.0, 20.0):
+        terms = (
+            stats.norm.logpdf(logs, np.log(0.01), 1) + np.log(logs[1] - logs[0]) - 160 * np.log(2)
+        )
+        for index, spread in enumerate(np.exp(logs)):
+            slope = spread * np.tri(160) * np.exp(-memory * spread * np.abs(apart))
+            covariance = slope @ slope.T + 0.05**2 * np.eye(160)
+            terms[index] += stats.multivariate_normal.logpdf(errors, cov=covariance)
+        centre = softmax(terms) @ np.exp(logs)
+        sd = np.sqrt(softmax(terms) @ (np.exp(logs) - centre) ** 2)
+
+        posterior = mixture.run(received, memory)
+        found = posterior.smoothed()["spread"]
+        assert abs(found.mean - centre) < 0.2 * sd
+        assert found.sd == pytest.approx(sd, rel=0.15)
+        assert posterior.log_evidence == pytest.approx(logsumexp(terms), abs=0.5)

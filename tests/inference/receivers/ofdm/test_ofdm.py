@@ -221,6 +221,48 @@ def test_best_gives_the_posterior_that_its_arrays_come_from():
 
 
 @pytest.mark.slow
+def test_near_the_bound_of_the_offset_best_agrees_with_importance_sampling():
+    random, taps = np.random.default_rng(0), np.array([1, 0.3j, 0, 0.1])
+    slope = np.c_[2 * np.pi * np.arange(24) / 16, np.sqrt(2 * np.pi * 0.01 / 16) * np.tri(24)]
+    body = np.fft.ifft(random.choice(constellation("qpsk").points, 16), norm="ortho")
+    channel = white_model(taps, 16, 8)[1]
+    arriving, echo = channel[:, 3:] @ body[np.r_[-8:16]], channel[:, :3]
+    truth = np.append(0.48, random.normal(size=24))
+    received = arriving * np.exp(1j * slope @ truth) + random.normal(0, 0.005**0.5, (24, 2)) @ [
+        1,
+        1j,
+    ]
+    whiten = np.linalg.inv(np.linalg.cholesky(echo @ echo.conj().T + 0.01 * np.eye(24))) * 2**0.5
+
+    # At this SNR the symbols are certain. The proposal is the posterior as linearised at the truth.
+    def residual(unknowns):
+        return (received * np.exp(-1j * unknowns @ slope.T) - arriving) @ whiten.T
+
+    prior, jacobian = (
+        np.arange(25) > 0,
+        (residual(truth + 1e-6 * np.eye(25)) - residual(truth)) / 1e-6,
+    )
+    covariance = np.linalg.inv((jacobian @ jacobian.conj().T).real + np.diag(prior))
+    normals = random.normal(size=(40_000, 25))
+    draws = truth - covariance @ ((jacobian @ residual(truth).conj()).real + prior * truth)
+    draws = draws + normals @ np.linalg.cholesky(covariance).T
+    logs = (np.sum(normals**2, 1) - np.sum(np.abs(residual(draws)) ** 2, 1) - draws**2 @ prior) / 2
+    weights = softmax(np.where(np.abs(draws[:, 0]) < 0.5, logs, -np.inf))
+
+    settings = {"channel": taps, "constellation": "qpsk", "linewidth": 0.01}
+    (posterior,) = SYSTEM.methods["best"](
+        Bursts(KEY[None], received[None, None], settings)
+    ).posteriors
+    drawn, smoothed = posterior.sample(KEY, 2000), posterior.smoothed()
+    for name, values in {"cfo": draws[:, :1], "phase": draws @ slope.T}.items():
+        mean, own = weights @ values, drawn[name].reshape(2000, -1)
+        sd = np.sqrt(weights @ (values - mean) ** 2)
+        for found in (smoothed[name][:2], (own.mean(axis=0), own.std(axis=0))):
+            assert np.abs((found[0].ravel() - mean) / sd).max() < 0.1 + 4 / np.sqrt(2000)
+            np.testing.assert_allclose(found[1].ravel(), sd, rtol=0.1)
+
+
+@pytest.mark.slow
 def test_the_receivers_leave_a_program_in_float32_working():
     """JAX keeps a NumPy constant in the precision of its first trace; no other test has this one."""
     alphabet = constellation(np.exp(1j * (0.1 + np.arange(4) * np.pi / 2)))
