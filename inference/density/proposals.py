@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
 from ..errors import ProgramError
-from ..numerics import kalman, pack, quick_normal, real_size, split
+from ..numerics import kalman, pack, quick_normal, quick_split, real_size, split
 from ..program import Execution, Site, Values, Variable, gaussian_of
 from .kernel import Kernel
 from .particle import Particle
@@ -105,7 +105,7 @@ class Proposer:
             sizes[_KALMAN] = own + (0 if static else self.kernel.state_size)
         if self._mixes_prior and not static:
             sizes[_FROM_PRIOR] = 1
-        noise_key, key = jax.random.split(key)
+        noise_key, key = quick_split(key, 2)
         # A static site is drawn once, and may be far narrower in the end than in its prior.
         normal = jax.random.normal if static else quick_normal
         noise = normal(noise_key, (count, sum(sizes.values())))

@@ -17,7 +17,7 @@ from .compiling import (
 )
 from .hamiltonian import MAX_SIZE, Hamiltonian
 from .kalman import Affine, Belief
-from .noise import once, quick_key, quick_normal, truncated_normal
+from .noise import once, quick_fold_in, quick_key, quick_normal, quick_split, truncated_normal
 from .packing import (
     as_real,
     is_complex,
@@ -91,8 +91,10 @@ __all__ = [
     "plain_jax",
     "predict",
     "put",
+    "quick_fold_in",
     "quick_key",
     "quick_normal",
+    "quick_split",
     "quickly_compiled",
     "real_columns",
     "real_shape",

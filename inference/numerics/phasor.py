@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from .compiling import simplified
 from .switch import plain_jax
 
 Result = TypeVar("Result")
@@ -76,16 +77,21 @@ def _rewritten(part: Any) -> Any:
     return core.ClosedJaxpr(part.jaxpr.replace(eqns=equations), part.consts)
 
 
-def with_quick_phasors(function: Callable[[], Result]) -> Result:
+def with_quick_phasors(function: Callable[[], Result], simplify: bool = False) -> Result:
     """`function()`, with `phasor` behind the complex exponentials that a model writes.
 
     Where this version of JAX does not allow the rewriting, the function runs as it is.
+
+    Args:
+        simplify: Also drops repeated and unused work. The result then cannot be differentiated.
     """
     if plain_jax() or jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return function()
     closed, like = jax.make_jaxpr(function, return_shape=True)()
     try:
-        results = core.jaxpr_as_fun(_rewritten(closed))()
+        closed = _rewritten(closed)
+        plain = closed.effects or not simplify
+        results = core.jaxpr_as_fun(closed)() if plain else simplified(closed)
     except Exception:  # A fault of the function itself has been raised above.
         return function()
     return jax.tree.unflatten(jax.tree.structure(like), results)

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..numerics import compiled_loop, plain_jax, put, quick_key, real_size
+from ..density import Advance
+from ..numerics import compiled_loop, plain_jax, put, quick_fold_in, quick_key, real_size
 from ..program import Data, Values, Window, windows_of
 from .filter import Filter, FilterConfig, StepInfo
 from .tempering import History
@@ -84,14 +85,15 @@ def proceed(
     if gaussian and not settings.moves and not any(map(callable, settings.proposals.values())):
         key = quick_key(key)
 
-    @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def one_step(old: FilterState) -> tuple[FilterState, StepInfo, Any, Record | None]:
-        own_key = jax.random.fold_in(key, first_step + old.step + 1)
-        new, info, after, parents = engine.step(own_key, old)
+    def keep(new: FilterState, info: StepInfo, after: Advance, parents: jax.Array) -> Any:
         last = {name: value for name, value in after.values.items() if name not in symbols}
         spliced = (new.log_weights, new.particles.carry) if plan.markov else (None, None)
         record = Record(History(after.path, parents), *spliced) if recorded else None
         return new, info, (last, after.variances), record
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def one_step(old: FilterState) -> Any:
+        return engine.partial_step(quick_fold_in(key, first_step + old.step + 1), old, keep)
 
     def step(time: jax.Array, old: Pass) -> Pass:
         new, info, last, record = one_step(old.state)

@@ -14,7 +14,15 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from ..density import Advance, Kernel, Particle, Proposal, Proposer, Randomness, map_batched
-from ..numerics import effective_size, genealogy, reweight, select, take, with_quick_phasors
+from ..numerics import (
+    effective_size,
+    genealogy,
+    quick_split,
+    reweight,
+    select,
+    take,
+    with_quick_phasors,
+)
 from ..program import Data, Plan, Window
 from ..results import Moments, moments
 from .conjugate import ConjugateUpdate
@@ -144,10 +152,14 @@ class Filter:
         """Also returns what each particle did in the step, and its parent."""
         return with_quick_phasors(lambda: self._step(key, state))
 
+    def partial_step(self, key: jax.Array, state: FilterState, keep: Callable[..., Any]) -> Any:
+        """What `keep` takes from the results of `step`. No work is done for the rest of them."""
+        return with_quick_phasors(lambda: keep(*self._step(key, state)), simplify=True)
+
     def _step(
         self, key: jax.Array, state: FilterState
     ) -> tuple[FilterState, StepInfo, Advance, jax.Array]:
-        resample_key, chance_key, move_key = jax.random.split(key, 3)
+        resample_key, chance_key, move_key = quick_split(key, 3)
         state, parents = self._resample(resample_key, state)
         chance = self.proposer.randomness(chance_key, self.count)
         proposed = self._update.propose(move_key, state, parents, chance)

@@ -6,6 +6,7 @@ from .kept import Kept, padded_length
 from .kernels import in_few_kernels
 from .loops import compiled_loop, compiled_probe
 from .options import quickly_compiled
+from .simplifying import simplified
 
 __all__ = [
     "Kept",
@@ -16,4 +17,5 @@ __all__ = [
     "in_few_kernels",
     "padded_length",
     "quickly_compiled",
+    "simplified",
 ]

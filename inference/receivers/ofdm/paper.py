@@ -6,7 +6,7 @@ one Kalman smoother run on the samples turned back by their average phasor.
 """
 
 import warnings
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 
 from ....models.systems import ofdm
 from ...errors import FilterError, FilterWarning
-from ...numerics import quick_key, with_quick_phasors
+from ...numerics import compiled_loop, quick_fold_in, quick_key, with_quick_phasors
 from ...program import Data
 from ...smc import SMC, Filter, FilterConfig, FilterState, History, configure, trace_back
 from ..system import Arrays, Bursts, Received
@@ -50,13 +50,15 @@ class _Track(NamedTuple):
     log_evidence: Any
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _track(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _Track:
+def _filter(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _Track:
     engine, key = Filter(settings, data, lean=True), quick_key(key)
 
     def sample(state: FilterState, _: None) -> tuple[FilterState, Any]:
-        state, info, after, parents = engine.step(jax.random.fold_in(key, state.step + 1), state)
-        return state, (History(after.path, parents), info.ess)
+        return engine.partial_step(
+            quick_fold_in(key, state.step + 1),
+            state,
+            lambda new, info, after, parents: (new, (History(after.path, parents), info.ess)),
+        )
 
     def symbol(state: FilterState, _: None) -> tuple[FilterState, _Track]:
         state, (history, ess) = jax.lax.scan(sample, state, length=length)
@@ -69,11 +71,23 @@ def _track(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _
             mean = values @ weights
             return mean, jnp.sqrt((values - mean[..., None]) ** 2 @ weights)
 
-        phasor = with_quick_phasors(lambda: jnp.exp(-1j * phases)) @ weights
+        phasors = with_quick_phasors(lambda: jnp.exp(-1j * phases))
+        phasor = phasors.real @ weights + 1j * (phasors.imag @ weights)
         return state, _Track(phasor, *moments(phases), *moments(cfo), ess.min(), state.log_evidence)
 
     start = engine.init(jax.random.fold_in(key, 0))
     return jax.lax.scan(symbol, start, length=settings.plan.structure.length // length)[1]
+
+
+@lru_cache(maxsize=32)
+def _compiled(settings: FilterConfig, length: int, *types: jax.ShapeDtypeStruct) -> Any:
+    return compiled_loop(partial(_filter, settings, length), types[0], list(types[1:]))
+
+
+def _track(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _Track:
+    data = [np.asarray(leaf, jnp.result_type(leaf)) for leaf in data]
+    types = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in (key, *data))
+    return _compiled(settings, length, *types)(key, data)
 
 
 def _filter_and_smooth(
