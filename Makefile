@@ -39,17 +39,19 @@ notebooks: install
 	$(BIN)/python notebooks/refresh.py
 
 # The peers are no dependencies, and `particles` needs NumPy 1.
-.venv-particles/installed:
+export PEERS ?= .
+
+$(PEERS)/.venv-particles/installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet particles "numpy<2"
 	touch $@
 
-.venv-peers/installed:
+$(PEERS)/.venv-peers/installed:
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet cuthbert numba
+	$(@D)/bin/python -m pip install --quiet cuthbert numba OptiCommPy
 	touch $@
 
-BENCHMARKS ?= survivors wiener growth ofdm posterior phase_noise mimo_ofdma
+BENCHMARKS ?= first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
 
-bench: install .venv-particles/installed .venv-peers/installed
+bench: install $(PEERS)/.venv-particles/installed $(PEERS)/.venv-peers/installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -4,6 +4,7 @@ A competitor is a function from a seed to a number that shows its accuracy. One 
 environment runs in a worker, which times itself.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
+ENVIRONMENTS = ROOT / os.environ.get("PEERS", "")
 
 
 def timed(function):
@@ -25,17 +27,20 @@ def timed(function):
 
 def serve(function):
     """A worker's side of `worker`."""
+    print("ready", flush=True)
     for line in sys.stdin:
         print(*timed(function)(int(line)), flush=True)
 
 
 def worker(environment, script, *arguments):
     command = [
-        ROOT / environment / "bin/python",
+        ENVIRONMENTS / f".venv-{environment}/bin/python",
         ROOT / "benchmarks" / script,
         *map(str, arguments),
     ]
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    if not process.stdout.readline():
+        sys.exit(f"{script} did not start in {command[0]}.")
 
     def competitor(seed):
         print(seed, file=process.stdin, flush=True)

@@ -24,7 +24,7 @@ def declared(size):
     compiled, data = paper_filter(peers.PARTICLES)._compile(
         (), settings | {"received": received[None], "channel": taps}
     )
-    data, keys = jax.device_put(data), list(jax.random.split(jax.random.key(0), 100))
+    keys = list(jax.random.split(jax.random.key(0), 100))
     return lambda seed: jax.device_get(
         _track(compiled.settings, len(received), keys[seed], data)
     ).log_evidence[0]
@@ -34,7 +34,7 @@ if __name__ == "__main__":
     competitors = {
         "carrierzoo": timed(declared(64)),
         "NumPy": timed(peers.competitor(peers.with_numpy)),
-        "Numba": worker(".venv-peers", "ofdm_peers.py", "numba"),
+        "Numba": worker("peers", "ofdm_peers.py", "numba"),
         "carrierzoo, N = 1,024": timed(declared(1024)),
     }
     race("One OFDM symbol, N = 64, 100 particles", competitors, rounds=41)

@@ -87,8 +87,10 @@ if __name__ == "__main__":
             "scan, our arithmetic": timed(hand_written(count, burst(), borrow=True)),
         }
         if "--no-peers" not in sys.argv:
-            competitors["particles"] = worker(
-                ".venv-particles", "wiener_peers.py", "particles", count
-            )
-            competitors["cuthbert"] = worker(".venv-peers", "wiener_peers.py", "cuthbert", count)
-        race(f"Wiener phase, 1,000 steps, {count} particles", competitors, rounds=7)
+            competitors["particles"] = worker("particles", "wiener_peers.py", "particles", count)
+            competitors["cuthbert"] = worker("peers", "wiener_peers.py", "cuthbert", count)
+        race(
+            f"Wiener phase, 1,000 steps, {count} particles",
+            competitors,
+            rounds=5 if count > 1000 else 11,
+        )
