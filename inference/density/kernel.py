@@ -252,7 +252,12 @@ class Kernel:
             assert table is not None
             matches = self.plan.configurations[symbol.name][..., None] == symbol.outcomes
             weights = jnp.exp(table).reshape(table.shape + (1,) * (matches.ndim - table.ndim))
-            result[symbol.name] = jnp.sum(weights * matches, axis=0)
+            own = len(self.plan.symbols) == 1 and len(table) == matches.shape[-1]
+            if own:  # The configurations are this symbol's outcomes, in their order.
+                law = jnp.moveaxis(weights[..., 0], 0, -1)
+                result[symbol.name] = jnp.broadcast_to(law, matches.shape[1:])
+            else:
+                result[symbol.name] = jnp.sum(weights * matches, axis=0)
         return result
 
 

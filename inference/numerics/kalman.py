@@ -189,6 +189,16 @@ def square_root(covariance: jax.Array) -> jax.Array:
     return jax.lax.scan(eliminate, covariance, jnp.arange(size), unroll=size <= _UNROLLED)[1].T
 
 
+def invert_lower(matrix: jax.Array) -> jax.Array:
+    """The inverse of a lower triangular matrix."""
+
+    def substitute(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = once(rest[index] / matrix[index, index])
+        return rest - jnp.outer(matrix[:, index], row), row
+
+    return jax.lax.scan(substitute, jnp.eye(len(matrix)), jnp.arange(len(matrix)))[1]
+
+
 @jax.custom_jvp
 def _large_root(covariance: jax.Array) -> jax.Array:
     """`square_root`, with the closed-form derivative of a Cholesky factor: quicker, if it is large."""
@@ -201,11 +211,7 @@ def _large_root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     used, size = jnp.diag(root) > 0, len(root)
     regular = root + jnp.diag(~used)
 
-    def substitute(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        row = once(rest[index] / regular[index, index])
-        return rest - jnp.outer(regular[:, index], row), row
-
-    inverse = jax.lax.scan(substitute, jnp.eye(size), jnp.arange(size))[1]
+    inverse = invert_lower(regular)
     lower_half = (jnp.tri(size) - jnp.eye(size) / 2) * used
     return root, regular @ (inverse @ tangents[0] @ inverse.T * lower_half)
 

@@ -7,7 +7,6 @@ depend on the length at all, and the digest of their trace proves it.
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import compiled_probe, equations
-from .reading import Data, Execution, Program, Scan, digest_of
+from .reading import Data, Execution, Program, Scan, part_digest
 from .structure import Structure
 
 
@@ -96,9 +95,7 @@ def _identify(structure: Structure, window: Window) -> tuple[list[bool], Hashabl
     constants = {v: c for v, c in zip(jaxpr.constvars, closed.consts, strict=True) if v in read}
     types = [str(each.aval) for each in inputs]
     more = types, list(constants.values()), kept, list(window.rows), list(structure.variables)
-    part = SimpleNamespace(constvars=list(constants), consts=more[1], invars=inputs)
-    part.eqns, part.outvars = needed, jaxpr.outvars
-    return kept, (digest_of(part), repr(more[2:]))
+    return kept, part_digest([*constants, *inputs], needed, jaxpr.outvars, more) or structure
 
 
 class Windows:

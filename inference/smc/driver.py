@@ -154,7 +154,8 @@ class Driver:
         mode = jnp.result_type(float), plain_jax(), jax.config.jax_disable_jit  # pyright: ignore
         name = function, self._identity, key.dtype, key.shape, mode
         if (loop := self._loops.get(name)) is None:
-            loop = compiled_loop(partial(function, self.settings, **fixed), key, *rest)
+            bound = partial(function, self.settings, **fixed)
+            loop = compiled_loop(bound, key, *rest, whole=not self.settings.moves)
             self._loops[name] = loop
             if len(self._loops) > _KEPT_LOOPS:
                 del self._loops[next(iter(self._loops))]

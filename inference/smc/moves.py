@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from numpyro.distributions.transforms import biject_to
 
 from ..density import Advance, Particle, Proposer, Randomness, map_batched, particle_axes
-from ..numerics import pack, put, real_size, select, split, take
+from ..numerics import kalman, once, pack, put, real_size, select, split, take
 from ..program import Values, gaussian_of
 from .paths import move_cells, move_past
 from .updates import advance_all
@@ -55,13 +55,13 @@ def population_move(key: jax.Array, points: jax.Array) -> tuple[jax.Array, jax.A
     count, size = points.shape
     kind_key, pair_key, noise_key, subset_key = jax.random.split(key, 4)
     kind, magnitude = jax.random.uniform(kind_key, (2, count, 1))
-    noise = jax.random.normal(noise_key, points.shape)
+    noise = once(jax.random.normal(noise_key, points.shape))
     finite = jnp.where(jnp.isfinite(points), points, 0)
     mean = finite.mean(axis=0)
     covariance = (finite - mean).T @ (finite - mean) / count
     epsilon = jnp.finfo(points.dtype).eps
     ridge = jnp.sqrt(epsilon) * jnp.diag(covariance) + (10 * epsilon * (1 + jnp.abs(mean))) ** 2
-    factor = jnp.linalg.cholesky(covariance + jnp.diag(ridge))
+    factor = kalman.square_root(covariance + jnp.diag(ridge))
 
     # The difference of two particles has the scale of a mode, or is the jump between two.
     first, second = finite[jax.random.randint(pair_key, (2, count), 0, count)]
@@ -77,7 +77,7 @@ def population_move(key: jax.Array, points: jax.Array) -> tuple[jax.Array, jax.A
 
     # A Gaussian fitted to the cloud forgets the start in one move, once there is one mode.
     independent = kind < 0.4
-    back = jax.scipy.linalg.solve_triangular(factor, (points - mean).T, lower=True).T
+    back = (points - mean) @ kalman.invert_lower(factor).T
     log_ratio = jnp.sum(jnp.where(independent, noise**2 - back**2, 0), axis=1) / 2
     return jnp.where(independent, mean + noise @ factor.T, walk), log_ratio
 
@@ -147,11 +147,11 @@ class Mover:
         fresh_key, size_key = jax.random.split(key)
         fresh = self.proposer.randomness(fresh_key, count)
         draw = jax.random.uniform(size_key, (count,))
-        size = jnp.where(draw < 1 / 3, 10 ** (-6 * draw), 0)[:, None]
+        size = once(jnp.where(draw < 1 / 3, 10 ** (-6 * draw), 0))[:, None]
         noise = jax.tree.map(
             lambda old, new: jnp.sqrt(1 - size**2) * old + size * new, chance.noise, fresh.noise
         )
-        return Randomness(select(draw < 1 / 6, fresh.key, chance.key), noise)
+        return Randomness(select(draw < 1 / 6, fresh.key, chance.key), jax.tree.map(once, noise))
 
     def _carry_over(
         self, old: Particle, new: Particle, time: Any, values: Values, follow: jax.Array
@@ -248,6 +248,7 @@ class Mover:
         unconstrain = jax.vmap(self._unconstrain, axis_size=count)
         free, old_volume = unconstrain(cloud.before.static)
         points, log_ratio = self._propose_continuous(keys[0], jax.vmap(pack, axis_size=count)(free))
+        points, log_ratio = once(points), once(log_ratio)
         discrete = self._propose_discrete(keys[1], cloud.before.static)
         static = jax.vmap(self._constrain)(
             split(points, [part.shape[1:] for part in free]), discrete
@@ -265,7 +266,7 @@ class Mover:
             - old_volume
             + log_jacobian
         )
-        accept = jnp.log(jax.random.uniform(keys[4], (count,))) < log_ratio
+        accept = once(log_ratio - jnp.log(jax.random.uniform(keys[4], (count,)))) > 0
 
         def pick(new: Any, old: Any) -> Any:
             return select(accept, new, old)

@@ -100,10 +100,10 @@ def _move(
         start, rounds, _ = state
 
         def sweep(index: jax.Array, cloud: Cloud) -> Cloud:
-            own_key = jax.random.fold_in(key, rounds * num_moves + index)
-            return mover.sweep(own_key, cloud, time, power)
+            return mover.sweep(jax.random.fold_in(key, index), cloud, time, power)
 
-        end = jax.lax.fori_loop(0, num_moves, sweep, start)
+        # By its traced bound this is a `while`, which `simplified` can enter.
+        end = jax.lax.fori_loop(rounds * num_moves, (rounds + 1) * num_moves, sweep, start)
         gain = height(end) - height(start)
         climbing = gain.mean() > 0.5 + 4 * gain.std() / jnp.sqrt(len(gain))
         return end, rounds + 1, climbing

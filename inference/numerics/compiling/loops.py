@@ -44,10 +44,16 @@ def _products(equation: Equation) -> int:
     return equation.outvars[0].aval.size if equation.primitive.name == "mul" else 0
 
 
-def compiled_loop(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+def compiled_loop(
+    function: Callable[..., Any], *arguments: Any, whole: bool = True
+) -> Callable[..., Any]:
     """`function`, compiled for arguments like these in the way that suits the size of its arrays.
 
     The result cannot be called inside another compiled function.
+
+    Args:
+        whole: Whether a loop over small arrays becomes one kernel. The time to compile a kernel
+            grows faster than its code, so that does not suit a very long body.
     """
     if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
         return function
@@ -55,6 +61,8 @@ def compiled_loop(function: Callable[..., Any], *arguments: Any) -> Callable[...
     largest = max(map(_products, _equations(traced.jaxpr.jaxpr, set())), default=0)
     if plain_jax() or largest > _MOST_PRODUCTS or jax.default_backend() != "cpu":
         return traced.lower().compile()
+    if not whole:
+        return traced.lower().compile(_known(2))
     try:
         return jax.jit(in_few_kernels(function, _SCATTERS)).lower(*arguments).compile(_known(2))
     except (RuntimeError, TypeError, ValueError):

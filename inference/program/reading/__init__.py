@@ -7,7 +7,6 @@ start and its step, each site's density, and the trace by which an edit is notic
 from .arguments import TRACING_ERRORS, Arguments, Data
 from .execution import Chooser, Execution, Program, Values
 from .identity import (
-    _digest as digest_of,
     can_be_edited,
     confirmed,
     identify,
@@ -32,7 +31,6 @@ __all__ = [
     "Values",
     "can_be_edited",
     "confirmed",
-    "digest_of",
     "gaussian_of",
     "identify",
     "identity_of",

@@ -79,3 +79,45 @@ def test_a_whole_number_as_the_rotation():
         return gaussian_of(ComplexNormal(0, variance, rotation=0)).whiten(1 + 0j).real
 
     assert jax.grad(error)(2.0) == pytest.approx(-0.25)
+
+
+def test_the_quantile_has_the_digits_of_float32():
+    tails = np.geomspace(1e-36, 0.5, 4000), 1 - np.geomspace(1e-7, 0.5, 4000)
+    levels = np.concatenate(tails).astype(np.float32)
+    exact = stats.norm.ppf(levels.astype(float))
+    np.testing.assert_allclose(jax.jit(_noise._quantile)(levels), exact, rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("key", [KEY, jax.random.key(1), jax.random.PRNGKey(2)])
+def test_derived_keys_are_those_of_jax(key):
+    ours = [*_noise.quick_split(key, 3), _noise.quick_fold_in(key, 2**31 + 5)]
+    theirs = [*jax.random.split(key, 3), jax.random.fold_in(key, 2**31 + 5)]
+    np.testing.assert_array_equal(*([*map(jax.random.key_data, keys)] for keys in (ours, theirs)))
+
+
+def test_a_failed_rewriting_leaves_the_function_as_it_is(monkeypatch):
+    monkeypatch.delattr("jax.extend.core.ClosedJaxpr")
+    found = with_quick_phasors(lambda: jax.numpy.exp(1j * np.arange(3.0)))
+    np.testing.assert_allclose(found, np.exp(1j * np.arange(3.0)))
+
+
+def test_a_simplified_function_has_the_same_results_and_does_its_work_once():
+    def halvings(value, scale):
+        def halve(state):
+            return state[0] / 2 + 0 * jax.numpy.tanh(scale), state[1] + 1
+
+        start = value * jax.numpy.tanh(scale), 0
+        return jax.lax.while_loop(lambda state: state[0] > 1, halve, start)
+
+    def function(values, scale):
+        signs = [1 / (zero * jax.jit(jax.numpy.tanh)(scale)) for zero in (0.0, -0.0)]
+        chosen = jax.lax.cond(
+            scale > 0, lambda: (scale + 1, jax.numpy.cosh(scale)), lambda: (scale, scale)
+        )
+        return jax.vmap(halvings, (0, None))(values, scale), signs, chosen[0]
+
+    quick = jax.jit(lambda *inputs: with_quick_phasors(lambda: function(*inputs), simplify=True))
+    inputs = np.array([0.5, 3, 100]), 2.0
+    jax.tree.map(np.testing.assert_array_equal, quick(*inputs), jax.jit(function)(*inputs))
+    code = str(quick.trace(*inputs).jaxpr)
+    assert (code.count("tanh"), code.count("cosh")) == (1, 0)

@@ -35,9 +35,9 @@ def compiled(monkeypatch):
     """The names of the loops that are compiled from now on."""
     names, original = [], driver.compiled_loop
 
-    def counted(function, *arguments):
+    def counted(function, *arguments, **options):
         names.append(function.func.__name__)
-        return original(function, *arguments)
+        return original(function, *arguments, **options)
 
     monkeypatch.setattr(driver, "compiled_loop", counted)
     return names
@@ -109,3 +109,24 @@ def test_a_step_that_knows_the_whole_burst_is_right_at_each_length(way):
     for received in (RECEIVED[:5].imag, RECEIVED[:8].imag):
         exact = stats.norm.logpdf(received, 0, np.hypot(1, spread(received, np))).sum()
         assert smc.run(KEY, received).log_evidence == pytest.approx(exact)
+
+
+def test_plain_jax_and_the_shortcuts_both_give_the_exact_answer(monkeypatch):
+    received, grid = RECEIVED[:30], np.linspace(-2, 2, 801)
+    transition = stats.norm.pdf(grid[:, None], grid, 0.05) * (grid[1] - grid[0])
+    law, exact = np.abs(grid) < 1e-9, 0
+    for sample in received:
+        law = (
+            transition @ law * np.exp(-(abs(sample - np.exp(1j * grid)) ** 2) / 0.08) / np.pi / 0.08
+        )
+        exact, law = exact + np.log(law.sum()), law / law.sum()
+
+    smc, shortcuts = SMC(wander, 2000), ("jit(kernel)", "f32[")
+    for setting in "01":
+        monkeypatch.setenv("CARRIERZOO_PLAIN_JAX", setting)
+        runs = [smc.run(jax.random.key(seed), received) for seed in range(20)]
+        found = np.array([(run.log_evidence, run.filtered["phase"].mean[-1]) for run in runs])
+        assert np.all(np.abs(found.mean(axis=0) - (exact, law @ grid)) < 4 * stats.sem(found))
+        code = list(smc._loops.values())[-1].as_text()
+        assert [mark in code for mark in shortcuts] == [setting == "0"] * 2
+        assert any("c128" in x and " exponential(" in x for x in code.splitlines()) == int(setting)
