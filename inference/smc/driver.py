@@ -5,6 +5,7 @@ so other lengths, streams, progress bars and the smoother's record all share it.
 """
 
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -110,7 +111,8 @@ def proceed(
 
 
 def _rows(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], tree)
+    """Copies, so that the rest of the window is freed."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count].copy(), tree)
 
 
 def _joined(trees: list[Any]) -> Any:
@@ -185,28 +187,23 @@ class Driver:
         first_step: int = 0,
     ) -> Pass:
         """A pass from the start, or from the `state` that `first_step` earlier steps have left."""
-        windows, whole = self._windows(data), jnp.result_type(int).type
+        key, windows, whole = jnp.asarray(key), self._windows(data), jnp.result_type(int).type
         if state is None:
             state = self._call(first_state, key, windows[0])
         assert state is not None
         most = -(-self._length // _PROGRESS_UPDATES) if progress else self._size
         most = self._recorded if record and self._recorded else most
         log_start, steps, records, last = state.log_evidence, [], [], ({}, {})
-        bar = (
-            tqdm(total=self._length, desc="filtering", unit="step", leave=False)
-            if progress
-            else None
-        )
-        for window, start, stop in self._stretches(windows, most):
-            ends = whole(stop), whole(first_step)
-            part = self._call(proceed, key, window, state, *ends, recorded=self._recorded)
-            state, last = part.state, part.last
-            steps.append(jax.tree.map(np.copy, _rows(part.steps, stop - start)))
-            records.append(_rows(part.record, stop - start) if record else None)
-            if bar is not None:
-                bar.update(stop - start)
-        if bar is not None:
-            bar.close()
+        bar = partial(tqdm, total=self._length, desc="filtering", unit="step", leave=False)
+        with bar() if progress else nullcontext() as shown:
+            for window, start, stop in self._stretches(windows, most):
+                ends = whole(stop), whole(first_step)
+                part = self._call(proceed, key, window, state, *ends, recorded=self._recorded)
+                state, last = part.state, part.last
+                steps.append(_rows(part.steps, stop - start))
+                records.append(_rows(part.record, stop - start) if record else None)
+                if shown is not None:
+                    shown.update(stop - start)
         if state.past is not None:
             history = _rows(state.past.history, self._length)
             state = state._replace(past=state.past._replace(history=history))

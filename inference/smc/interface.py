@@ -81,8 +81,19 @@ class SMC:
         self._marginalize, self._proposals = marginalize, dict(proposal or {})
         self._resample = resampling if callable(resampling) else getattr(resamplers, resampling)
         self._threshold, self._progress_bar = float(ess_threshold), progress_bar
-        self._cache = Cache(model, self._build)
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._cache = Cache(self._model, self._build)
         self._loops: Loops = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled code cannot be pickled, so a copy compiles for itself."""
+        return {name: v for name, v in vars(self).items() if name not in ("_cache", "_loops")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_afresh()
 
     @property
     def model(self) -> Callable[..., Any]:
@@ -172,6 +183,5 @@ def configure(smc: SMC, keywords: dict[str, Any]) -> tuple[FilterConfig, Data]:
 def resized(smc: SMC, num_particles: int) -> SMC:
     """The same filter with `num_particles`, and with nothing compiled."""
     other = copy.copy(smc)
-    other._num_particles, other._cache = num_particles, Cache(smc.model, other._build)
-    other._loops = {}
+    other._num_particles = num_particles
     return other

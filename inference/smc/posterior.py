@@ -1,13 +1,12 @@
 """What a filter knows at the end of a burst."""
 
-from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...models.blocks import whole_number
-from ..numerics import choose, pack, take, unpack
+from ..numerics import host_random, on_host, take
 from ..program import Data, Values
 from ..results import Moments, Result
 from .accuracy import measure
@@ -17,17 +16,20 @@ from .health import announce, check_draws, check_steps
 from .smoothing import Smoother
 
 
-@partial(jax.jit, static_argnums=3)
 def _draw_last(
-    key: jax.Array, last: tuple[Values, Values], log_weights: jax.Array, count: int
-) -> Values:
-    index_key, noise_key = jax.random.split(key)
-    values, variances = take(last, choose(index_key, log_weights, count))
-    spreads = jnp.sqrt(pack(variances.values()))
-    noise = unpack(
-        spreads * jax.random.normal(noise_key, spreads.shape), map(values.get, variances)
-    )
-    return values | {name: values[name] + part for name, part in zip(variances, noise, strict=True)}
+    key: jax.Array, last: tuple[Values, Values], log_weights: Any, count: int
+) -> dict[str, Any]:
+    """In NumPy: the work is little, and compiling it would take a second."""
+    random, (last, log_weights) = host_random(key), on_host((last, log_weights))
+    total = np.cumsum(np.exp(log_weights - log_weights.max()), dtype=float)
+    # Stratified, so that the choice adds little noise.
+    positions = (random.permutation(count) + random.random(count)) / count
+    values, variances = take(last, np.searchsorted(total, positions * total[-1], side="right"))
+    for name, variance in variances.items():
+        noise = np.sqrt(variance) * random.standard_normal(variance.shape)
+        noise = noise @ [1, 1j] if np.iscomplexobj(values[name]) else noise
+        values[name] = (values[name] + noise).astype(values[name].dtype)
+    return values
 
 
 class Posterior(Result):

@@ -1,5 +1,7 @@
 """One compiled loop serves other lengths, progress bars and the smoother, with the same results."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +71,7 @@ def test_lengths_records_streams_and_bars_share_one_loop(compiled):
     np.testing.assert_allclose(long.log_predictive, expected.steps.log_predictive, atol=1e-5)
     np.testing.assert_allclose(short.ess, long.ess[:37])
     np.testing.assert_allclose(np.concatenate([chunk.ess for chunk in chunks]), long.ess)
+    assert pickle.loads(pickle.dumps(smc)).num_particles == 200
     assert short.filtered["phase"].mean.shape == (37,)
     for own, other in zip(*map(jax.tree.leaves, (record, expected.record)), strict=True):
         np.testing.assert_allclose(own, other, atol=1e-4)
@@ -121,12 +124,12 @@ def test_plain_jax_and_the_shortcuts_both_give_the_exact_answer(monkeypatch):
         )
         exact, law = exact + np.log(law.sum()), law / law.sum()
 
-    smc, shortcuts = SMC(wander, 2000), ("jit(kernel)", "f32[")
+    # The marks of one kernel, of the noise in float32, and of the polynomial for phasors.
+    smc, shortcuts = SMC(wander, 2000), ("jit(kernel)", "f32[", "round-nearest")
     for setting in "01":
         monkeypatch.setenv("CARRIERZOO_PLAIN_JAX", setting)
         runs = [smc.run(jax.random.key(seed), received) for seed in range(20)]
         found = np.array([(run.log_evidence, run.filtered["phase"].mean[-1]) for run in runs])
         assert np.all(np.abs(found.mean(axis=0) - (exact, law @ grid)) < 4 * stats.sem(found))
         code = list(smc._loops.values())[-1].as_text()
-        assert [mark in code for mark in shortcuts] == [setting == "0"] * 2
-        assert any("c128" in x and " exponential(" in x for x in code.splitlines()) == int(setting)
+        assert [mark in code for mark in shortcuts] == [setting == "0"] * 3

@@ -1,11 +1,16 @@
 """The filter and the smoother against closed forms, to within their Monte Carlo error."""
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import programs
 import pytest
+from numpyro.contrib.control_flow import scan
 from programs import assert_unbiased, keys
 
 from carrierzoo.inference import SMC
+from carrierzoo.inference.results import sample_last
+from carrierzoo.models import ComplexNormal
 
 THRESHOLDS = [0, 0.5, 1]
 # Without resampling a filter is plain importance sampling, which only lasts a few steps.
@@ -47,7 +52,9 @@ def test_linear_gaussian(threshold):
     assert_unbiased([((path - mean) ** 2).mean(axis=0) for path in paths], sd**2)
 
 
-@pytest.mark.parametrize("threshold", THRESHOLDS)
+@pytest.mark.parametrize(
+    "threshold", [0.5, *(pytest.param(x, marks=pytest.mark.slow) for x in (0, 1))]
+)
 def test_hidden_markov(threshold):
     received = programs.autoregression_data(STEPS, seed=1)
     evidence, filtered, smoothed = programs.hidden_markov_exact(received)
@@ -65,7 +72,9 @@ def test_hidden_markov(threshold):
 @pytest.mark.parametrize(
     ("threshold", "marginalize", "name", "steps"),
     [
-        *[(threshold, False, "coefficient", STEPS) for threshold in THRESHOLDS],
+        (0.5, False, "coefficient", STEPS),
+        pytest.param(0, False, "coefficient", STEPS, marks=pytest.mark.slow),
+        pytest.param(1, False, "coefficient", STEPS, marks=pytest.mark.slow),
         pytest.param(0.5, False, "step_sd", 50, marks=pytest.mark.slow),
         pytest.param(0.5, True, "coefficient", 50, marks=pytest.mark.slow),
     ],
@@ -111,3 +120,20 @@ def test_phase_has_circular_moments(proposal):
     assert_unbiased(
         [np.exp(1j * draws["phase"]).mean(axis=0) for draws in draws_of(runs)], smoothed
     )
+
+
+def test_the_last_draws_have_the_last_filtered_moments():
+    def model(received):
+        def step(gain, sample):
+            gain = numpyro.sample("gain", ComplexNormal(0.9 * gain, 0.2))
+            level = numpyro.sample("level", dist.Uniform(0.5, 2))
+            return gain, numpyro.sample("received", ComplexNormal(level * gain, 0.3), obs=sample)
+
+        scan(step, 0j, received)
+
+    posterior = SMC(model, 500).run(keys(1)[0], np.array([1 + 1j, 2, 1.5 - 1j]))
+    draws = sample_last(posterior, keys(2)[1], 40_000)
+    assert posterior.plan == {"gain": "kalman", "level": "sampled"}
+    for name, (mean, sd, _) in posterior.filtered.items():
+        assert abs(draws[name].mean() - mean[-1]) < 4 * sd[-1] / 200
+        assert draws[name].std() == pytest.approx(sd[-1], rel=4 / 200)
