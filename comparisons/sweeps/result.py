@@ -68,7 +68,7 @@ def tabulate(
         table = [[found.get(label, {}).get(name, np.nan) for found in curves] for label in labels]
         if np.isfinite(table).any():
             arrays[f"{name}_theory"] = (["curve", over], np.array(table, float))
-    if taken := sorted({*rates} & {*arrays, over}):
+    if taken := [name for name in rates if name in (*arrays, over)]:
         raise ValueError(f"A sweep's result keeps the name {taken[0]} for itself; rename yours.")
     measures |= dict.fromkeys(rates_in(rates))
     attributes = {"format_version": FORMAT_VERSION, "confidence": CONFIDENCE, "over": over}
