@@ -20,7 +20,7 @@ import numpy as np
 from harness import ROOT
 
 RELEASE = "a038e5e"
-ROUNDS = 3  # for the rows that take seconds; the demos run once
+ROUNDS = int(os.environ.get("ROUNDS", 3))  # for the rows that take seconds; the demos run once
 
 
 def clocks():

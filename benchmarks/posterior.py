@@ -34,12 +34,12 @@ burst = {
 
 
 def measured(run, count):
-    """The results of `count` warm runs, and their median time."""
+    """The results of `count` warm runs, and their median CPU time."""
     results, seconds = [], []
     for seed in range(1 + count):
-        start = time.perf_counter()
+        start = time.process_time()
         results.append(run(jax.random.key(seed)))
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     return results[1:], np.median(seconds[1:])
 
 

@@ -1,6 +1,7 @@
 """The bootstrap filter on a Wiener phase: declared, hand-written, and in two other libraries."""
 
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,14 @@ from harness import race, timed, worker
 from numpyro.contrib.control_flow import scan
 from wiener_peers import NOISE_VARIANCE, STEP_SD, burst
 
-from carrierzoo.inference import SMC
+from carrierzoo.inference import SMC, FilterWarning
 from carrierzoo.inference.numerics.noise import quick_normal
 from carrierzoo.inference.numerics.phasor import phasor
+from carrierzoo.inference.program import unedited
 from carrierzoo.models import ComplexNormal
 
 jax.config.update("jax_enable_x64", True)
+warnings.filterwarnings("ignore", "The particles have degenerated", FilterWarning)
 
 
 def wiener(received):
@@ -31,6 +34,17 @@ def wiener(received):
 def declared(count, received):
     smc = SMC(wiener, count)
     return lambda seed: smc.run(jax.random.key(seed), received).log_evidence
+
+
+def in_a_batch(run):
+    """As `estimate` and `sweep` run bursts: the model is checked for edits once for all of them."""
+
+    def competitor(seed):
+        with unedited():
+            run(seed)
+            return timed(run)(seed)
+
+    return competitor
 
 
 def hand_written(count, received, noise_at_once=False, borrow=False):
@@ -81,7 +95,8 @@ def hand_written(count, received, noise_at_once=False, borrow=False):
 if __name__ == "__main__":
     for count in (100, 1000, 10_000):
         competitors = {
-            "carrierzoo": timed(declared(count, burst())),
+            "carrierzoo": timed(ours := declared(count, burst())),
+            "carrierzoo, in a batch": in_a_batch(ours),
             "scan, noise at once": timed(hand_written(count, burst(), noise_at_once=True)),
             "scan, noise by step": timed(hand_written(count, burst())),
             "scan, our arithmetic": timed(hand_written(count, burst(), borrow=True)),

@@ -15,7 +15,7 @@ import numpy as np
 
 from ....models.systems import ofdm
 from ...errors import FilterError, FilterWarning
-from ...numerics import compiled_loop, quick_fold_in, quick_key, with_quick_phasors
+from ...numerics import compiled_loop, on_host, quick_fold_in, quick_key, with_quick_phasors
 from ...program import Data
 from ...smc import SMC, Filter, FilterConfig, FilterState, History, configure, trace_back
 from ..system import Arrays, Bursts, Received
@@ -87,7 +87,7 @@ def _compiled(settings: FilterConfig, length: int, *types: jax.ShapeDtypeStruct)
 def _track(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _Track:
     data = [np.asarray(leaf, jnp.result_type(leaf)) for leaf in data]
     types = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in (key, *data))
-    return _compiled(settings, length, *types)(key, data)
+    return on_host(_compiled(settings, length, *types)(key, data))
 
 
 def _filter_and_smooth(
@@ -98,7 +98,7 @@ def _filter_and_smooth(
         settings["preceding_samples"] = link.preceding
         settings["preceding_variance"] = link.preceding_variance
     config, data = configure(smc, settings | {"received": received, "signal": "gaussian"})
-    track = jax.device_get(_track(config, link.layout.length, key, data))
+    track = _track(config, link.layout.length, key, data)
     if not np.isfinite(track.log_evidence).all():
         raise FilterError(
             "No particle can explain the samples; check their scale and the settings."
