@@ -24,7 +24,8 @@ class Docstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         """Markdown would take a doctest for a quotation."""
         if obj.docstring:
-            obj.docstring.value = _EXAMPLE.sub(r"\1```pycon\n\g<0>\n\1```", obj.docstring.value)
+            text = obj.docstring.value.replace("  # doctest: +SKIP", "")
+            obj.docstring.value = _EXAMPLE.sub(r"\1```pycon\n\g<0>\n\1```", text)
 
     def on_alias(self, *, alias: griffe.Alias, **_: object) -> None:
         """A model's function has its module's name, and in Python it is the function that wins."""

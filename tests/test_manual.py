@@ -1,12 +1,10 @@
 """Every example in the docstrings, the manual and the notebooks runs."""
 
-import contextlib
 import doctest
 import importlib
 import pkgutil
 import re
 import shlex
-import socket
 import subprocess
 import sys
 import tomllib
@@ -64,7 +62,7 @@ def test_the_python_examples_of_a_page_run_in_order(page, folder):
     assert result.returncode == 0, result.stderr
 
 
-def run_line(line, background):
+def run_line(line):
     """Runs a line of shell. One that would install, or start this suite again, is only checked."""
     program, *words = shlex.split(line, comments=True)
     if program == "carrierzoo":
@@ -72,10 +70,6 @@ def run_line(line, background):
         # Too few bursts cannot pass; and a traceback has the status 1 too.
         too_few = words[0] == "calibrate" and "inconclusive" in result.output.lower()
         assert result.exit_code == too_few, f"{line}\n{result.output}\n{result.exception!r}"
-    elif program == "dask" and words.pop() == "&":
-        command = [sys.executable, "-m", "dask", *words, "--no-dashboard"]
-        background.callback((process := subprocess.Popen(command)).wait)
-        background.callback(process.terminate)
     elif program == "make":
         subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
     elif program == "pip":
@@ -89,14 +83,9 @@ def run_line(line, background):
 @pytest.mark.docs
 @pages_with("sh")
 def test_the_shell_examples_of_a_page_run_in_order(page, folder):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    script = "".join(blocks(page, "sh")).replace("\\\n", "").replace(":8786", f":{port}")
-    script = script.replace("dask scheduler", f"dask scheduler --port {port}")
-    with contextlib.ExitStack() as background:
-        for line in script.splitlines():
-            if shlex.split(line, comments=True):
-                run_line(line, background)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if shlex.split(line, comments=True):
+            run_line(line)
 
 
 @pytest.mark.parametrize("package", PUBLIC)
