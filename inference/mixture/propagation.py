@@ -42,7 +42,7 @@ class Beliefs(NamedTuple):
 
     Attributes:
         laws: For each relaxed site, (symbols, outcomes).
-        soft: The mean of each coordinate under those laws.
+        soft: The mean of each coordinate under those laws, and `doubt` its variance.
         equalized: Its mean without the symbol's own constellation; NaN if nothing else tells of it.
         log_ratio: The log-evidence with the constellations, less that with the factors.
     """
@@ -50,6 +50,7 @@ class Beliefs(NamedTuple):
     factors: Factors
     laws: list[jax.Array]
     soft: jax.Array
+    doubt: jax.Array
     equalized: jax.Array
     log_ratio: jax.Array
 
@@ -116,7 +117,7 @@ def _refit_site(alphabet: Any, old: Factors, mean: jax.Array, covariance: jax.Ar
     factors = jax.tree.map(lambda a, b: (1 - step) * a + step * b, old, Factors(centre, variance))
     is_told = jnp.sum(told * prior, axis=1, keepdims=True) > 1e-6
     equalized = jnp.where(is_told, mean + _through(_inverse(cavity)[0], pull), jnp.nan)
-    return Beliefs(factors, [law], soft, equalized, log_ratio)
+    return Beliefs(factors, [law], soft, doubt, equalized, log_ratio)
 
 
 def _by_site(
@@ -142,6 +143,7 @@ def refit(
         jax.tree.map(joined, *(part.factors for part in parts)),
         [part.laws[0] for part in parts],
         joined(*(part.soft for part in parts)),
+        joined(*(part.doubt for part in parts)),
         joined(*(part.equalized for part in parts)),
         sum((part.log_ratio for part in parts), jnp.zeros(())),
     )

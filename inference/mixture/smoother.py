@@ -175,7 +175,10 @@ def _refit_step(
     found = refit(space, alphabets, factors, belief.mean, blocks)
     signs = probes(space.point_size - space.size, time)
     sd = jnp.sqrt(jnp.append(jnp.ones(space.noise_size), factors.variance))
-    pulls = signs / sd @ belief.covariance[space.size :] @ slope.T
+    # No factor can make a symbol as doubtful as it is midway between two points. The rest counts too.
+    doubt = jnp.pad(found.doubt, (space.size + space.noise_size, 0))
+    covariance = belief.covariance + jnp.diag(jnp.maximum(doubt - jnp.diag(belief.covariance), 0))
+    pulls = signs / sd @ covariance[space.size :] @ slope.T
     stage = partial(space.step, prepared, memory, choice, time)
     lean = tilt(space, stage, belief.mean, jnp.pad(signs * sd, ((0, 0), (space.size, 0))), pulls)
     return found._replace(factors=found.factors._replace(tilt=lean))
