@@ -11,12 +11,19 @@ BESIDE = "#009e73"
 COLORS = (FILTER, REFERENCE, BESIDE, "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31")
 
 
+class _Shown(Figure):
+    """A notebook shows it even before anything has loaded pyplot's backend."""
+
+    def _repr_png_(self) -> str:
+        return encoded(self)
+
+
 def panels(
     count: int, columns: int, width: float = 9.5, height: float = 2.5
 ) -> tuple[Figure, list[Any]]:
     """A figure with `count` axes in rows of `columns`; `height` is that of a row, in inches."""
     rows = -(-count // columns)
-    figure = Figure(figsize=(width, height * rows), layout="constrained")
+    figure = _Shown(figsize=(width, height * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)

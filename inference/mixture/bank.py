@@ -2,6 +2,7 @@
 
 How narrow is measured on the declaration: each static unknown is moved either way by a ladder of
 distances, until the first predictions bend no more than a phasor does over a quarter of a radian.
+A phase that gets its wide prior in the first step is tiled too.
 """
 
 import itertools
@@ -25,12 +26,15 @@ _BEND = 0.15  # the second difference over the first
 _UNSEEN = 0.2  # a second difference, in standard deviations of the noise
 _SCALE_CHANGE = 0.6  # in the logarithm of a standard deviation
 _REACH = 3.0
+_WIDE_TURNS, _NARROW_TURNS = 0.1, 0.04  # the sd of a first phase that is tiled, and of its tiles
 _BLOCK_WIDENING = 1.3  # a block's rounds linearise again until they stay put
 _MOST_STARTS, _MOST_BLOCK_STARTS = 512, 128
 
 
 class Bank(NamedTuple):
-    """The starts along the first axis: Gaussians over the start's point, and static outcomes."""
+    """The starts along the first axis: Gaussians over the start's point and the first step's
+    noise, and static outcomes.
+    """
 
     mean: np.ndarray
     sd: np.ndarray
@@ -38,8 +42,37 @@ class Bank(NamedTuple):
     log_weight: np.ndarray
 
 
+def _first_phases(space: Space) -> list[int]:
+    """The positions in a step's noise that belong to phases. A blind model's symbols try its turns."""
+    if space.roles.relaxed or space.roles.is_blind:
+        return []
+    return [index for index, variable in enumerate(space.noise_owners) if variable.period]
+
+
 def probe(space: Space, prepared: Prepared, length: Any) -> tuple[jax.Array, jax.Array]:
-    """For each curved position, the widest sd that passes, and its site's slope in it."""
+    """For each position that may be tiled, the widest sd that passes, and its site's slope in it."""
+    widths, slopes = _probe_start(space, prepared, length)
+    if not (phases := _first_phases(space)):
+        return widths, slopes
+    step, start = (
+        space.declaration.step,
+        space.start(prepared, space.opening(0), jnp.zeros(space.start_size)),
+    )
+    wanted = [
+        step.outputs["values"][name] for name in dict.fromkeys(v.name for v in space.noise_owners)
+    ]
+
+    def values(noise: jax.Array) -> jax.Array:
+        given = space.given(start.memory, 0, 0, jnp.append(start.state, noise))
+        return pack(step(prepared[1], given, wanted))
+
+    spreads = jax.jacfwd(values)(jnp.zeros(space.noise_size))[np.array(phases), np.array(phases)]
+    turns = jnp.abs(spreads) / np.array([space.noise_owners[index].period for index in phases])
+    own = jnp.where(turns > _WIDE_TURNS, _NARROW_TURNS / turns, 1)
+    return jnp.append(widths, own), jnp.append(slopes, spreads)
+
+
+def _probe_start(space: Space, prepared: Prepared, length: Any) -> tuple[jax.Array, jax.Array]:
     random, curved = np.random.default_rng(0), space.curved
     if not len(curved):
         return jnp.zeros(0), jnp.zeros(0)
@@ -111,12 +144,13 @@ def _components(variable: Variable, width: float, slope: float, is_block: bool) 
 
 def make_bank(space: Space, widths: np.ndarray, slopes: np.ndarray) -> Bank:
     """Every combination of the coordinates' components, widened alike if they would be too many."""
-    curved, is_block = space.curved, bool(space.roles.relaxed)
+    owners, is_block = space.owners + space.noise_owners, bool(space.roles.relaxed)
+    curved = [*space.curved, *(space.start_size + index for index in _first_phases(space))]
     most = max((_MOST_BLOCK_STARTS if is_block else _MOST_STARTS) // space.num_openings, 1)
     widths = widths * _BLOCK_WIDENING if is_block else widths
     while True:
         parts = [
-            _components(space.owners[position], float(width), float(slope), is_block)
+            _components(owners[position], float(width), float(slope), is_block)
             for position, width, slope in zip(curved, widths, slopes, strict=True)
         ]
         if math.prod(map(len, parts)) <= most:
@@ -124,7 +158,7 @@ def make_bank(space: Space, widths: np.ndarray, slopes: np.ndarray) -> Bank:
         widths = widths * 1.1
     table = np.array(list(itertools.product(*parts))).reshape(math.prod(map(len, parts)), -1, 3)
     table = np.tile(table, (space.num_openings, 1, 1))
-    mean, sd = np.zeros((len(table), space.start_size)), np.ones((len(table), space.start_size))
+    mean, sd = np.zeros((len(table), len(owners))), np.ones((len(table), len(owners)))
     mean[:, curved], sd[:, curved] = table[..., 0], table[..., 1]
     openings = np.arange(len(table)) * space.num_openings // len(table)
     return Bank(mean, sd, openings, table[..., 2].sum(axis=1))
@@ -139,11 +173,13 @@ def begin(
         return linearise(partial(space.start, prepared, space.opening(opening)), point)
 
     rounds = 4 if space.declaration.start.outputs["rows"].residual.aval.size else 1
-    prior = Belief(bank.mean, bank.sd[:, None] ** 2 * np.eye(space.start_size))
+    own, noise = jnp.split(jnp.stack([bank.mean, bank.sd], axis=1), [space.start_size], axis=2)
+    prior = Belief(own[:, 0], own[:, 1:] ** 2 * np.eye(space.start_size))
     update = iterated_update(linearised, bank.opening, prior, rounds)[0]
     log_weight = jnp.nan_to_num(bank.log_weight + update.log_weight, nan=-np.inf, neginf=-np.inf)
     recent = jnp.zeros(len(log_weight), jnp.uint32)
-    return Survivors(log_weight, update.state, update.memory, signatures, recent), update.point
+    survivors = Survivors(log_weight, update.state, update.memory, signatures, recent, noise)
+    return survivors, update.point
 
 
 def first_signatures(count: int) -> np.ndarray:

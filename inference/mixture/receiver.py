@@ -169,11 +169,12 @@ class Receiver:
         return lattice, points, float(log_prior)
 
     def blank_survivors(self) -> Survivors:
-        """Zeros in the shapes of one lane."""
+        """Zeros in the shapes of one lane, with standard noise."""
         width, size = self.width, self.space.size
         state = Belief(np.zeros((width, size)), np.zeros((width, size, size)))  # pyright: ignore
         marks = np.zeros((width, SIGNATURE_SIZE)), np.zeros(width, np.uint32)
-        return Survivors(np.zeros(width), state, self.space.blank_memory(width), *marks)
+        noise = np.zeros((width, 1, self.space.noise_size)) + np.array([[0], [1]])
+        return Survivors(np.zeros(width), state, self.space.blank_memory(width), *marks, noise)
 
     def _compile_ahead(self, prepared: Prepared) -> None:
         """The two largest passes compile on another core while the rest are traced."""

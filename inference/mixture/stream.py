@@ -153,7 +153,8 @@ class MixtureStream:
         return (args, kwargs | clock), timed
 
     def _survivors(self, receiver: Receiver) -> Survivors:
-        leaves, form = jax.tree.flatten(receiver.blank_survivors())
+        blank = receiver.blank_survivors()
+        leaves, form = jax.tree.flatten(blank._replace(noise=None))
         shapes = [leaf.shape for leaf in leaves]
         if self._plan != receiver.roles.summary or shapes != [
             x.shape for x in self._state["survivors"]
@@ -162,7 +163,7 @@ class MixtureStream:
                 "The stream's state is from another receiver: the model's sites and the number of "
                 "survivors must stay the same from chunk to chunk."
             )
-        return form.unflatten(self._state["survivors"])
+        return form.unflatten(self._state["survivors"])._replace(noise=blank.noise)
 
     def feed(self, *args: Any, **kwargs: Any) -> Decided:
         """Takes the next chunk; the arguments are the model's, for this chunk alone.
@@ -197,7 +198,7 @@ class MixtureStream:
             )
             self._plan, survivors = posterior.plan, _going_on(posterior, pause)
             self._state = {
-                "survivors": jax.tree.leaves(survivors),
+                "survivors": jax.tree.leaves(survivors._replace(noise=None)),
                 "fitted": list(map(np.asarray, done.fitted)),
             }
         self._waiting = {name: [values[pause:]] for name, values in timed.items()}

@@ -37,6 +37,7 @@ class Survivors(NamedTuple):
         signature: Random projections of the recent innovations. Two survivors that share it predict
             alike, although their states may differ by whole turns, or by a gain traded for a phase.
         recent: A hash of the last 16 choices.
+        noise: The means and the sds of the next step's noise, (2, size); only a start's are not 0 and 1.
     """
 
     log_weight: Any
@@ -44,6 +45,7 @@ class Survivors(NamedTuple):
     memory: Memory
     signature: Any
     recent: Any
+    noise: Any
 
 
 class Links(NamedTuple):
@@ -75,11 +77,17 @@ class Links(NamedTuple):
     misfit: Any
 
 
-def _with_noise(space: Space, state: Belief) -> Belief:
+def _with_noise(space: Space, old: Survivors) -> Belief:
     """The survivors' beliefs about a step's point."""
-    (mean, covariance), more = state, (0, space.noise_size)
-    own = np.diag(np.arange(space.point_size) >= space.size)
-    return Belief(jnp.pad(mean, ((0, 0), more)), jnp.pad(covariance, ((0, 0), more, more)) + own)
+    more, variances = (
+        (0, space.noise_size),
+        jnp.pad(old.noise[:, 1:] ** 2, ((0, 0), (0, 0), (space.size, 0))),
+    )
+    covariance = jnp.pad(old.state.covariance, ((0, 0), more, more))
+    return Belief(
+        jnp.hstack([old.state.mean, old.noise[:, 0]]),
+        covariance + variances * np.eye(space.point_size),
+    )
 
 
 def _least(vector: jax.Array) -> jax.Array:
@@ -150,7 +158,7 @@ def _extend_listed(
         _, log_weight, _, learned = conditioned(prior, found, prior.mean, roughly=True)
         return log_weight, learned
 
-    choices, prior = jnp.arange(space.num_choices), _with_noise(space, old.state)
+    choices, prior = jnp.arange(space.num_choices), _with_noise(space, old)
     scores, learned = batched(score, 0, 0, 1)(prior, old.memory, choices)
     stands_for = _representatives(space, prepared, old, time, scores)
     bonus = jnp.log(totals_by(stands_for, np.ones(1), len(choices)))
@@ -277,8 +285,9 @@ def advance(
         fading = jnp.where(updates.innovation[0].any(), _FORGETTING, 1)
         signature = fading * signature + times(updates.innovation, projection)
     recent = old.recent[parent] * 4 + choice.astype(jnp.uint32) * np.uint32(2654435761)
+    standard = jnp.broadcast_to(np.array([[0.0], [1]]), old.noise.shape)
     new = Survivors(
-        log_weight - top - jnp.log(kept), updates.state, updates.memory, signature, recent
+        log_weight - top - jnp.log(kept), updates.state, updates.memory, signature, recent, standard
     )
     merged, node, share, joins = _merge(new, rows > 0, space.roles.is_blind)
     links = Links(

@@ -18,6 +18,7 @@ from .system import Settings
 _WIDENING, _WIDE_ENOUGH = 4, 64
 # A grid's cost is its points times the outcomes times the steps, and it keeps them all.
 _QUICK_GRID = 20_000
+_TIED = 0.96
 _CLEARLY_WORSE = 3.0  # nats of evidence
 
 
@@ -71,7 +72,9 @@ def _try_grid(model: Callable[..., Any], keywords: Settings, cost: int) -> _Tria
     laws = [
         m.probabilities for m in trial.posterior.smoothed().values() if m.probabilities is not None
     ]
-    if any(np.mean(law.max(axis=-1) < 0.51) > 0.9 for law in laws):
+    # Much noise also leaves every symbol in doubt, but not between two that are equally likely.
+    pairs = [np.sort(law, axis=-1)[..., -2:] for law in laws if law.shape[-1] > 1]
+    if any(np.mean(pair[..., 0] > _TIED * pair[..., 1]) > 0.9 for pair in pairs):
         return "the exact posterior does not tell the symbols from their rotated copies"
     return trial
 

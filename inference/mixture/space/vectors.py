@@ -200,7 +200,8 @@ class Space:
         names = {v.name for v in self._kept}
         self.kept = np.flatnonzero([v.name in names for v in self.owners])
         self.start_size, self.size = len(self.owners), len(self.kept) + real_size(self._types)
-        self.noise_size = real_size(self._own)
+        self.noise_owners = [v for v in self._own for _ in range(real_size([v]))]
+        self.noise_size = len(self.noise_owners)
         self.point_size = self.size + self.noise_size
         self.point_size += real_size(p.aval for each in self.points.values() for p in each)
         each_step = [v for v in roles.listed if not v.static] + roles.summed

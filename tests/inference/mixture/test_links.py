@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -10,7 +11,8 @@ import pytest
 from numpyro.contrib.control_flow import scan
 
 from carrierzoo import models as zoo
-from carrierzoo.inference import FilterError, FilterWarning, MixtureKalman, ProgramError
+from carrierzoo.inference import FilterError, FilterWarning, Grid, MixtureKalman, ProgramError
+from carrierzoo.inference.receivers import simulate
 
 QPSK = zoo.constellation("qpsk")
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "mixture-stream-v1.npz"
@@ -168,3 +170,17 @@ def test_a_stored_stream_goes_on_and_refuses_another_receiver(tmp_path):
     (tmp_path / "cut.npz").write_bytes(FIXTURE.read_bytes()[:900])
     with pytest.raises(ValueError, match="damaged"):
         RECEIVER.resume(tmp_path / "cut.npz")
+
+
+@pytest.mark.slow
+def test_a_phase_that_gets_its_wide_prior_in_the_first_step_is_acquired_as_on_a_grid():
+    settings = {"constellation": "16qam", "noise_variance": 0.02, "num_symbols": 100}
+    mixture, grid = MixtureKalman(zoo.phase_noise), Grid(zoo.phase_noise, fast=True)
+    for key in jax.random.split(jax.random.key(0), 6):
+        received = simulate(zoo.phase_noise, key, **settings).received
+        found, exact = mixture.run(received, **settings), grid.run(received, **settings)
+        assert found.problem is None
+        # A lock that is missed costs a nat or more in every step.
+        assert found.log_evidence == pytest.approx(exact.log_evidence, abs=1.5)
+        laws = [each.smoothed()["symbol"].probabilities for each in (found, exact)]
+        assert np.abs(laws[0] - laws[1]).sum(axis=1).mean() < 0.02
