@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import compiled_probe, equations
+from ..numerics import compiled_probe, equations, on_host
 from .reading import Data, Execution, Program, Scan, part_digest
 from .structure import Structure
 
@@ -120,22 +120,28 @@ class Windows:
 
         closed, rows = jax.make_jaxpr(inputs, return_shape=True)(data)
         self.row_size = sum(math.prod(like.shape[1:]) for like in rows.values())
-        given = {each: position for position, each in enumerate(closed.jaxpr.invars)}
-        self._positions = dict(zip(sorted(rows), map(given.get, closed.jaxpr.outvars), strict=True))
+        self._closed, self._indices = closed, sorted(rows)
         self._inputs, self._compiled = inputs, None
         one = {
             i: jax.ShapeDtypeStruct((1, *like.shape[1:]), like.dtype) for i, like in rows.items()
         }
         self._kept, self.identity = _identify(structure, Window(data, one, np.zeros(1, int), None))
 
+    def _inputs_of(self, data: Data) -> dict[int, np.ndarray]:
+        jaxpr = self._closed.jaxpr
+        if equations.needed(jaxpr.eqns, jaxpr.outvars)[0]:
+            self._compiled = self._compiled or compiled_probe(self._inputs, data)
+            return on_host(self._compiled(data))
+        # The scan takes its arrays as they are, so nothing needs compiling.
+        values = [*self._closed.consts, *data]
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
+        found = (np.asarray(equations.atom_value(each, known)) for each in jaxpr.outvars)
+        return dict(zip(self._indices, found, strict=True))
+
     def cut(self, data: Data, size: int) -> Iterator[Window]:
         """Windows of `size` steps. The last is filled up with the burst's last step."""
         data, length = list(map(_on_host, data)), self._length
-        if None in self._positions.values():
-            self._compiled = self._compiled or compiled_probe(self._inputs, data)
-            inputs = jax.device_get(self._compiled(data))
-        else:  # The scan takes the data as they are, so nothing needs compiling.
-            inputs = {index: data[at] for index, at in self._positions.items() if at is not None}
+        inputs = self._inputs_of(data)
         kept = [leaf if keep else None for leaf, keep in zip(data, self._kept, strict=True)]
         for first in range(0, length, size):
             times = np.arange(first, first + size, dtype=jnp.result_type(int))

@@ -15,7 +15,15 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ..density import Advance
-from ..numerics import compiled_loop, plain_jax, put, quick_fold_in, quick_key, real_size
+from ..numerics import (
+    compiled_loop,
+    padded_length,
+    plain_jax,
+    put,
+    quick_fold_in,
+    quick_key,
+    real_size,
+)
 from ..program import Data, Values, Window, windows_of
 from .filter import Filter, FilterConfig, StepInfo
 from .tempering import History
@@ -23,9 +31,10 @@ from .updates import FilterState
 
 _PROGRESS_UPDATES = 20
 _KEPT_LOOPS = 64
+# Beyond so many, room for steps that never come costs too much memory.
+_MANY_PARTICLES = 8192
 # A window has at most so many steps, and its inputs and reports about so many numbers.
 _WINDOW_STEPS, _WINDOW_NUMBERS = 1024, 2**16
-_LEAST_HISTORY = 64
 # Likewise for the record that one call can return.
 _RECORD_STEPS, _RECORD_NUMBERS = 16, 2**16
 
@@ -131,7 +140,7 @@ class Driver:
         """The steps in a window. Moves reread the past, so theirs must hold the whole burst."""
         plan = self.settings.plan
         if self.settings.moves:
-            return max(1 << (self._length - 1).bit_length(), _LEAST_HISTORY)
+            return padded_length(self._length, self.settings.num_particles > _MANY_PARTICLES)
         reported = sum(real_size([v]) * (2 + np.size(v.outcomes)) for v in plan.reported)  # pyright: ignore
         numbers = 1 + reported + windows_of(plan.structure).row_size
         return int(np.clip(_WINDOW_NUMBERS // numbers, 1, _WINDOW_STEPS))
