@@ -16,14 +16,12 @@ import numpy as np
 import ofdm_peers as peers
 
 from carrierzoo.inference import NUTSReference
-from carrierzoo.inference.receivers import estimate
 from carrierzoo.inference.receivers.ofdm.paper import paper_filter
 from carrierzoo.inference.results import mcse
 from carrierzoo.models import ofdm
 
 jax.config.update("jax_enable_x64", True)
 
-NAMES = "cfo", "phase"
 received, taps = peers.burst()
 burst = {
     "received": received[None],
@@ -53,37 +51,9 @@ mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
 nuts_error = np.mean((mcse(draws) / sd) ** 2)
 print(f"\nOne OFDM posterior\n{'':18}{'s':>8}{'error, sd':>11}{'NUTS cost / this':>18}")
 print(f"{'NUTS':18}{nuts_seconds:8.2f}{nuts_error**0.5:11.3f}{1:18.1f}")
-
-
-def by_filter(count):
-    smc = paper_filter(count)
-
-    def run(key):
-        filtered = smc.run(key, **burst).filtered
-        return [filtered[name].mean[-1] for name in NAMES]
-
-    return run
-
-
-def by_receiver(count):
-    """The same filter as the receiver runs it: with no summaries but those at the symbol's end."""
-    settings = {name: burst[name] for name in ("channel", "noise_variance")}
-
-    def run(key):
-        found = estimate(
-            "ofdm", key, burst["received"], method="paper", num_particles=count, **settings
-        )
-        return [np.ravel(found[name])[-1] for name in NAMES]
-
-    return run
-
-
-for name, run, repeats in (
-    ("SMC, 3,000", by_filter(3000), 64),
-    ("paper, 1,000", by_receiver(1000), 128),
-    ("paper, 5,000", by_receiver(5000), 64),
-):
-    means, seconds = measured(run, repeats)
-    error = np.mean(((np.array(means) - mean) / sd) ** 2)
-    ratio = nuts_seconds * nuts_error / (seconds * error)
-    print(f"{name:18}{seconds:8.3f}{error**0.5:11.3f}{ratio:18.1f}", flush=True)
+smc = paper_filter(3000)
+runs, seconds = measured(lambda key: smc.run(key, **burst).filtered, 64)
+means = np.array([[run[name].mean[-1] for name in ("cfo", "phase")] for run in runs])
+error = np.mean(((means - mean) / sd) ** 2)
+ratio = nuts_seconds * nuts_error / (seconds * error)
+print(f"{'3,000 particles':18}{seconds:8.3f}{error**0.5:11.3f}{ratio:18.1f}")

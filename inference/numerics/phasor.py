@@ -55,8 +55,21 @@ def _exponential(value: jax.Array) -> jax.Array:
 _exponential.defjvps(lambda tangent, value, _: tangent * value)
 
 
+def _unit(angle: jax.Array) -> jax.Array:
+    # A divisor that XLA cannot see through.
+    return phasor(angle, jnp.where(jnp.isnan(angle), 2, jnp.ones_like(angle)))
+
+
+# By primitive and kind of number.
+_QUICK = {
+    ("exp", "c"): _exponential,
+    ("sin", "f"): lambda angle: _unit(angle).imag,
+    ("cos", "f"): lambda angle: _unit(angle).real,
+}
+
+
 def _rewritten(part: Any) -> Any:
-    """A jaxpr, or a parameter of one of its equations, with `_exponential` for each complex `exp`."""
+    """A jaxpr, or a parameter of one of its equations, with the functions of `_QUICK`."""
     if type(part) is tuple:
         parts = tuple(map(_rewritten, part))
         return part if all(map(operator.is_, parts, part)) else parts
@@ -64,8 +77,10 @@ def _rewritten(part: Any) -> Any:
         return part
     equations = []
     for equation in part.jaxpr.eqns:
-        if equation.primitive.name == "exp" and (like := equation.invars[0].aval).dtype.kind == "c":
-            (call,) = jax.make_jaxpr(jax.jit(_exponential))(like).eqns
+        name = equation.primitive.name
+        like = equation.invars[0].aval if name in ("exp", "sin", "cos") else None
+        if like is not None and (quick := _QUICK.get((name, like.dtype.kind))):
+            (call,) = jax.make_jaxpr(jax.jit(quick))(like).eqns
             equations.append(equation.replace(primitive=call.primitive, params=call.params))
         else:
             parameters = {name: _rewritten(value) for name, value in equation.params.items()}
@@ -78,7 +93,7 @@ def _rewritten(part: Any) -> Any:
 
 
 def with_quick_phasors(function: Callable[[], Result], simplify: bool = False) -> Result:
-    """`function()`, with `phasor` behind the complex exponentials that a model writes.
+    """`function()`, with `phasor` behind the complex exponentials and sines that a model writes.
 
     Where this version of JAX does not allow the rewriting, the function runs as it is.
 

@@ -121,3 +121,13 @@ def test_a_simplified_function_has_the_same_results_and_does_its_work_once():
     jax.tree.map(np.testing.assert_array_equal, quick(*inputs), jax.jit(function)(*inputs))
     code = str(quick.trace(*inputs).jaxpr)
     assert (code.count("tanh"), code.count("cosh")) == (1, 0)
+
+
+def test_sines_are_replaced_and_keep_their_digits_near_zero():
+    values = np.array([0, 1e-200, -1e-9, 0.4, 1, -777.3, np.nan])
+
+    def quick():
+        return with_quick_phasors(lambda: (jax.numpy.sinc(values), jax.numpy.cos(values)))
+
+    np.testing.assert_allclose(jax.jit(quick)(), (np.sinc(values), np.cos(values)), atol=1e-14)
+    assert "sine" not in jax.jit(quick).lower().as_text()
