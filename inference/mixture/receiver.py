@@ -209,6 +209,10 @@ class Receiver:
     def _rescaling(self) -> Rescaling:
         return Rescaling(self.space, partial(self._compiled, self.space))
 
+    def _rescaled_joint(self, data: Data, log_ratio: Any, fitted: np.ndarray) -> float:
+        prepared, log_prior = self._prepare(data, fitted)
+        return log_ratio(prepared)[0] + float(log_prior)
+
     def _rescaled(self, data: Data, bank: Bank, pause: int) -> Pass | None:
         """`run` in about two passes; None if the fitted sites do more than scale noise, or do not settle."""
         mode, sd = np.zeros(self.roles.fitted_size), np.ones(self.roles.fitted_size)
@@ -224,11 +228,7 @@ class Receiver:
             if log_ratio is None:
                 return None
 
-            def log_density(at: np.ndarray, log_ratio: Any = log_ratio) -> float:
-                prepared, log_prior = self._prepare(data, at)
-                return log_ratio(prepared)[0] + float(log_prior)
-
-            mode, sd, peak = fit(log_density, mode, sd)
+            mode, sd, peak = fit(partial(self._rescaled_joint, data, log_ratio), mode, sd)
             if steps == self.structure.length and peak - log_prior < _WORTH_A_PASS * (steps + 1):
                 return Pass.of(data, bank, points, lattice, mode, sd, peak)
             # A pass that expected too little noise may have missed the right start.
@@ -269,8 +269,9 @@ class Receiver:
         found = {}
         for name in wanted:
             each = np.array([value[name] for value in values])
-            mean = np.average(each, 0, weights)
-            found[name] = Moments(mean, np.sqrt(np.average(np.abs(each - mean) ** 2, 0, weights)))
+            mean: Any = np.average(each, 0, weights)
+            sd: Any = np.sqrt(np.average(np.abs(each - mean) ** 2, 0, weights))
+            found[name] = Moments(mean, sd)
         return found
 
     def filtered(self, segment: Segment) -> tuple[dict[str, Moments], np.ndarray]:

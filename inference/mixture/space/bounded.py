@@ -79,7 +79,7 @@ def truncated(where: np.ndarray, mean: jax.Array, root: jax.Array) -> tuple[jax.
         mean += covariance * (peak + shift - mean[place]) / variance
         return (mean, root + (ratio - 1) * jnp.outer(column, covariance / variance)), None
 
-    mean, root = jax.lax.scan(one, (mean, root), np.flatnonzero(where))[0]
+    mean, root = jax.lax.scan(one, (mean, root), jnp.asarray(np.flatnonzero(where)))[0]
     return jnp.where(where, jnp.clip(mean, -_BOUND * _INSIDE**2, _BOUND * _INSIDE**2), mean), root
 
 

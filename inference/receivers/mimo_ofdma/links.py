@@ -87,7 +87,7 @@ class Links:
     def _start(self, user: Any) -> Execution:
         blank: Values = dict(zip(("initial_cfo", "initial_channel"), self._blank, strict=True))
         return self._program(user, self._no_symbols).start(
-            lambda name, law: blank.get(name, law.mean)
+            lambda name, law: jnp.asarray(blank.get(name, law.mean))
         )
 
     def _step(self, user: Any, carry: Any, symbols: jax.Array, choose: Chooser) -> Execution:
@@ -109,7 +109,9 @@ class Links:
         """What a link adds to the antenna's DFT, (N,), for `symbols` (transmit antennas, Nk)."""
         # From an offset of zero, the offset's step is the new offset.
         given: Values = dict(zip(("cfo_step", "channel"), unpack(state, self._blank), strict=True))
-        run = self._step(user, self._blank, symbols, lambda name, law: given.get(name, law.mean))
+        run = self._step(
+            user, self._blank, symbols, lambda name, law: jnp.asarray(given.get(name, law.mean))
+        )
         return jnp.fft.fft(run.sites["received"].base.loc[0], norm="ortho")
 
     def refuse_changes(self) -> None:
