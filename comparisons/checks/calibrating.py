@@ -83,21 +83,24 @@ def _rank_burst(
 ) -> Arrays:
     (smooth_key, last_key, tie_key), quantities = keys, {}
     draws, last, _ = draws_of(posterior, smooth_key, last_key, _DRAWS, structure)
+    # A causal method has no smoothed draws, and is ranked by its last filtering law alone.
     pooled = {
         name: np.concatenate([truth[name][None], draws[name]])
-        for name in truth.keys() & draws.keys()
+        for name in truth
+        if draws.get(name) is not None
     }
     for site in sites:
-        if site.static:
+        if site.name in pooled and site.static:
             quantities |= _elements("", site, pooled[site.name])
-            continue
-        for step in sorted({0, (structure.length - 1) // 2}):
-            quantities |= _elements(f", step {step}", site, pooled[site.name][:, step])
-        if site.name in last:
+        elif site.name in pooled:
+            for step in sorted({0, (structure.length - 1) // 2}):
+                quantities |= _elements(f", step {step}", site, pooled[site.name][:, step])
+        if site.name in last and not site.static:
             filtered = np.concatenate([truth[site.name][-1:], last[site.name]])
             quantities |= _elements(", last filtered", site, filtered)
-    latent = {site.name: pooled[site.name] for site in structure.latent()}
-    quantities["log-likelihood"] = np.asarray(_log_likelihoods(structure, data, latent))
+    if pooled:
+        latent = {site.name: pooled[site.name] for site in structure.latent()}
+        quantities["log-likelihood"] = np.asarray(_log_likelihoods(structure, data, latent))
     random = np.random.default_rng(np.asarray(jax.random.bits(tie_key, (4,), "uint32")))
     return {
         label: uniform_ranks(values[0], values[1:], random)

@@ -1,23 +1,27 @@
 """Runs a method repeatedly, and judges it by a reference."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import jax
 
 from ...inference import PMMH, FilterError, NUTSReference
+from ...inference.mcmc import longer
 from ...inference.numerics import meanwhile
 from ...inference.program import Cache, Data, Structure
 from ...inference.receivers import units_of
 from ...inference.results import Reference
 from ...models.blocks import whole_number
 from ..subjects import Algorithm, Contender
-from .equivalence import DISAGREES, INCONCLUSIVE, Check, Quantity, conclude
+from .equivalence import DISAGREES, INCONCLUSIVE, Check, Quantity, conclude, settled
 from .report import Report
 from .runs import Runner, Targets
 from .symbols import symbols_of
 
 _DOUBLINGS = 2
+_MORE_DRAWS = 4
 NUM_RUNS = 8
 
 
@@ -34,6 +38,7 @@ class Judge:
 
     def __init__(self, reference: Reference, model: Any, args: Any, kwargs: Any) -> None:
         self._reference, self._model, self._notes = reference, model, list[str]()
+        self._appeal: Callable[[], Judge] | None = None
         structure, data = _read(model, args, kwargs)
         self._targets = Targets([], [], structure, False)
         if not reference.modes:
@@ -82,7 +87,14 @@ class Judge:
         else:
             start(1, None)
             found = source.run(key, *args, **kwargs)
-        return cls(found, model, args, kwargs)
+        judge = cls(found, model, args, kwargs)
+        if isinstance(source, NUTSReference):
+            judge._appeal = cache(
+                lambda: cls(
+                    longer(source, _MORE_DRAWS).run(key, *args, **kwargs), model, args, kwargs
+                )
+            )
+        return judge
 
     def _decide(
         self, runner: Runner, num_runs: int, progress_bar: bool
@@ -101,6 +113,7 @@ class Judge:
                     for check in each.checks(runs.summaries[each.label])
                 ]
                 if checks:
+                    checks = settled(checks) if doubling == _DOUBLINGS else checks
                     cure = "more particles" if runs.random else "a reference with more draws"
                     verdict, reason = conclude(checks, subject, cure)
                 if verdict != INCONCLUSIVE or self._reference.problem or not checks:
@@ -116,6 +129,12 @@ class Judge:
         reference, targets, runs = self._reference, self._targets, runner.runs
         if reference.modes:
             verdict, reason, checks = self._decide(runner, num_runs, progress_bar)
+            # With nothing random in the method, it is the reference's error that leaves this open.
+            is_open = (
+                verdict == INCONCLUSIVE and checks and not runs.random and not reference.problem
+            )
+            if is_open and self._appeal and not (higher := self._appeal())._reference.problem:
+                return higher.report(runner.afresh(), num_runs, progress_bar)
         else:
             verdict, checks = INCONCLUSIVE, []
             reason = (

@@ -2,10 +2,11 @@
 
 Each statistic is a difference between the two, with a standard error from both sides. It agrees
 when its upper confidence bound is inside a margin, so noise makes agreement harder and not easier.
-It disagrees when it is outside the margin, and is shown to be well away from zero.
+It disagrees when it is outside the margin, and is shown to be over half of it. One that lies at the
+margin would stay open for ever, so after the last run it disagrees if it is shown to be over half.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -34,6 +35,7 @@ class Check:
         value: The root mean square, over steps and elements, of the difference.
         bound: Its upper confidence bound.
         worst: The largest difference at any one of them.
+        is_marginal: Whether it is shown to be over half of the margin, and not shown to be inside.
     """
 
     quantity: str
@@ -43,6 +45,7 @@ class Check:
     worst: float
     margin: float
     verdict: str
+    is_marginal: bool = False
 
 
 def _rms(values: np.ndarray) -> float:
@@ -68,17 +71,19 @@ def _judge(
 
     # By the triangle inequality these bounds hold however the elements are correlated.
     value, bound = _rms(difference), _rms(difference) + _rms(allowance(_AGREE_RISK))
-    typical_off = value > margin and value - _rms(allowance(_DISAGREE_RISK)) > margin / 2
     limit = _WORST_ELEMENT * margin
-    one_off = (difference > limit) & (
-        difference - allowance(_DISAGREE_RISK / difference.size) > limit / 2
+    # The root mean square comes first, and then each element.
+    values, limits = (
+        np.append(value, difference),
+        np.append(margin, np.full_like(difference, limit)),
     )
-    if typical_off or one_off.any():
-        verdict = DISAGREES
-    else:
-        close = bound < margin and np.all(difference + allowance(_AGREE_RISK) < limit)
-        verdict = AGREES if close else INCONCLUSIVE
-    return Check(quantity, statistic, value, bound, float(difference.max()), margin, verdict)
+    highs = np.append(bound, difference + allowance(_AGREE_RISK))
+    errors = np.append(_rms(allowance(_DISAGREE_RISK)), allowance(_DISAGREE_RISK / difference.size))
+    inside, marginal = highs < limits, (values - errors > limits / 2) & (highs >= limits)
+    is_off = np.any(marginal & (values > limits))
+    verdict = DISAGREES if is_off else AGREES if inside.all() else INCONCLUSIVE
+    worst = float(difference.max())
+    return Check(quantity, statistic, value, bound, worst, margin, verdict, bool(marginal.any()))
 
 
 def _judge_noise(quantity: str, means: np.ndarray) -> Check:
@@ -90,8 +95,10 @@ def _judge_noise(quantity: str, means: np.ndarray) -> Check:
     verdict = (
         AGREES if high < MARGINS["noise"] else DISAGREES if low > _HOPELESS_NOISE else INCONCLUSIVE
     )
+    value, margin = _rms(spread), MARGINS["noise"]
+    is_marginal = bool(value > margin and low > margin / 2)
     return Check(
-        quantity, "noise", _rms(spread), float(high), float(spread.max()), MARGINS["noise"], verdict
+        quantity, "noise", value, float(high), float(spread.max()), margin, verdict, is_marginal
     )
 
 
@@ -207,6 +214,11 @@ class Quantity:
             ),
             _judge_noise(self.label, runs[:, 0]),
         ]
+
+
+def settled(checks: list[Check]) -> list[Check]:
+    """The checks when no more runs will come."""
+    return [replace(check, verdict=DISAGREES) if check.is_marginal else check for check in checks]
 
 
 def conclude(

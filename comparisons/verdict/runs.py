@@ -1,5 +1,6 @@
 """A method's repeated runs, and what is kept of them."""
 
+import copy
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -75,6 +76,12 @@ class Runner:
         self._together = together and type(contender.algorithm) is SMC
         self._first: tuple[Result, float] | None = None
         self._early: tuple[tuple[Values, Values, Values], float] | None = None
+
+    def afresh(self) -> "Runner":
+        """The same, for another reference: it keeps its first run, and nothing that was summarised."""
+        other, runs = copy.copy(self), self.runs
+        other.runs = FilterRuns(runs.note, 0, runs.random, runs.plan, warnings=list(runs.warnings))
+        return other
 
     def _keys(self, index: int) -> list[jax.Array]:
         random = np.random.default_rng([self._seed, index])

@@ -4,7 +4,7 @@ A search finds the posterior's modes, NUTS runs in each, and the chains are chec
 It shares the program's density with the filters, and nothing else.
 """
 
-from .nuts import NUTSReference
+from .nuts import NUTSReference, longer
 from .target import Target
 
-__all__ = ["NUTSReference", "Target"]
+__all__ = ["NUTSReference", "Target", "longer"]

@@ -1,5 +1,6 @@
 """The NUTS reference: a search for modes, then chains in each, checked and weighed."""
 
+import copy
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -162,3 +163,10 @@ class NUTSReference:
             compared=[name for name in compared if name not in reference.ambiguous],
             observed=observed,
         )
+
+
+def longer(reference: NUTSReference, factor: int) -> NUTSReference:
+    """The same with `factor` times the draws. It shares the compiled code."""
+    other = copy.copy(reference)
+    other._num_draws *= factor
+    return other

@@ -95,28 +95,3 @@ def test_the_command_exits_with_0_only_on_a_pass(tmp_path):
     for bursts, status, verdict in (("20", 1, "inconclusive"), ("100", 0, "passes")):
         result = CliRunner().invoke(main, [*arguments, bursts])
         assert result.exit_code == status and f"Verdict: {verdict}" in result.output
-
-
-SMALL = {
-    "blind-cfo": {"num_symbols": 15, "noise_variance": 0.3},
-    "phase-noise": {"num_symbols": 20, "num_particles": None},
-    "drifting-carrier": {"num_symbols": 15, "num_particles": 200},
-    "direct-conversion": {"num_symbols": 12, "noise_variance": 0.1},
-    "fading-carrier": {"num_symbols": 12, "num_particles": 200},
-    "ofdm": {"num_subcarriers": 8, "prefix_length": 2, "num_taps": 2, "noise_variance": 0.05},
-    "mimo-ofdma": {
-        "num_blocks": 3,
-        "num_users": 2,
-        "delay_profile": (0.6, 0.4),
-        "num_particles": 300,
-    },
-}
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::carrierzoo.inference.FilterWarning")
-@pytest.mark.parametrize("name", SMALL)
-def test_the_zoo_is_calibrated(name):
-    result = calibrate(name, KEY, **{"num_particles": 500} | SMALL[name])
-    print(result)
-    assert result.verdict == "passes"

@@ -11,12 +11,14 @@ import pytest
 from programs import assert_unbiased, keys
 
 from carrierzoo.comparisons import Comparison, compare
-from carrierzoo.inference import SMC, NUTSReference
+from carrierzoo.comparisons.verdict.equivalence import MARGINS, _judge, settled
+from carrierzoo.inference import SMC, Grid, NUTSReference
 from carrierzoo.recordings import read
 
 KEY = jax.random.key(0)
 RECEIVED = programs.autoregression_data(30)
 bootstrap = partial(SMC, marginalize=False)
+FILTER = bootstrap(programs.autoregression)
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +37,7 @@ def test_the_reference_is_the_exact_posterior(reference):
 
 
 def test_a_correct_filter_agrees_and_has_a_page(reference, tmp_path):
-    report = Comparison(bootstrap(programs.autoregression), reference=reference).run(KEY, RECEIVED)
+    report = judged(reference)
     assert report.verdict == "agrees"
     assert "state, last filtered" in str(report)
     report.title = "<script>alert(1)</script>"
@@ -56,30 +58,60 @@ def uncorrected(context):
     return proposal
 
 
+def judged(reference, smc=FILTER, received=RECEIVED, noise_sd=0.7):
+    return Comparison(smc, reference=reference).run(KEY, received, noise_sd=noise_sd)
+
+
 FAULTS = {
-    "three particles": bootstrap(programs.autoregression, 3),
-    "twice the noise variance": bootstrap(partial(programs.autoregression, noise_sd=0.7 * 2**0.5)),
-    "shifted observations": bootstrap(
-        lambda data: programs.autoregression(jax.numpy.roll(data, 1))
-    ),
-    "dropped correction": bootstrap(programs.autoregression, proposal={"state": uncorrected}),
+    "three particles": {"smc": bootstrap(programs.autoregression, 3)},
+    "twice the noise variance": {"noise_sd": 0.7 * 2**0.5},
+    "shifted observations": {"received": np.roll(RECEIVED, 1)},
+    "dropped correction": {
+        "smc": bootstrap(programs.autoregression, proposal={"state": uncorrected})
+    },
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+# A fault with a filter of its own has to be compiled.
+@pytest.mark.parametrize(
+    "fault",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("smc" in FAULTS[name])) for name in FAULTS],
+)
 def test_planted_faults_disagree(reference, fault):
-    assert Comparison(FAULTS[fault], reference=reference).run(KEY, RECEIVED).verdict == "disagrees"
+    assert judged(reference, **FAULTS[fault]).verdict == "disagrees"
 
 
 @pytest.mark.slow
 def test_a_noisy_filter_does_not_pass_by_being_noisy(reference):
     smc = bootstrap(programs.autoregression, 15)
-    assert Comparison(smc, reference=reference).run(KEY, RECEIVED).verdict != "agrees"
+    assert judged(reference, smc).verdict != "agrees"
+
+
+@pytest.mark.parametrize(
+    ("shift", "error", "first", "last"),
+    [
+        (0.12, 0.01, "agrees", "agrees"),
+        (0.19, 0.01, "inconclusive", "disagrees"),
+        (0.19, 0.05, "inconclusive", "inconclusive"),
+        (0.21, 0.01, "disagrees", "disagrees"),
+    ],
+)
+def test_a_difference_at_the_margin_is_settled_if_it_is_known_well(shift, error, first, last):
+    check = _judge("x", "mean", np.full((8, 1), shift), np.zeros(1), np.full(1, error**2))
+    assert (check.verdict, settled([check])[0].verdict) == (first, last)
+
+
+@pytest.mark.slow
+def test_a_reference_that_is_too_short_for_a_verdict_is_lengthened(monkeypatch):
+    # Against so small a margin, the reference's own error keeps an exact method from agreeing.
+    monkeypatch.setitem(MARGINS, "mean", 0.035)
+    report = Comparison(Grid(programs.autoregression)).run(KEY, RECEIVED)
+    assert report.verdict == "agrees" and report.reference.modes[0].diagnostics["draws"] == 4000
 
 
 def test_a_failed_reference_convicts_nobody(reference):
     failed = replace(reference, problem="R-hat is 1.5")
-    report = Comparison(FAULTS["shifted observations"], reference=failed).run(KEY, RECEIVED)
+    report = judged(failed, **FAULTS["shifted observations"])
     assert report.verdict == "inconclusive" and "R-hat is 1.5" in report.reason
 
 

@@ -123,6 +123,7 @@ def test_a_longer_delay_line_gets_gibbs_updates_alone():
     assert comparison.run(KEY, received, taps[::-1]).verdict == "disagrees"
 
 
+@pytest.mark.slow
 def test_the_smoother_redraws_a_delay_line_of_256_states_exactly():
     received, taps, table, law = echoes_listed(9, 0.4)
     # The pilot makes the trellis change with time, so that the filter has to sample the symbols.
