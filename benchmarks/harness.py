@@ -16,20 +16,22 @@ ROOT = Path(__file__).parents[1]
 ENVIRONMENTS = ROOT / os.environ.get("PEERS", "")
 
 
-def timed(function):
+def timed(function, score=None):
+    """`score` makes the number from the function's result, off the clock."""
+
     def competitor(seed):
         start = time.perf_counter()
-        result = float(function(seed))
-        return time.perf_counter() - start, result
+        result = function(seed) if score else float(function(seed))
+        return time.perf_counter() - start, score(result) if score else result
 
     return competitor
 
 
-def serve(function):
+def serve(function, score=None):
     """A worker's side of `worker`."""
     print("ready", flush=True)
     for line in sys.stdin:
-        print(*timed(function)(int(line)), flush=True)
+        print(*timed(function, score)(int(line)), flush=True)
 
 
 def worker(environment, script, *arguments):
@@ -57,7 +59,7 @@ def race(title, competitors, rounds=21, measure="log-evidence"):
     for index, name in enumerate(competitors):
         ratio = np.median(seconds[:, index] / seconds[:, 0])
         print(
-            f"{name:22}{1e3 * np.median(seconds[:, index]):10.2f}{ratio:14.2f}{first[index]:15.1f}"
+            f"{name:22}{1e3 * np.median(seconds[:, index]):10.2f}{ratio:14.3g}{first[index]:15.1f}"
             f"   {values[:, index].mean():.2f} ± {values[:, index].std(ddof=1):.2f}",
             flush=True,
         )

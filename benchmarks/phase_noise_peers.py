@@ -4,6 +4,7 @@ Both use the pilots, and get the window or the gain that makes the fewest errors
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 from harness import serve
@@ -52,9 +53,7 @@ if __name__ == "__main__":
         "costas": (costas, (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8)),
     }[sys.argv[1]]
 
-    def errors(part, choice):
-        return errors_per_thousand(link, part, receive(link, link["received"][part], choice))
-
-    chosen = min(choices, key=lambda choice: errors(1, choice))
+    judged, other = link["received"]
+    chosen = min(choices, key=lambda each: errors_per_thousand(link, 1, receive(link, other, each)))
     print(f"{sys.argv[1]} takes {chosen}", file=sys.stderr)
-    serve(lambda _: errors(0, chosen))
+    serve(lambda _: receive(link, judged, chosen), partial(errors_per_thousand, link, 0))
