@@ -28,6 +28,10 @@ def decode_capture(
         keywords: `symbol_rate` or `samples_per_symbol`, and `center_offset`, each a number or
             "auto", which is the default for real audio; `roll_off`; the options of
             `recordings.read`; and the settings of `drifting_carrier`, such as `constellation`.
+
+    >>> result = decode_capture("pass.wav")
+    >>> len(result["burst_start"]), round(float(result["symbol_rate"]))
+    (1, 1200)
     """
     from ._capture import decode
 

@@ -149,12 +149,20 @@ class CramerRao:
     The information matrix is the Hessian of the declared log-density, averaged over simulated
     bursts. So the density must be twice differentiable, and the model must simulate when its
     keyword `received` is None. A bound sees only the curvature at the truth, and no other mode.
+    It takes up to 2,000 real unknowns. A bound has the square of its site's unit.
 
     Args:
         model: The program, as for `SMC`.
         known_symbols: Takes the discrete sites as known, which gives the looser "modified"
             bound. By default they are summed out.
         num_bursts: How many to average over; rounded up to a multiple of 8.
+
+    >>> import jax
+    >>> from carrierzoo.models import blind_cfo
+    >>> bounds = CramerRao(blind_cfo, known_symbols=True, num_bursts=8)
+    >>> bound = bounds.classical(jax.random.key(0), {"cfo": 0.1}, noise_variance=0.1)["cfo"]
+    >>> print(f"{bound.mse ** 0.5:.0e} cycles per symbol")
+    6e-05 cycles per symbol
     """
 
     def __init__(

@@ -158,6 +158,12 @@ def calibrate(
 ) -> Calibration:
     """Runs a method on bursts drawn from its own declaration, and ranks the truth among its draws.
 
+    It ranks each static site; each per-step site, smoothed at the first and middle steps and
+    filtered at the last; and the burst's log-likelihood, which covers the symbols. Of an array it
+    takes the first and last elements. The ranks must keep to a simultaneous band, and the central
+    50 % and 90 % intervals must cover as they claim. What a system draws beside the samples, such
+    as the channel of `ofdm`, is drawn once for all bursts.
+
     Args:
         model: A name in the zoo, `file.py:function`, a NumPyro program, an `SMC`, a
             `MixtureKalman` or a `Grid`.
@@ -169,6 +175,8 @@ def calibrate(
         scheduler: The address of a Dask scheduler, or a `distributed.Client`.
         num_processes: Without a scheduler, how many share a long run on this machine.
         settings: The model's keywords.
+
+    >>> calibrate("blind-cfo", jax.random.key(0), num_symbols=20).verdict  # doctest: +SKIP
     """
     system, assume = subject_system(model), assume or {}
     contender = find_contender(system, method, num_particles)

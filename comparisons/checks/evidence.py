@@ -164,6 +164,9 @@ def rank_models(
 ) -> Ranking:
     """Ranks models by the probability that each gives to one burst.
 
+    `received` is (steps, ...), and log-evidences are in nats. A method with nothing random in it
+    runs once, and its error of zero leaves out that of its approximation.
+
     Args:
         candidates: By name, a model or a pair of a model and its own settings. A model is a name
             in the zoo, `file.py:function`, a NumPyro program, an `SMC`, a `MixtureKalman` or a
@@ -171,6 +174,9 @@ def rank_models(
         num_particles: None takes each system's default.
         num_runs: Independent runs of each filter, whose spread gives the Monte Carlo error.
         settings: The keywords that all the models share.
+
+    >>> rivals = {"image": "direct-conversion", "none": ("direct-conversion", {"imbalance": False})}
+    >>> rank_models(rivals, jax.random.key(0), received).best  # doctest: +SKIP
     """
     if not isinstance(candidates, Mapping) or len(candidates) < 2:
         raise ValueError("candidates must map at least two names to their models.")

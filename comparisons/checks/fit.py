@@ -150,14 +150,19 @@ def check_fit(
 ) -> Fit:
     """Checks each step of one burst against what the model predicted from the steps before.
 
+    `received` is (steps, ...). Each sample's rank among 199 predictions becomes a normal score, and
+    correlation is tested up to 20 steps apart.
+
     Args:
         model: A name in the zoo, `file.py:function`, a NumPyro program, an `SMC`, a
             `MixtureKalman` or a `Grid`.
         method: The receiver that predicts; None takes the particle filter. Any other runs as
-            under `estimate`, and again for each step. The filter stands in for a `best` that cannot
-            predict, and the result says so.
+            under `estimate`, and again for each step, so its time grows with the square of the
+            burst. The filter stands in for a `best` that cannot predict, and the result says so.
         num_particles: None takes the system's default. Too few can look like a misfit.
         settings: The model's keywords.
+
+    >>> check_fit("direct-conversion", jax.random.key(0), received).reason  # doctest: +SKIP
     """
     system = subject_system(model)
     contender = find_contender(system, method, num_particles)

@@ -39,6 +39,8 @@ def reproduce(
         full: The full size, in place of the quick one.
         scheduler: The address of a Dask scheduler, or a `distributed.Client`.
         num_processes: Without a scheduler, how many share a long run on this machine.
+
+    >>> paths = reproduce("blind-cfo", jax.random.key(0), "figures")  # doctest: +SKIP
     """
     name = find_system(model).name
     published = [each for each in NAMES if importlib.util.find_spec(_module(each))]

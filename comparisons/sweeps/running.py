@@ -48,7 +48,10 @@ Measures = Callable[[Arrays, Arrays, Bursts], Mapping[str, Any]]
 
 @dataclass(frozen=True)
 class Method:
-    """A receiver or genie of the system, with its own particles, and settings that only it is given."""
+    """A receiver or genie of the system, with its own particles, and settings that only it is given.
+
+    >>> methods = {"few": Method("smc", 50), "misled": Method("best", settings={"linewidth": 1e-3})}
+    """
 
     name: str
     num_particles: int | None = None
@@ -291,6 +294,10 @@ def sweep(
         num_processes: Without a scheduler, how many share a long run on this machine.
         executor: That of a larger run, in place of `out` and `scheduler`.
         settings: The model's keywords, and `snr_db` or `ebn0_db` if another thing is swept.
+
+    >>> curves = sweep("blind-cfo", jax.random.key(0), values=[0, 6], max_bursts=5, num_symbols=20)
+    >>> curves.dataset["ber"].dims
+    ('receiver', 'snr_db')
     """
     system = find_system(model)
     chosen, values = _chosen_methods(system, methods), _checked_values(over, values, settings)

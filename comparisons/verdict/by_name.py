@@ -83,7 +83,7 @@ def compare(
 
     Args:
         model: A name in the zoo, `file.py:function`, or a NumPyro program.
-        received: The samples. None simulates a burst.
+        received: The samples, (steps, ...). None simulates a burst.
         method: The receiver, which runs as under `estimate`. None judges the particle filter, and
             puts `best` beside it.
         num_particles: None takes the system's default.
@@ -92,6 +92,10 @@ def compare(
         burst: Which one of a batch, from zero.
         sample_rate: In hertz; the report then gives the offset in hertz too.
         settings: The model's keywords.
+
+    >>> key = jax.random.key(0)
+    >>> compare("blind-cfo", key, method="exact", reference="grid", num_symbols=20).verdict
+    'agrees'
     """
     if not isinstance(reference, Reference) and reference not in _REFERENCES:
         raise ValueError(f"reference must be 'nuts', 'grid' or 'pmmh', not {reference!r}.")

@@ -172,6 +172,15 @@ class Comparison:
             method with nothing random in it. They are doubled, at most twice, while the verdict
             is open.
         progress_bar: Whether `run` shows progress.
+
+    >>> import jax
+    >>> from carrierzoo.inference import Grid, GridReference
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> comparison = Comparison(Grid(blind_cfo), reference=GridReference(blind_cfo))
+    >>> comparison.run(jax.random.key(1), received).verdict
+    'agrees'
     """
 
     def __init__(

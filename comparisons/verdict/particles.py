@@ -123,13 +123,15 @@ def particle_study(
 
     Args:
         model: A name in the zoo, `file.py:function`, a NumPyro program, or an `SMC`.
-        received: The samples. None simulates a burst.
+        received: The samples, (steps, ...). None simulates a burst.
         counts: The numbers of particles.
         method: The receiver whose particles are counted, which runs as under `estimate`. None
             takes the particle filter; so does `best` if it uses no particles, and the result says so.
         reference: As for `Comparison`; by default the system's.
         num_runs: As for `Comparison`.
         settings: The model's keywords.
+
+    >>> particle_study("blind-cfo", jax.random.key(0), counts=[100, 1000]).enough  # doctest: +SKIP
     """
     system = subject_system(model)
     if np.ndim(counts) != 1 or not len(counts):

@@ -32,6 +32,10 @@ class ProposalContext(NamedTuple):
         inputs: The step function's second argument: this step's slice of `xs`.
         values: The sampled static sites, and those of this step that are already drawn.
         step: The index of the step.
+
+    >>> import numpyro.distributions as dist
+    >>> def wider(context):  # for SMC(model, proposal={"phase": wider})
+    ...     return dist.Normal(context.prior.loc, 2 * context.prior.scale)
     """
 
     prior: Any

@@ -126,10 +126,22 @@ class Grid:
     state may start from a static site that nothing else depends on. The grid sets its own range
     and spacing.
 
+    A state gets 128 to 8,192 points, doubled until no step's log-predictive moves by 0.001; if its
+    law changes from step to step, time grows with their square. A static site starts with 256
+    points, and a spike of one step's likelihood that falls between those is missed.
+
     Args:
         model: The program, as for `SMC`.
         fast: Stop at the first grid that resolves the posterior, and leave out modes below
             e⁻²⁰ of the highest. By default a finer grid confirms the result, down to e⁻⁵⁰.
+            With `fast`, an LLR above 20 may be too high.
+
+    >>> import jax
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> Grid(blind_cfo).run(received).filtered["cfo"].sd.shape
+    (21,)
     """
 
     def __init__(self, model: Callable[..., Any], *, fast: bool = False) -> None:
@@ -175,6 +187,13 @@ class GridReference:
     Args:
         model: The program, as for `Grid`.
         num_draws: For each of four groups of draws, which stand where NUTS has its chains.
+
+    >>> import jax
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> print(GridReference(blind_cfo).run(jax.random.key(1), received).problem)
+    None
     """
 
     def __init__(self, model: Callable[..., Any], *, num_draws: int = 1000) -> None:

@@ -74,6 +74,13 @@ class NUTSReference:
             It has no effect beside discrete sites that need a trellis or Gibbs updates.
         search: False starts the chains from the prior, as plain NUTS does, to show what that misses.
         progress_bar: Whether `run` shows progress.
+
+    >>> import jax
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> reference = NUTSReference(blind_cfo).run(jax.random.key(1), received)  # doctest: +SKIP
+    >>> reference.problem, reference.to_arviz()  # doctest: +SKIP
     """
 
     def __init__(

@@ -33,9 +33,20 @@ class MixtureKalman:
     In `run`, a step with many unknowns, as in a multi-antenna link, goes to a turbo receiver, which
     finds their structure and keeps one Gaussian.
 
+    Bounded priors go through their quantile functions. Gamma, beta, von Mises and Student's priors
+    are matched in their bulk only. The evidence may be off by about 0.01 nat a step. A block of
+    symbols that is too large to list must look its points up in a table, as `data_symbol` does.
+
     Args:
         model: The program, as for `SMC`.
         num_survivors: How many. Time grows in proportion.
+
+    >>> import jax
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> MixtureKalman(blind_cfo).run(received).smoothed()["symbol"].probabilities.shape
+    (21, 2)
     """
 
     _is_large = staticmethod(is_large)

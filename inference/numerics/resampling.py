@@ -36,25 +36,49 @@ def _from_totals(totals: jax.Array) -> jax.Array:
 
 
 def systematic(key: jax.Array, log_weights: jax.Array) -> jax.Array:
-    """One uniform draw places an even comb over the cumulative weights."""
+    """One uniform draw places an even comb over the cumulative weights.
+
+    From log-weights, (particles,), it gives as many indices of ancestors.
+
+    >>> systematic(jax.random.key(0), jnp.log(jnp.array([0.0, 1.0, 0.0]))).tolist()
+    [1, 1, 1]
+    """
     size, cumulative = len(log_weights), _cumulative(log_weights)
     totals = jnp.ceil(size * cumulative - jax.random.uniform(key)).astype(jnp.int32)
     return _from_totals(jnp.where(cumulative < 1, totals, size))
 
 
 def stratified(key: jax.Array, log_weights: jax.Array) -> jax.Array:
-    """One uniform draw in each of as many equal strata as there are particles."""
+    """One uniform draw in each of as many equal strata as there are particles.
+
+    From log-weights, (particles,), it gives as many indices of ancestors.
+
+    >>> stratified(jax.random.key(0), jnp.log(jnp.array([0.0, 1.0, 0.0]))).tolist()
+    [1, 1, 1]
+    """
     size = len(log_weights)
     return at_positions(log_weights, (jnp.arange(size) + jax.random.uniform(key, (size,))) / size)
 
 
 def multinomial(key: jax.Array, log_weights: jax.Array) -> jax.Array:
-    """Independent draws."""
+    """Independent draws.
+
+    From log-weights, (particles,), it gives as many indices of ancestors.
+
+    >>> multinomial(jax.random.key(0), jnp.log(jnp.array([0.0, 1.0, 0.0]))).tolist()
+    [1, 1, 1]
+    """
     return at_positions(log_weights, jax.random.uniform(key, log_weights.shape))
 
 
 def residual(key: jax.Array, log_weights: jax.Array) -> jax.Array:
-    """The whole part of each expected count for certain, and the remainder multinomially."""
+    """The whole part of each expected count for certain, and the remainder multinomially.
+
+    From log-weights, (particles,), it gives as many indices of ancestors.
+
+    >>> residual(jax.random.key(0), jnp.log(jnp.array([0.0, 1.0, 0.0]))).tolist()
+    [1, 1, 1]
+    """
     size = len(log_weights)
     expected = size * jax.nn.softmax(log_weights)
     whole = jnp.floor(expected)

@@ -73,7 +73,11 @@ def _check_once(system: System, received: np.ndarray, settings: Settings) -> Non
 
 
 class Estimate(Mapping[str, np.ndarray]):
-    """A receiver's output: arrays by name, with a first axis of bursts if the input had one."""
+    """A receiver's output: arrays by name, with a first axis of bursts if the input had one.
+
+    `symbols` and `equalized` are complex, (steps, ...). `llr` is log P(0)/P(1), (steps, ..., bits).
+    Each site has its posterior mean under its name, and `<site>_sd`, in the site's shape and unit.
+    """
 
     def __init__(self, result: Received, batched: bool) -> None:
         self._result, self._batched = result, batched
@@ -155,14 +159,20 @@ def estimate(
     progress_bar: bool = False,
     **settings: Any,
 ) -> Estimate:
-    """Runs a receiver.
+    """Runs a receiver, and returns its arrays by name.
 
     Args:
         model: A name in the zoo, `file.py:function`, or a NumPyro program.
-        received: One burst, or a batch of them along a first axis.
+        key: The seed, from `jax.random.key`.
+        received: One burst, (steps, ...), or a batch, (bursts, steps, ...). NaN is missing.
         method: One of the model's receivers.
         num_particles: None takes the receiver's default.
         settings: The model's keywords. In a batch, one that differs has a first axis of bursts.
+
+    >>> import jax
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> estimate("blind-cfo", jax.random.key(1), received)["llr"].shape
+    (21, 1)
     """
     system = find_system(model)
     system.check_method(method)
@@ -181,6 +191,16 @@ def estimate(
 
 
 def simulate(model: Model, key: jax.Array, /, **settings: Any) -> Burst:
-    """Draws one burst from a model's declaration. The result has `received`, `settings` and `truth`."""
+    """Draws one burst from a model's declaration.
+
+    Args:
+        model: A name in the zoo, `file.py:function`, or a NumPyro program.
+        key: The seed, from `jax.random.key`.
+        settings: The model's keywords.
+
+    >>> burst = simulate("blind-cfo", jax.random.key(0), num_symbols=20)
+    >>> burst.received.shape, burst.truth["symbols"].shape
+    ((21,), (21,))
+    """
     system = find_system(model)
     return system.simulate(key, split_settings(system, settings, None)[0])

@@ -85,7 +85,13 @@ Receiver = Callable[[Bursts], Received]
 
 @dataclass(frozen=True)
 class Burst:
-    """A simulated burst: what a receiver may see, and apart from that the `truth`."""
+    """A simulated burst: what a receiver may see, and apart from that the `truth`.
+
+    Attributes:
+        received: The samples, (steps, ...).
+        settings: The model's keywords, for `estimate`.
+        truth: The sent `symbols`, and each site's value; steps first for those in the scan.
+    """
 
     received: np.ndarray
     settings: Settings
@@ -155,6 +161,14 @@ class System:
         setting_ranks: The number of axes of each setting that is not a scalar.
         small_settings: Those that replace the defaults in a burst that is simulated to check a filter.
         cfo_in_cycles_per_sample: Whether `cfo` times the sample rate is in hertz.
+
+    >>> from carrierzoo.inference.receivers import estimate
+    >>> from carrierzoo.models import blind_cfo
+    >>> class Slicer(System):
+    ...     name, model = "slicer", staticmethod(blind_cfo)
+    ...     methods = {"best": lambda bursts: Received({"symbols": np.sign(bursts.received.real)})}
+    >>> estimate(Slicer(), jax.random.key(0), [0.9 + 0j, -1.2])["symbols"].tolist()
+    [1.0, -1.0]
     """
 
     name: str

@@ -13,6 +13,8 @@ from ..program import Variable
 class Moments(NamedTuple):
     """Posterior summaries of one site, with time first where there is one.
 
+    `mean` and `sd` have the shape and the unit of the site: (steps, ...) in the scan.
+
     Attributes:
         mean: For a circular site the circular mean, on the branch nearest to the linear one.
         sd: For a complex site √E|z − mean|². For a circular site √(−2 log R), scaled to its

@@ -25,6 +25,19 @@ from .updates import FilterState
 class SMC:
     """A particle filter for a NumPyro program with one `scan`.
 
+    Arrays and floats among the model's arguments are data. Strings, integers, None and any number
+    that the model needs concretely are constants, and a new value compiles again. So does an edit
+    of a global that the model reads, after which older results refuse to compute more.
+
+    NaN is a missing observation, also in single components of a multivariate normal. Conditioned
+    data that are shorter than the scan leave the rest missing, which forecasts the states. If a
+    step computes with a missing observed value, `run` draws it as the site `<site>_missing`;
+    `stream` and `step` do not. A masked latent site may serve as padding.
+
+    "conjugate" needs one scalar with a Normal or Uniform prior, which enters the means of sampled
+    Gaussian sites linearly, stays out of the carry, and is the only sampled static site. With any
+    proposal, the sites that a sampled site depends on are sampled too.
+
     Args:
         model: The program. Sites before the scan are static, and those in it are per step.
         num_particles: How many.
@@ -44,6 +57,14 @@ class SMC:
         move: What proposes the continuous ones: a function from a key and their unconstrained
             values (particles, size) to new values and log q(old | new) − log q(new | old).
         progress_bar: Whether `run` shows one.
+
+    >>> import jax
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> posterior = SMC(blind_cfo, num_particles=1000).run(jax.random.key(1), received)
+    >>> posterior.plan, posterior.filtered["cfo"].mean.shape
+    ({'cfo': 'static', 'symbol': 'enumerated'}, (21,))
     """
 
     def __init__(

@@ -38,7 +38,7 @@ class Posterior(Result):
     Attributes:
         plan: For each latent site, "static", "sampled", "enumerated" or "kalman"; or
             what `marginalize` asked for.
-        log_evidence: log p(all the data).
+        log_evidence: log p(all the data), in nats.
         log_evidence_error: Its Monte Carlo standard error, estimated from this run. Above 1 it is
             a lower bound.
         monte_carlo_error: By static site, the same for its last filtered mean.
@@ -46,7 +46,8 @@ class Posterior(Result):
         log_predictive: log p(step t | the steps before), (steps,).
         ess: The effective sample size by step, before resampling, (steps,).
         filtered: `Moments` by site, with time first; step t is given the data up to t. Static
-            sites have them too.
+            sites have them too, except deterministic ones of over 16 elements; those, and sites
+            after the scan, are only in `sample`.
     """
 
     def __init__(

@@ -73,12 +73,21 @@ class Stream:
     """A filter that is given its data in chunks. Get one from `SMC.stream` or `SMC.resume`.
 
     The chunks give the result of one pass, unless the model has static sites that need moves.
-    Moves reread the past, so those sites are moved in the first chunk only.
+    Moves reread the past, so those sites are moved in the first chunk only. Kalman and
+    conjugate static sites need none. A time index among the scan's inputs is refused unless the
+    model takes `first_step`; one that it keeps in the carry is its own to keep right.
 
     Attributes:
         steps: How many have been filtered.
         log_evidence: Of all of them.
         log_evidence_error: Its Monte Carlo standard error, as in a `Posterior`.
+
+    >>> import jax
+    >>> from carrierzoo.inference import SMC
+    >>> from carrierzoo.models import blind_cfo
+    >>> stream = SMC(blind_cfo).stream(jax.random.key(0))
+    >>> chunk = stream.feed(received[:50])  # doctest: +SKIP
+    >>> stream.save("state.npz")  # doctest: +SKIP
     """
 
     def __init__(

@@ -90,6 +90,10 @@ def mimo_ofdma(
         front_end: A function that distorts the noiseless signal, (receive antennas, N).
         assume_data: Declares data symbols without looking for NaN in `known_symbols`, so that
             compiled code serves bursts with other pilots too.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate("mimo-ofdma", jax.random.key(0)).received.shape
+    (4, 1, 16)
     """
     layout = checked_layout(**locals())
     size, links = layout.num_subcarriers, (layout.receive_antennas, layout.users)

@@ -109,6 +109,10 @@ def ofdm(
         noisy_subcarriers: The indices of those that have `subcarrier_noise`. None is all.
         subcarrier_noise: The power of what else arrives on each of them, such as an unknown pilot.
         prefix_noise: That on each sample of the prefix, (prefix,), such as the last symbol's echo.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> simulate("ofdm", jax.random.key(0)).received.shape
+    (1, 72)
     """
     count, layout = checked_burst(locals())
     errors = channel_error_variance, channel_error_modes, gain_sd

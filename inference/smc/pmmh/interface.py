@@ -44,6 +44,13 @@ class PMMH:
         marginalize: As for `SMC`, for the sites in the scan.
         proposal: As for `SMC`.
         progress_bar: Whether `run` shows progress.
+
+    >>> import jax
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> reference = PMMH(blind_cfo).run(jax.random.key(1), received)  # doctest: +SKIP
+    >>> reference.problem, reference.to_arviz()  # doctest: +SKIP
     """
 
     def __init__(
