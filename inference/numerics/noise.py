@@ -33,7 +33,7 @@ def _derived(words: jax.Array, number: jax.Array) -> jax.Array:
     def one_round(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         a, b, c, d, first, second = state
         high, low = jax.lax.mulhi, jax.lax.mul
-        left, right = _MULTIPLIERS
+        left, right = map(jnp.asarray, _MULTIPLIERS)
         mixed = high(right, c) ^ b ^ first, low(right, c), high(left, a) ^ d ^ second, low(left, a)
         return *mixed, first + _INCREMENTS[0], second + _INCREMENTS[1]
 

@@ -47,7 +47,7 @@ def _chooser(structure: Structure, chances: dict[str, _Chance]) -> Chooser:
         if variable.gaussian:
             return gaussian_of(law).color(chance.normal)
         if type(base) is dist.Uniform:
-            return base.low + (base.high - base.low) * chance.uniform
+            return jnp.asarray(base.icdf(chance.uniform))
         if variable.outcomes is not None:
             index = (chance.uniform * len(variable.outcomes)).astype(int)
             return jnp.asarray(variable.outcomes, variable.dtype)[index]

@@ -213,6 +213,7 @@ class Driver:
                 records.append(_rows(part.record, stop - start) if record else None)
                 if shown is not None:
                     shown.update(stop - start)
+        assert state is not None
         if state.past is not None:
             history = _rows(state.past.history, self._length)
             state = state._replace(past=state.past._replace(history=history))
