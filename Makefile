@@ -51,7 +51,7 @@ $(PEERS)/.venv-peers/installed:
 	$(@D)/bin/python -m pip install --quiet cuthbert numba OptiCommPy
 	touch $@
 
-BENCHMARKS ?= first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
+BENCHMARKS ?= methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
 
 bench: install $(PEERS)/.venv-particles/installed $(PEERS)/.venv-peers/installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
