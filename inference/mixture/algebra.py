@@ -1,4 +1,4 @@
-"""Conditioning a Gaussian on the rows of a linearised stage."""
+"""The Gaussian algebra of a linearised stage: the filter's update, and the smoother's two recursions."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -177,6 +177,56 @@ def iterated_update(
         return each(prior.mean)
     blank = zeros(each.eval_shape(prior.mean)[0])._replace(point=prior.mean)
     return jax.lax.fori_loop(0, rounds, one_round, (blank, prior))
+
+
+class Policy(NamedTuple):
+    """The law of a stage's noise given its state: both as deviations from the point of linearisation.
+
+    noise = shift + gain · state + rootᵀ · (standard normal).
+    """
+
+    shift: jax.Array
+    gain: jax.Array
+    root: jax.Array
+
+    def deviation(self, state: jax.Array, normal: jax.Array | None = None) -> jax.Array:
+        noise = self.shift + times(self.gain, state)
+        return jnp.append(state, noise if normal is None else noise + times(self.root.T, normal))
+
+
+def eliminate(
+    future: tuple[jax.Array, jax.Array], stage: tuple[Any, ...], size: int
+) -> tuple[tuple[jax.Array, jax.Array], Policy]:
+    """From the curvature and gradient of the cost in the next state to those in this one."""
+    (curvature, gradient), (found, doubt, defect, offset, precision, lean) = future, stage
+    error, slope = found.stage.rows.residual, found.residual
+    if len(found.log_scale):
+        more, slopes = scale_rows(found, error**2 + doubt)
+        error, slope = jnp.append(error, more), jnp.vstack([slope, slopes])
+    onward = found.state.T
+    gradient = times(slope.T, error) + times(onward, gradient + times(curvature, defect))
+    curvature = times(slope.T, slope) + times(times(onward, curvature), found.state)
+    root = whitener(curvature[size:, size:] + jnp.diag(precision))[0](jnp.eye(len(precision)))
+    cross = times(root, curvature[size:, :size])
+    pull = times(root, gradient[size:] + precision * offset)
+    curvature = curvature[:size, :size] - times(cross.T, cross)
+    earlier = (curvature + curvature.T) / 2, gradient[:size] + lean - times(cross.T, pull)
+    return earlier, Policy(-times(root.T, pull), -times(root.T, cross), root)
+
+
+def carry_forward(
+    state: Belief, stage: tuple[Policy, jax.Array, jax.Array]
+) -> tuple[Belief, Belief]:
+    """From the belief about a state's deviation to that of the next, and that of the stage's point."""
+    policy, slope, defect = stage
+    cross = times(policy.gain, state.covariance)
+    own = times(cross, policy.gain.T) + times(policy.root.T, policy.root)
+    covariance = jnp.vstack([jnp.hstack([state.covariance, cross.T]), jnp.hstack([cross, own])])
+    deviation = policy.deviation(state.mean)
+    onward = times(times(slope, covariance), slope.T)
+    # The part that is not symmetric would grow from rounding errors, step by step.
+    leaving = Belief(defect + times(slope, deviation), (onward + onward.T) / 2)
+    return leaving, Belief(deviation, covariance)
 
 
 def zeros(like: Any, *leading: int) -> Any:

@@ -182,24 +182,20 @@ class Receiver:
             return
         self._is_compiling, space = True, self.space
         self._plain[1].start_compiling(prepared, self.blank_survivors(), 0, 0)
-        if self.is_block:
-            return
+        count, steps = 1 if self.is_block else HISTORIES, space.room
         if self.roles.fitted:
-            prepared = jax.tree.map(lambda leaf: np.stack([leaf] * HISTORIES), prepared)
+            prepared = jax.tree.map(lambda leaf: np.stack([leaf] * count), prepared)
 
-        def blank(*shape: int, kind: type = float) -> np.ndarray:
-            return np.zeros((HISTORIES, *shape), kind)
+        def blank(*shape: int, kind: type = float) -> Any:
+            return np.zeros((count, *shape), kind)
 
-        steps, none = (
-            (blank(space.room, kind=int), blank(space.room, space.point_size)),
-            blank(space.room, 0),
-        )
-        starts, normals = (
-            (blank(kind=int), blank(space.start_size)),
-            space.start_size + space.room * space.noise_size,
-        )
-        paths = Paths(*steps, Factors(none, none))
-        self._smooth.start_compiling(prepared, self._length, *starts, paths, blank(normals))
+        own = space.point_size - space.size
+        symbols = blank(steps, own - space.noise_size)
+        factors = Factors(symbols, symbols, blank(steps, space.size) if self.is_block else None)
+        paths = Paths(blank(steps, kind=int), blank(steps, space.point_size), factors)
+        starts = blank(kind=int), blank(space.start_size)
+        normals = blank(space.start_size + steps * own)
+        self._smooth.start_compiling(prepared, self._length, *starts, paths, normals)
 
     def _log_joint(self, data: Data, bank: Bank, fitted: np.ndarray) -> float:
         lattice, _, log_prior = self.forward(data, fitted, bank)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..numerics import Belief, batched, select, take
 from ..program import Values
-from .algebra import repeat_until, scale_rows, spread, times, whitener, zeros
+from .algebra import Policy, carry_forward, eliminate, repeat_until, spread, times, zeros
 from .lattice import Paths
 from .propagation import (
     Alphabets,
@@ -46,21 +46,6 @@ _MOST_ROUNDS = 10
 _SETTLED, _BLOCK_SETTLED = 1e-3, 3e-3  # the mean square by which a round moves the residuals
 
 
-class Policy(NamedTuple):
-    """The law of a stage's noise given its state: both as deviations from the point of linearisation.
-
-    noise = shift + gain · state + rootᵀ · (standard normal).
-    """
-
-    shift: jax.Array
-    gain: jax.Array
-    root: jax.Array
-
-    def deviation(self, state: jax.Array, normal: jax.Array | None = None) -> jax.Array:
-        noise = self.shift + times(self.gain, state)
-        return jnp.append(state, noise if normal is None else noise + times(self.root.T, normal))
-
-
 class Fit(NamedTuple):
     """The Gaussian posterior along one history: the points of linearisation, and the policies there."""
 
@@ -84,40 +69,6 @@ class Account(NamedTuple):
     reports: dict[str, Report]
     equalized: Values
     bend: jax.Array
-
-
-def _eliminate(
-    future: tuple[jax.Array, jax.Array], stage: tuple[Any, ...], size: int
-) -> tuple[tuple[jax.Array, jax.Array], Policy]:
-    """From the curvature and gradient of the cost in the next state to those in this one."""
-    (curvature, gradient), (found, doubt, defect, offset, precision, lean) = future, stage
-    error, slope = found.stage.rows.residual, found.residual
-    if len(found.log_scale):
-        more, slopes = scale_rows(found, error**2 + doubt)
-        error, slope = jnp.append(error, more), jnp.vstack([slope, slopes])
-    onward = found.state.T
-    gradient = times(slope.T, error) + times(onward, gradient + times(curvature, defect))
-    curvature = times(slope.T, slope) + times(times(onward, curvature), found.state)
-    root = whitener(curvature[size:, size:] + jnp.diag(precision))[0](jnp.eye(len(precision)))
-    cross = times(root, curvature[size:, :size])
-    pull = times(root, gradient[size:] + precision * offset)
-    curvature = curvature[:size, :size] - times(cross.T, cross)
-    earlier = (curvature + curvature.T) / 2, gradient[:size] + lean - times(cross.T, pull)
-    return earlier, Policy(-times(root.T, pull), -times(root.T, cross), root)
-
-
-def _carry_forward(
-    state: Belief, stage: tuple[Policy, jax.Array, jax.Array]
-) -> tuple[Belief, Belief]:
-    policy, slope, defect = stage
-    cross = times(policy.gain, state.covariance)
-    own = times(cross, policy.gain.T) + times(policy.root.T, policy.root)
-    covariance = jnp.vstack([jnp.hstack([state.covariance, cross.T]), jnp.hstack([cross, own])])
-    deviation = policy.deviation(state.mean)
-    onward = times(times(slope, covariance), slope.T)
-    # The part that is not symmetric would grow from rounding errors, step by step.
-    leaving = Belief(defect + times(slope, deviation), (onward + onward.T) / 2)
-    return leaving, Belief(deviation, covariance)
 
 
 def _clock(space: Space, length: Any) -> jax.Array:
@@ -214,20 +165,20 @@ def _solve(
         precisions = jnp.hstack([plain + 1, 1 / factors.variance])
         leans = _unpadded(jnp.zeros(space.room) if factors.tilt is None else factors.tilt, length)
         future, policies = jax.lax.scan(
-            partial(_eliminate, size=size),
+            partial(eliminate, size=size),
             (jnp.zeros((size, size)), jnp.zeros(size)),
             (found, last["doubt"], defects[1:], offsets, precisions, leans),
             reverse=True,
         )
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
         offset, precision = jnp.where(is_flat, 0, origin), jnp.ones(len(origin))
-        first = _eliminate(future, (opening, 0.0, defects[0], offset, precision, 0.0), 0)[1]
+        first = eliminate(future, (opening, 0.0, defects[0], offset, precision, 0.0), 0)[1]
         if (bounded := _bounded_in_block(space)).any():
             mean, root = truncated(bounded, origin + first.shift, first.root)
             first = first._replace(shift=mean - origin, root=root)
         nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
-        state, moved = _carry_forward(nothing, (first, opening.state, defects[0]))
-        moves = jax.lax.scan(_carry_forward, state, (policies, found.state, defects[1:]))[1]
+        state, moved = carry_forward(nothing, (first, opening.state, defects[0]))
+        moves = jax.lax.scan(carry_forward, state, (policies, found.state, defects[1:]))[1]
         beliefs = Belief(points + _unpadded(moves.mean, length), moves.covariance)
         slopes = jnp.concatenate([found.residual, found.log_scale], axis=1)
         change = jnp.sum(each_step(times, slopes, moves.mean) ** 2)

@@ -6,7 +6,6 @@ before them, and go through the filter again at the head of the next chunk.
 
 import json
 import os
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +18,7 @@ import numpy as np
 
 from ..numerics import Belief, kalman, take
 from ..program import Data, Values, require_chunkable, takes_clock
-from ..results import Moments, replacing
+from ..results import Moments, replacing, stored_state
 from .bank import Bank
 from .lattice import forward, logsumexp, weigh_back
 from .posterior import MixturePosterior, checked
@@ -228,28 +227,14 @@ class MixtureStream:
             np.savez(file, *arrays, format_version=FORMAT_VERSION, mixture=json.dumps(header))
 
     def _load(self, path: str | os.PathLike[str]) -> "MixtureStream":
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                stored = dict(file)
-            if (version := int(stored["format_version"])) <= FORMAT_VERSION:
-                header = json.loads(str(stored["mixture"]))
-                arrays = iter([stored[f"arr_{index}"] for index in range(len(stored) - 2)])
-                self._state, self._waiting, self._tail = (
-                    {name: [next(arrays) for _ in range(count)] for name, count in group.items()}
-                    for group in header["arrays"].values()
-                )
-                self.steps, self.log_evidence = int(header["steps"]), float(header["log_evidence"])
-                self._lag, self._plan = int(header["lag"]), header["plan"]
-                return self
-        except (
-            KeyError,
-            TypeError,
-            ValueError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-        ) as error:
-            raise ValueError(
-                f"{path} is not the saved state of a MixtureKalman stream, or is damaged."
-            ) from error
-        raise ValueError(f"{path} has format version {version}; update carrierzoo to read it.")
+        kind = "the saved state of a MixtureKalman stream"
+        with stored_state(path, kind, FORMAT_VERSION) as stored:
+            header = json.loads(str(stored.pop("mixture")))
+            arrays = iter([stored[f"arr_{index}"] for index in range(len(stored))])
+            self._state, self._waiting, self._tail = (
+                {name: [next(arrays) for _ in range(count)] for name, count in group.items()}
+                for group in header["arrays"].values()
+            )
+            self.steps, self.log_evidence = int(header["steps"]), float(header["log_evidence"])
+            self._lag, self._plan = int(header["lag"]), header["plan"]
+        return self

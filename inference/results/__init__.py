@@ -16,7 +16,7 @@ from .arviz import (
 )
 from .convergence import Draws, diagnose, failed_check, side_by_side
 from .face import Result, datasets, sample_last
-from .files import replacing
+from .files import replacing, stored_state
 from .reference import Mode, Reference
 from .residuals import check_residuals, residual_problem
 from .summaries import Moments, moments
@@ -39,6 +39,7 @@ __all__ = [
     "mcse",
     "moments",
     "replacing",
+    "stored_state",
     "residual_problem",
     "rhat",
     "sample_last",

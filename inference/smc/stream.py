@@ -3,7 +3,6 @@
 import json
 import os
 import warnings
-import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from ..density import Particle, States
 from ..errors import FilterWarning
 from ..numerics import Belief, effective_size, genealogy
 from ..program import Data, Structure, require_chunkable, takes_clock
-from ..results import Moments, replacing
+from ..results import Moments, replacing, stored_state
 from .accuracy import distinct_values, measure
 from .compiled import Compiled
 from .health import check_memory, check_steps
@@ -190,19 +189,12 @@ class Stream:
             np.savez(file, format_version=FORMAT_VERSION, **arrays)
 
     def _load(self, path: str | os.PathLike[str]) -> "Stream":
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                arrays = dict(file)
-            version = int(arrays.pop("format_version"))
-            if version <= FORMAT_VERSION:
-                header = json.loads(str(arrays.pop("header")))
-                self._key = jax.random.wrap_key_data(arrays.pop("key"), impl=header["generator"])
-                self.steps, self.log_evidence = int(header["steps"]), float(header["log_evidence"])
-                self._plan, self._arrays = header["plan"], arrays
-                self.log_evidence_error = float(header.get("log_evidence_error", 0))
-                # A file that does not say so has the whole carry in its particles, under one weight.
-                self._joint = bool(header.get("joint", True))
-                return self
-        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} is not a stream's saved state, or is damaged.") from error
-        raise ValueError(f"{path} has format version {version}; update carrierzoo to read it.")
+        with stored_state(path, "a stream's saved state", FORMAT_VERSION) as arrays:
+            header = json.loads(str(arrays.pop("header")))
+            self._key = jax.random.wrap_key_data(arrays.pop("key"), impl=header["generator"])
+            self.steps, self.log_evidence = int(header["steps"]), float(header["log_evidence"])
+            self._plan, self._arrays = header["plan"], arrays
+            self.log_evidence_error = float(header.get("log_evidence_error", 0))
+            # A file that does not say so has the whole carry in its particles, under one weight.
+            self._joint = bool(header.get("joint", True))
+        return self

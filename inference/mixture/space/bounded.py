@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import erfinv, ndtr
 
 from ...numerics import once
 from .coordinates import is_circle
@@ -28,7 +28,8 @@ def is_bounded(space: Space) -> np.ndarray:
 
 def _normal_quantiles(values: Any) -> jax.Array:
     """From coordinates that are uniform within ±√3 to the standard normal ones of a `Space`."""
-    return once(ndtri((1 + jnp.clip(values / _BOUND, -_INSIDE, _INSIDE)) / 2))
+    # Not `ndtri`, whose polynomials would be differentiated term by term, and take long to compile.
+    return once(np.sqrt(2) * erfinv(jnp.clip(values / _BOUND, -_INSIDE, _INSIDE)))
 
 
 def linear_coordinates(where: np.ndarray, points: Any) -> jax.Array:
