@@ -71,7 +71,7 @@ class Runner:
         self, contender: Contender, key: jax.Array, args: Any, kwargs: Any, together: bool = True
     ) -> None:
         self.contender, self.runs = contender, FilterRuns()
-        self._seed, self._args, self._kwargs = host_random(key).integers(2**63), args, kwargs
+        self._seed, self._args, self._kwargs = int(host_random(key).integers(2**63)), args, kwargs
         # Only a plain `SMC` is known to trace nothing after its first run.
         self._together = together and type(contender.algorithm) is SMC
         self._first: tuple[Result, float] | None = None

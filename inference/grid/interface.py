@@ -32,7 +32,9 @@ class _Compiled:
         tables = Tables(structure)
         self.plan = plan = tables.plan
         self.solver: Any = (StateSolver if tables.state else StaticSolver)(tables, fast)
-        self.complete = by_count(lambda *rest, count: complete(plan, plan, *rest, count)[0])
+        self.complete = by_count(
+            lambda key, data, draws, count: complete(plan, plan, key, data, draws, count)[0]
+        )
         self._shifted = quickly_compiled(jax.vmap(self._shifted_path, (0, None, None, None, None)))
 
     def _shifted_path(

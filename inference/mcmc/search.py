@@ -62,7 +62,8 @@ class Search:
         if layout.sweeps:
             self._sweep.by_rows(_PARTS, random, points, data, 1.0, trace=True)
         if layout.size:
-            self.hamiltonian.trace(*np.split(points, [layout.size], axis=1), (data, 1.0))
+            vectors, own = np.split(points, [layout.size], axis=1)
+            self.hamiltonian.trace(vectors, own, (data, 1.0))
 
     def _scales(self, points: np.ndarray) -> np.ndarray:
         """The spread of each static, continuous coordinate."""

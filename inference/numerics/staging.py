@@ -17,7 +17,7 @@ def host_random(key: jax.Array) -> np.random.Generator:
 
 
 def host_key(random: np.random.Generator, *shape: int) -> jax.Array:
-    words = random.integers(2**32, size=(*shape, 2), dtype=np.uint32)
+    words: Any = random.integers(2**32, size=(*shape, 2), dtype=np.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 

@@ -192,13 +192,15 @@ class Smoother:
                     else draws
                 )
                 redrawn = self._redrawer.draw(random, data, trellis, given)
-                draws = {name: np.asarray(redrawn[0][name]) for name in draws} if redrawn else draws
+                if redrawn:
+                    draws = jax.device_get({name: redrawn[0][name] for name in draws})
         if redrawn:
             stale = [name for name in stale if not plan.variables[name].discrete]
         if step is not None and step <= _STUCK_STEP:
             stale = [variable.name for variable in plan.stored]
         problem = _merged(stale, history, result) if stale and history is not None else None
-        return *(redrawn or self._complete(count)(host_key(random), data, draws)), problem
+        sites, probabilities = redrawn or self._complete(count)(host_key(random), data, draws)
+        return sites, probabilities, problem
 
     def _refine(
         self, random: np.random.Generator, data: Data, draws: Values, step: float | None
