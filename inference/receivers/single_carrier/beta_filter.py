@@ -15,7 +15,15 @@ import numpy as np
 from ....models import blind_cfo, constellation
 from ... import resampling
 from ...density import Kernel, complete
-from ...numerics import choose, effective_size, reweight
+from ...numerics import (
+    categorical,
+    choose,
+    effective_size,
+    quick_key,
+    quick_normal,
+    reweight,
+    with_quick_phasors,
+)
 from ...program import Cache, Data, Plan, Structure, Values
 from ...results import Moments, moments
 
@@ -40,6 +48,32 @@ class _Cloud(NamedTuple):
 
 def _on_circle(offsets: jax.Array) -> jax.Array:
     return (offsets + 0.5) % 1 - 0.5
+
+
+def beta_draws(key: jax.Array, a: Any, b: Any, count: int) -> jax.Array:
+    """Beta draws, as a ratio of Marsaglia and Tsang's gamma draws.
+
+    `jax.random.beta` splits keys for every draw, which would take most of the filter's time.
+    """
+    shapes = jnp.stack([a, b])[:, None]
+    cubes = jnp.where(shapes < 1, shapes + 1, shapes) - 1 / 3
+
+    def attempt(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        index, found = state
+        normal_key, level_key = jax.random.split(jax.random.fold_in(key, index))
+        normal = quick_normal(normal_key, found.shape)
+        logs = 3 * jnp.log1p(normal / jnp.sqrt(9 * cubes))
+        chance = normal**2 / 2 + cubes * (logs - jnp.expm1(logs))
+        accepted = jnp.log(jax.random.uniform(level_key, found.shape)) < chance
+        return index + 1, jnp.where(accepted & jnp.isnan(found), logs, found)
+
+    def pending(state: tuple[Any, jax.Array]) -> jax.Array:
+        return jnp.isnan(state[1]).any() & jnp.isfinite(cubes).all()
+
+    logs = jax.lax.while_loop(pending, attempt, (1, jnp.full((2, count), jnp.nan)))[1]
+    levels = jax.random.uniform(jax.random.fold_in(key, 0), logs.shape)
+    logs += jnp.log(cubes) + jnp.where(shapes < 1, jnp.log1p(-levels) / shapes, 0)
+    return jax.nn.sigmoid(logs[0] - logs[1])
 
 
 class _Pass:
@@ -70,7 +104,7 @@ class _Pass:
         mean = weights @ shares
         strength = mean * (1 - mean) / jnp.maximum(weights @ (shares - mean) ** 2, 1e-12) - 1
         strength = jnp.maximum(strength, 1e-3)
-        return cut + jax.random.beta(key, mean * strength, (1 - mean) * strength, (self.count,))
+        return cut + beta_draws(key, mean * strength, (1 - mean) * strength, self.count)
 
     def _fine_tune(self, key: jax.Array, time: Any, favourite: jax.Array) -> tuple[Any, Any]:
         """New particles have no weight to inherit, so they are weighed by every sample so far."""
@@ -89,14 +123,14 @@ class _Pass:
 
     def _report(self, key: jax.Array, time: Any, offsets: jax.Array, weights: jax.Array) -> Any:
         kernel, variables = self.kernel, self.plan.variables
+        tables = self._each(lambda particle: kernel.weigh(particle, time, {}).table, offsets)
 
-        def one(key: jax.Array, offset: jax.Array) -> tuple[Values, Values]:
+        def one(offset: jax.Array, index: jax.Array) -> Values:
             particle = kernel.follow(None, 0, {"cfo": offset})
-            table = kernel.weigh(particle, time, {}).table
-            values = kernel.condition(particle, time, kernel.draw_symbols(key, table)).values
-            return values, kernel.symbol_probabilities(table)
+            return kernel.condition(particle, time, kernel.configured(index)).values
 
-        values, laws = jax.vmap(one)(jax.random.split(key, self.count), offsets)
+        values = jax.vmap(one)(offsets, categorical(key, tables.T))
+        laws = jax.vmap(kernel.symbol_probabilities)(tables)
         filtered = {
             name: moments(variables[name], weights, values[name], None, laws.get(name))
             for name in values
@@ -141,7 +175,8 @@ class _Compiled:
         def run(key: jax.Array, data: Data, symmetry: Any) -> tuple[_Cloud, Steps]:
             burst = _Pass(plan, count, data, symmetry)
             start = _Cloud(jnp.zeros(count), burst.even, jnp.zeros(()))
-            return jax.lax.scan(partial(burst.step, key), start, jnp.arange(structure.length))
+            step, times = partial(burst.step, quick_key(key)), jnp.arange(structure.length)
+            return with_quick_phasors(lambda: jax.lax.scan(step, start, times))
 
         self.run = run
 

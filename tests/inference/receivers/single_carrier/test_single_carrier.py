@@ -12,6 +12,7 @@ from carrierzoo.comparisons.sweeps.theory import awgn_error_rates
 from carrierzoo.inference.receivers import estimate, simulate
 from carrierzoo.inference.receivers.catalogue import find_system
 from carrierzoo.inference.receivers.detection.demapping import log_likelihoods
+from carrierzoo.inference.receivers.single_carrier.beta_filter import beta_draws
 from carrierzoo.inference.receivers.single_carrier.dct import DctEstimator
 from carrierzoo.inference.receivers.system import Bursts
 from carrierzoo.models import constellation
@@ -188,6 +189,14 @@ def test_offset_receivers_acquire_over_the_whole_range(method, name, noise_varia
     assert_array_equal(result["symbols"], truth["symbols"])
     assert np.all(np.abs(result["cfo"] - truth["cfo"]) < 5 * result["cfo_sd"])
     assert np.all(result["cfo_sd"] < 1e-4)
+
+
+def test_the_filters_draws_follow_the_beta_law():
+    draw = jax.jit(beta_draws, static_argnums=3)
+    for a, b in ((0.3, 0.8), (1.0, 1.0), (2.5, 40.0), (1e11, 1e11)):
+        # The last is as narrow as the filter's law gets, and Gaussian.
+        law = stats.beta(a, b) if a < 100 else stats.norm(0.5, (8 * a) ** -0.5)
+        assert stats.kstest(draw(KEY, a, b, 20_000), law.cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("method", ["best", "mth-power"])
