@@ -6,19 +6,24 @@ Those of `some-name` are `reproduce(key, out, *, full, executor) -> list[Path]` 
 """
 
 import importlib
-import importlib.util
+import logging
 import os
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from ...inference.receivers import NAMES, Model, find_system
+from ...inference.receivers import Model, find_system
 from ..execution import execution
 
-
-def _module(name: str) -> str:
-    return f"{__package__}.{name.replace('-', '_')}"
+# At the quick and at the full size, on one core of an AMD EPYC, compilation included.
+_CPU_MINUTES = {
+    "blind-cfo": (2, 8),
+    "phase-noise": (3, 9),
+    "ofdm": (5, 12),
+    "mimo-ofdma": (7, 22),
+}
+_LOG = logging.getLogger("carrierzoo")
 
 
 def reproduce(
@@ -34,6 +39,9 @@ def reproduce(
 ) -> list[Path]:
     """Writes the figures of a model's paper, and their numbers, and returns the paths.
 
+    `claims.md` and `claims.csv` set each of the paper's claims beside our measurement, with its
+    95 % interval and a verdict. The time that the run will take is logged to `carrierzoo`.
+
     Args:
         out: A folder. An interrupted run resumes from the chunks that it has finished there.
         full: The full size, in place of the quick one.
@@ -43,10 +51,15 @@ def reproduce(
     >>> paths = reproduce("blind-cfo", jax.random.key(0), "figures")  # doctest: +SKIP
     """
     name = find_system(model).name
-    published = [each for each in NAMES if importlib.util.find_spec(_module(each))]
-    if name not in published:
-        raise ValueError(f"{name} has no paper to reproduce; choose from {', '.join(published)}.")
+    if name not in _CPU_MINUTES:
+        raise ValueError(
+            f"{name} has no paper to reproduce; choose from {', '.join(_CPU_MINUTES)}."
+        )
     run = {"command": "reproduce", "model": name, "key": key, "size": "full" if full else "quick"}
     with execution(lambda: run, out, scheduler, num_processes, progress_bar) as executor:
-        paper = importlib.import_module(_module(name))
+        _LOG.info(
+            f"The {run['size']} size takes about {_CPU_MINUTES[name][bool(full)]} minutes on one "
+            "core. If it is interrupted, the same command resumes it."
+        )
+        paper = importlib.import_module(f"{__package__}.{name.replace('-', '_')}")
         return paper.reproduce(key, Path(out), full=full, executor=executor)
