@@ -23,6 +23,7 @@ from numpyro.primitives import Messenger
 
 from ...inference.program import Cache, HandlersInSteps, can_be_edited, identify
 from ...inference.receivers import Settings, draw_sites
+from ...inference.smc import Loops
 
 
 def is_users(module: Any) -> bool:
@@ -130,7 +131,10 @@ def _parts(value: Any) -> list[Any]:
     if hasattr(value, "__wrapped__") and not isinstance(value, Messenger):
         return [value.__wrapped__]
     # What has been compiled so far, and where a file lies, are no part of the work.
-    return [type(value), {k: v for k, v in _fields(value) if not isinstance(v, Cache | Path)}]
+    return [
+        type(value),
+        {k: v for k, v in _fields(value) if not isinstance(v, Cache | Loops | Path)},
+    ]
 
 
 def describe(value: Any, within: tuple[int, ...] = ()) -> Any:

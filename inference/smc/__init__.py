@@ -4,6 +4,7 @@ A pure `init` and `step` are run by one driver, over a burst or chunk by chunk. 
 static sites diverse, and the smoother turns the filter's record into joint draws.
 """
 
+from .driver import Loops
 from .filter import Filter, FilterConfig, StepInfo
 from .health import check_memory, check_steps
 from .interface import SMC, configure, resized
@@ -18,6 +19,7 @@ __all__ = [
     "FilterConfig",
     "FilterState",
     "History",
+    "Loops",
     "PMMH",
     "Posterior",
     "SMC",

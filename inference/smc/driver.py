@@ -38,8 +38,9 @@ _WINDOW_STEPS, _WINDOW_NUMBERS = 1024, 2**16
 # Likewise for the record that one call can return.
 _RECORD_STEPS, _RECORD_NUMBERS = 16, 2**16
 
-Loops = dict[Hashable, Callable[..., Any]]
-"""Compiled code, which the drivers of one `SMC` share."""
+
+class Loops(dict[Hashable, Callable[..., Any]]):
+    """Compiled code, which the drivers of one `SMC` share."""
 
 
 class Record(NamedTuple):

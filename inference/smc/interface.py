@@ -106,7 +106,7 @@ class SMC:
 
     def _start_afresh(self) -> None:
         self._cache = Cache(self._model, self._build)
-        self._loops: Loops = {}
+        self._loops = Loops()
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled code cannot be pickled, so a copy compiles for itself."""

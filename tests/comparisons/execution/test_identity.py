@@ -137,7 +137,7 @@ def test_a_damaged_chunk_is_never_an_error_and_never_other_numbers(tmp_path):
 
 def test_a_scoped_name_is_saved_and_comes_back(tmp_path):
     run = {"over": "snr_db", "values": [3], "model": "scoped", "key": [0, 0]}
-    result = tabulate(run, ["best"], [{"0/mean/mse_rx/gain": np.arange(6.0)}], [{}])
+    result = tabulate(run, ["best"], [{"0/mean/mse_rx/gain": np.arange(6.0)}], [{}], xr.Dataset())
     result.save(tmp_path, plot=False)
     xr.testing.assert_identical(Sweep.load(tmp_path).dataset, result.dataset)
 
