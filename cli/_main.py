@@ -3,6 +3,7 @@
 Commands import the library inside their functions, so that `--help` need not wait for JAX.
 """
 
+import gc
 import importlib
 import os
 import sys
@@ -57,3 +58,5 @@ def main() -> None:
     # Our matrices are small. More threads only spin, on cores that other processes need.
     if "numpy" not in sys.modules:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Importing and tracing make objects that live on, and Python would keep going through them.
+        gc.set_threshold(50_000, 20, 20)

@@ -1,4 +1,6 @@
+import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -6,8 +8,14 @@ import pytest
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
 from threadpoolctl import threadpool_limits
 
-# On JAX 0.12 this nearly halves the time of compiling. It is read when JAX first computes.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# These nearly halve the time of compiling, and are read when JAX first computes. XLA aborts on a
+# flag that it no longer knows.
+_FLAGS = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# Tracing makes millions of objects that live on, and Python would keep going through them.
+gc.set_threshold(50_000, 20, 20)
 
 # Test processes run side by side. The environment stays a user's, for the commands that they start.
 threadpool_limits(1)
@@ -27,9 +35,15 @@ def shared():
     return Path(folder)
 
 
+_counted = [0.0]
+
+
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """Each compiled kernel takes memory maps. Linux allows a process 65,530, and XLA then aborts."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
+    # Counting them takes longer than most tests do.
+    if time.process_time() > _counted[0] + 1 and maps.exists():
+        if maps.read_bytes().count(b"\n") > 35_000:
+            jax.clear_caches()
+        _counted[0] = time.process_time()

@@ -95,6 +95,7 @@ def local(tmp_path_factory):
     return sweep(f"{file}:link", KEY, **OPTIONS).dataset
 
 
+@pytest.mark.slow
 def test_a_users_symbols_are_scored_without_its_pilots(local):
     assert local["bursts"][0] < local["bursts"][1] == 80
     assert (local["ber_trials"] == 32 * local["bursts"]).all()

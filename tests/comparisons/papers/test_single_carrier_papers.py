@@ -21,6 +21,7 @@ from carrierzoo.inference.receivers import Received
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_importance_sampling_finds_a_known_rate_of_two_in_a_million():
     _, low, high, _ = importance_sampled_ber(KEY, 10.3, 1500, Executor(), method="perfect")
     assert low < stats.norm.sf(np.sqrt(2 * 10**1.03)) < high < 1.5 * low

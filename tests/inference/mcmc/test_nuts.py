@@ -28,6 +28,7 @@ def squared(received):
     scan(step, None, received)
 
 
+@pytest.mark.slow
 def test_two_modes_are_found_and_weighed():
     received = np.random.default_rng(0).normal(1, 0.3, 20)
     grid = np.linspace(-2, 2, 4000)

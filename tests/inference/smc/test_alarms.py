@@ -63,6 +63,7 @@ def test_the_error_of_the_evidence_is_its_spread_over_runs():
     assert {run.problem for run in runs} == {None}
 
 
+@pytest.mark.slow
 def test_the_error_of_a_static_mean_is_its_spread_over_runs():
     received = programs.autoregression_data(10)
     smc = SMC(programs.unknown_coefficient, 1000, marginalize=False, num_moves=0)

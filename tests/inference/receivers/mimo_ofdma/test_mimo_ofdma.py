@@ -56,6 +56,7 @@ def burst():
     return simulate("mimo-ofdma", KEY, **SEMI_BLIND)
 
 
+@pytest.mark.slow
 def test_proposition_1_matches_simulation(burst):
     inputs, carriers = (
         _Job.of(KEY, burst.received, burst.settings).inputs,

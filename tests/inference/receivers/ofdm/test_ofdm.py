@@ -64,6 +64,7 @@ def white_model(taps, size, prefix):
     return 1.0 * (source[:, None] == source), channel
 
 
+@pytest.mark.slow
 def test_the_bound_is_equation_44_and_the_kalman_receiver_attains_it():
     bursts, truth = simulated(200, **SMALL)
     found = run("kalman", bursts, truth)
