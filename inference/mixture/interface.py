@@ -34,8 +34,8 @@ class MixtureKalman:
     finds their structure and keeps one Gaussian.
 
     Bounded priors go through their quantile functions. Gamma, beta, von Mises and Student's priors
-    are matched in their bulk only. The evidence may be off by about 0.01 nat a step. A block of
-    symbols that is too large to list must look its points up in a table, as `data_symbol` does.
+    are matched in their bulk only. A block of symbols that is too large to list must look its
+    points up in a table, as `data_symbol` does.
 
     Args:
         model: The program, as for `SMC`.

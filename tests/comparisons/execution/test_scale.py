@@ -122,6 +122,7 @@ def after_a_helper(monkeypatch):
     return results
 
 
+@pytest.mark.slow
 def test_more_processes_give_the_same_counts(local, tmp_path, after_a_helper):
     system = find_system(f"{write_user_model(tmp_path / 'model')}:link")
     shutil.rmtree(tmp_path / "model")
