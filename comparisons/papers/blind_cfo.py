@@ -69,7 +69,7 @@ def _weighted_errors(method: str, task: tuple[jax.Array, float, int]) -> Arrays:
     # Each kind's density over the model's.
     wide = noise.imag[:, 0] ** 2 / variance * (1 - 1 / widening) - np.log(widening) / 2
     log_ratios = np.column_stack([np.zeros(_BATCH), wide, -(1 + 2 * noise.real) / variance])
-    weights = np.exp(np.negative(logsumexp(log_ratios, axis=1, b=chances)))
+    weights = np.exp(-np.asarray(logsumexp(log_ratios, axis=1, b=chances)))
 
     bursts = Bursts(jax.random.split(receiver_key, _BATCH), signal * (1 + noise), shared)
     if method in SYSTEM.genies:

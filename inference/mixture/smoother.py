@@ -232,7 +232,8 @@ def _bend(
     )[1]
 
     def departure(step: Any, point: jax.Array, deviation: jax.Array, rows: Any, slope: Any) -> Any:
-        drawn = space.step(prepared, *step, point + deviation).rows
+        memory, choice, time = step
+        drawn = space.step(prepared, memory, choice, time, point + deviation).rows
         rescaled = drawn.residual * jnp.exp(times(drawn.log_scale - rows.log_scale, rows.members))
         return rescaled - rows.residual - times(slope, deviation)
 

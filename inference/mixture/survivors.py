@@ -108,9 +108,10 @@ def _best(scores: jax.Array, count: int) -> tuple[jax.Array, jax.Array, jax.Arra
     keys = behind.view(whole) & ~last_bits | np.arange(scores.size, dtype=whole)
 
     def next_key(last: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        return (_least(jnp.where(keys > last, keys, highest)),) * 2
+        key = _least(jnp.where(keys > last, keys, highest))
+        return key, key
 
-    worst, chosen = jax.lax.scan(next_key, whole(-1), length=count)
+    worst, chosen = jax.lax.scan(next_key, jnp.array(-1, whole), length=count)
     rest = jnp.where(keys.reshape(scores.shape) > worst, scores, -jnp.inf)
     chosen, width = (chosen & last_bits).astype(np.int32), np.int32(scores.shape[1])
     return jax.lax.div(chosen, width), jax.lax.rem(chosen, width), rest
@@ -170,8 +171,11 @@ def _extend_listed(
     reports = {}
     if report:
         reports = batched(
-            lambda given, belief: step_reports(space, prepared, *given, time, belief), 0, 0
-        )((memory, choice), beliefs)
+            lambda own, taken, belief: step_reports(space, prepared, own, taken, time, belief),
+            0,
+            0,
+            0,
+        )(memory, choice, beliefs)
     updates = updates._replace(log_weight=updates.log_weight + bonus[choice])
     nothing = jnp.zeros((len(parent), 0))
     return parent, choice, rest, stands_for, updates, Factors(nothing, nothing), reports

@@ -6,6 +6,7 @@ import uuid
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +24,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def stored_state(
-    path: str | os.PathLike[str], kind: str, newest: int
-) -> Iterator[dict[str, np.ndarray]]:
+def stored_state(path: str | os.PathLike[str], kind: str, newest: int) -> Iterator[dict[str, Any]]:
     """Yields the arrays of a stream's `.npz` file. Whatever the block finds amiss is a ValueError.
 
     Args:

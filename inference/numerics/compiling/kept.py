@@ -122,7 +122,7 @@ class Kept:
     def _find(self, arguments: Any) -> Future[Any]:
         leaves, form = jax.tree.flatten(arguments)
         types = tuple((x.shape, x.dtype) if hasattr(x, "shape") else type(x) for x in leaves)
-        key = self._name, form, types, jax.config.jax_enable_x64, plain_jax()
+        key = self._name, form, types, jax.dtypes.canonicalize_dtype(float), plain_jax()
         store = self._own if self._name is None else _in_memory
         if (found := store.get(key)) is None:
             path = None if self._name is None else _path(_sources(), self._vectorised, key)
