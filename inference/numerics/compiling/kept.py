@@ -90,19 +90,35 @@ def _in_thread(*call: Any) -> Future[Any]:
     return future
 
 
+def _turn(path: Path) -> contextlib.ExitStack:
+    """Waits for any process that is compiling this, as a sweep's others are. Close it when done."""
+    held = contextlib.ExitStack()
+    # Where files cannot be locked, each process compiles for itself.
+    with contextlib.suppress(ImportError, OSError):
+        import fcntl
+
+        path.parent.mkdir(parents=True, exist_ok=True)
+        fcntl.flock(held.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
+    return held
+
+
 def _begin(function: Any, vectorised: bool, arguments: Any, path: Path | None) -> Future[Any]:
     if path is None:
         return _in_thread(jitted(function, vectorised).lower(*arguments).compile)
-    if (loaded := _load(path)) is not None:
-        (done := Future()).set_result(loaded)
-        return done
 
     def titled(*arguments: Any) -> Any:
         return function(*arguments)
 
     # Code that comes from JAX's cache cannot be stored again; under a new title it never does.
     titled.__name__ = title = f"kept_{uuid.uuid4().hex}"
-    return _in_thread(_compile, jitted(titled, vectorised).lower(*arguments), path, title)
+    with _turn(path) as turn:
+        if (loaded := _load(path)) is not None:
+            (done := Future()).set_result(loaded)
+            return done
+        future = _in_thread(_compile, jitted(titled, vectorised).lower(*arguments), path, title)
+        held = turn.pop_all()
+    future.add_done_callback(lambda _: held.close())
+    return future
 
 
 class Kept:

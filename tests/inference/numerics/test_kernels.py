@@ -93,3 +93,16 @@ def test_kept_code_is_found_by_name_and_shape_and_a_damaged_file_is_compiled_aga
     assert run("a") == 6
     forget()
     assert run("a") == 6
+
+
+def test_code_that_another_is_compiling_is_waited_for_and_not_traced_again(own_cache):
+    pytest.importorskip("fcntl")
+    path, traces = own_cache[0] / "shared", []
+
+    def function(values):
+        traces.append(None)
+        return jnp.cumsum(values)
+
+    # The first call returns while its compiler is still at work.
+    both = [kept._begin(function, True, (np.ones(3),), path) for _ in range(2)]
+    assert [each.result()(np.ones(3))[-1] for each in both] == [3, 3] and len(traces) == 1
