@@ -32,6 +32,14 @@ class BitErrors(NamedTuple):
     claimed: float
 
 
+def _rotations(alphabet: Constellation, steps: np.ndarray) -> np.ndarray:
+    """What each point becomes, (M², symbols, points), if the phase or the CFO moves by 1/M of a cycle."""
+    order = alphabet.symmetry
+    turns = (np.arange(order)[:, None, None] * steps + np.arange(order)[:, None]) % order
+    turned = np.exp(2j * np.pi * np.arange(order) / order)[:, None] * alphabet.points
+    return np.asarray(alphabet.nearest(turned), np.int16)[turns.reshape(-1, len(steps))]
+
+
 class Symbols:
     """One discrete site's posterior under the reference, ready to be compared with a method's.
 
@@ -54,8 +62,7 @@ class Symbols:
         self._outcomes = np.asarray(reference.variables[site].outcomes)
         self._rotations = None
         if turns and alphabet is not None:
-            angles = 2 * np.pi * np.arange(alphabet.symmetry) / alphabet.symmetry
-            self._rotations = alphabet.nearest(np.exp(1j * angles)[:, None] * alphabet.points)
+            self._rotations = _rotations(alphabet, np.nonzero(is_data)[0])
             draws = reference.modes[0].draws[site][0]
             self._anchor = draws[0][is_data]
             self._anchor = self._counted(draws).argmax(axis=-1)
@@ -72,7 +79,7 @@ class Symbols:
     def _counted(self, values: ArrayLike) -> np.ndarray:
         draws = np.asarray(values)[:, self._is_data]
         if self._rotations is not None:
-            turned = self._rotations[:, draws]
+            turned = self._rotations[:, np.arange(draws.shape[1]), draws]
             draws = turned[(turned == self._anchor).sum(axis=-1).argmax(axis=0), range(len(draws))]
         return np.stack([np.mean(draws == each, axis=0) for each in self._outcomes], axis=-1)
 
@@ -129,6 +136,10 @@ def symbols_of(
         # A grid cuts the periods, and does not say which sites turn.
         turns = name in reference.ambiguous or is_blind and not reference.modes[0].diagnostics
         is_data = np.isnan(known[name]) if alphabet else np.ones(drawn[name].shape[2:], bool)
+        if alphabet and alphabet.symmetry > 1 and is_data.all():
+            # Where the model itself declares the short period, the reference has nothing to cut.
+            periods = [(x.period or 0) * alphabet.symmetry for x in structure.variables.values()]
+            turns |= bool(np.isclose(np.array(periods)[:, None], [2 * np.pi, 1]).any())
         if turns and alphabet is None:
             notes.append(f"{name} is not compared: it turns with the phase, and is no data_symbol.")
         elif is_data.any():

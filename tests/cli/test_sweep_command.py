@@ -7,7 +7,6 @@ from click.testing import CliRunner
 
 from carrierzoo.cli import main
 from carrierzoo.cli._sweep import _parse_values
-from carrierzoo.inference import FilterWarning
 
 
 @pytest.mark.parametrize(
@@ -49,9 +48,9 @@ def test_bad_input_exits_with_2_and_writes_nothing(arguments, message, tmp_path)
 @pytest.mark.slow
 def test_an_unreliable_information_rate_is_marked(tmp_path):
     arguments = "sweep phase-noise --method none --values 10 --max-bursts 2 --evidence smc:4"
-    with pytest.warns(FilterWarning, match="unreliable"):
-        output = CliRunner().invoke(main, [*arguments.split(), "--out", str(tmp_path)]).output
-    assert "smc, UNRELIABLE" in output
+    result = CliRunner().invoke(main, [*arguments.split(), "--out", str(tmp_path)])
+    assert "Warning: " in result.stderr and "unreliable" in result.stderr
+    assert "smc, UNRELIABLE" in result.output
     assert "degenerated" in (tmp_path / "sweep.csv").read_text()
 
 

@@ -190,6 +190,29 @@ def test_a_blind_links_symbols_are_compared_up_to_a_rotation(reference):
         assert each.bit_errors["symbol"].method < 0.15 * 60
 
 
+def short_period(received=None, of="phase"):
+    """Blind QPSK, where the model itself says that a quarter of a cycle changes nothing."""
+    phase = zoo.initial_phase(period=np.pi / 2, gaussian=True) if of == "phase" else 0
+    cfo = zoo.constant_cfo(0.5, period=0.25) if of == "cfo" else 0
+
+    def step(_, inputs):
+        time, sample = inputs
+        signal = zoo.data_symbol("qpsk") * jnp.exp(1j * (phase + 2 * np.pi * cfo * time))
+        numpyro.sample("received", zoo.ComplexNormal(signal, 0.1), obs=sample)
+        return None, None
+
+    scan(step, None, (jnp.arange(12), received))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("of", ["phase", "cfo"])
+def test_a_declared_period_turns_the_symbols_too(of):
+    report = compare(short_period, KEY, method="smc", reference="grid", of=of)
+    assert report.verdict == "agrees", str(report)
+    # At 10 dB the BER is 8e-4; with the copies mixed it is a third or more.
+    assert report.bit_errors["symbol"].reference < 0.05 * 24
+
+
 @pytest.mark.slow
 def test_a_padded_receiver_is_judged_on_the_real_steps():
     system = find_system("drifting-carrier")
