@@ -55,11 +55,19 @@ def _path(*key: Any) -> Path | None:
     return Path(folder) / "carrierzoo" / name
 
 
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines only when it lowers a call to one; until then they are null."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
 def _load(path: Path | None) -> Any:
     """None if there is no such file, or if it is damaged."""
     with contextlib.suppress(Exception):
         content = path.read_bytes() if path else b""
         if hashlib.sha256(content[32:]).digest() == content[:32]:
+            if b"lapack_" in content:
+                _link_lapack()
             return deserialize_and_load(
                 *pickle.loads(content[32:]), execution_devices=jax.devices()[:1]
             )

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from collections import OrderedDict
 
 import jax
@@ -106,3 +108,22 @@ def test_code_that_another_is_compiling_is_waited_for_and_not_traced_again(own_c
     # The first call returns while its compiler is still at work.
     both = [kept._begin(function, True, (np.ones(3),), path) for _ in range(2)]
     assert [each.result()(np.ones(3))[-1] for each in both] == [3, 3] and len(traces) == 1
+
+
+_LATER_PROCESS = """
+import sys, jax, jax.numpy as jnp, numpy as np
+from carrierzoo.inference.numerics import Kept
+
+def function(matrix):
+    print("traced")
+    return jnp.linalg.cholesky(matrix), jnp.linalg.inv(matrix), jnp.fft.fft(jnp.sort(matrix))
+
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+print(*(round(float(abs(each).max()), 3) for each in Kept(function, "a")(4 * np.eye(40))))
+"""
+
+
+def test_a_new_process_runs_kept_code_that_calls_libraries(tmp_path):
+    command = [sys.executable, "-c", _LATER_PROCESS, tmp_path]
+    first, later = (subprocess.check_output(command, text=True).split() for _ in range(2))
+    assert first == ["traced", "2.0", "0.25", "4.0"] and later == first[1:]
