@@ -207,9 +207,10 @@ class Sweep(Displayed):
             if np.isnan(mean).all():
                 continue
             color, bound = COLORS[index % len(COLORS)], (mean == 0) & (high > 0) & (not is_rate)
-            mean = np.where(bound, np.nan, mean)
+            # The line passes over points at which only other methods ran.
+            ran, mean = ~np.isnan(mean), np.where(bound, np.nan, mean)
             style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4, "linewidth": 1.2}
-            axes.plot(places, mean, color=color, label=literal(str(method)), **style)
+            axes.plot(places[ran], mean[ran], color=color, label=literal(str(method)), **style)
             axes.vlines(places[~bound], low[~bound], high[~bound], color=color, linewidth=0.8)
             axes.plot(places[bound], high[bound], "v", color=color, markerfacecolor="none")
         if is_rate and RATE in self._rates:
