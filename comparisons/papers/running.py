@@ -20,8 +20,8 @@ from ..execution import execution
 _CPU_MINUTES = {
     "blind-cfo": (2, 8),
     "phase-noise": (3, 9),
-    "ofdm": (5, 12),
-    "mimo-ofdma": (7, 22),
+    "ofdm": (3, 5),
+    "mimo-ofdma": (5, 14),
 }
 _LOG = logging.getLogger("carrierzoo")
 

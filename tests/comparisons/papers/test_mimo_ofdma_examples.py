@@ -65,7 +65,7 @@ def test_screened_frames_give_the_error_rate_of_rayleigh_fading():
 
 def test_figures_1_to_9_hold_the_error_of_a_steady_kalman_filter(reproduced, tmp_path, monkeypatch):
     # Smaller links, so that each compiles and runs in seconds.
-    small = {"num_transmit_antennas": 1, "num_receive_antennas": 1, "subcarriers_per_user": 8}
+    small = {"num_transmit_antennas": 1, "num_receive_antennas": 1, "subcarriers_per_user": 16}
     for name in ("EXAMPLE_3", "EXAMPLE_4"):
         monkeypatch.setattr(mimo_ofdma, name, EXAMPLE_3 | small | {"num_blocks": 12})
     frames = Frames(8, 4, 4)
