@@ -19,7 +19,7 @@ from ..execution import execution
 # At the quick and at the full size, on one core of an AMD EPYC, compilation included.
 _CPU_MINUTES = {
     "blind-cfo": (2, 8),
-    "phase-noise": (3, 9),
+    "phase-noise": (2, 5),
     "ofdm": (3, 5),
     "mimo-ofdma": (5, 14),
 }
