@@ -37,11 +37,16 @@ class _Leader(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """The jobs of a step so far. By hypothesis, `score` is the log-weight with Gaussian symbols."""
+    """The jobs of a step so far.
+
+    By hypothesis, `score` is the log-weight with Gaussian symbols, and `reached` the latest with
+    the constellation.
+    """
 
     jobs: jax.Array
     leader: _Leader
     score: jax.Array
+    reached: jax.Array
     is_done: jax.Array
     guesses: Guess
     results: Any
@@ -49,7 +54,10 @@ class _Work(NamedTuple):
     @property
     def is_pending(self) -> jax.Array:
         margin = jnp.where(self.guesses.is_gaussian, _FAR_OFF, _IMPLAUSIBLE)
-        return ~self.is_done & (self.score > self.score.max() - margin)
+        # A linearisation far from its solution can claim too high a score, and so hide the right one.
+        finished = jnp.max(self.reached, where=self.is_done, initial=-np.inf)
+        is_ahead = self.is_done.any() & (self.reached > finished)
+        return ~self.is_done & ((self.score > self.score.max() - margin) | is_ahead)
 
 
 def _fused(
@@ -133,6 +141,7 @@ def propagated_updates(
 
         follows = distance(work.guesses.point[leader.hypothesis]) < leader.reach
         follows &= (index - leader.hypothesis) % space.num_choices == 0
+        follows &= work.reached[index] < leader.log_weight
         settles = screens | ~follows & work.guesses.is_gaussian[index]
         guess = jax.tree.map(
             lambda fresh, later: jnp.where(screens, fresh, later),
@@ -154,13 +163,14 @@ def propagated_updates(
         last = jax.lax.while_loop(lambda loop: loop[0], again, (True, start))[1]
         score, total = log_weight[index] + last.gaussian, log_weight[index] + last.log_weight
         score = jnp.where(settles, jnp.where(jnp.isnan(score), lowest, score), work.score[index])
+        total = jnp.where(jnp.isnan(total), lowest, total)
         leads = ~settles & ~follows & (total > jnp.maximum(score + _LOCKED, leader.log_weight))
         rival = _Leader(index, total, distance(last.mean) + _NEAR)
         result = jax.lax.cond(settles, lambda: nothing, lambda: finish(index, state, last))
         return _Work(
             work.jobs + 1,
             jax.tree.map(lambda new, old: jnp.where(leads, new, old), rival, leader),
-            *put(work[2:], index, (score, ~settles, last.after, result)),
+            *put(work[2:], index, (score, total, ~settles, last.after, result)),
         )
 
     work = jax.lax.while_loop(
@@ -169,7 +179,7 @@ def propagated_updates(
         _Work(
             nought,
             _Leader(nought, lowest, lowest),
-            jnp.full(count, lowest),
+            *jnp.full((2, count), lowest),
             *zeros((alive[0], guess, nothing), count),
         ),
     )
