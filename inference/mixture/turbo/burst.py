@@ -12,10 +12,12 @@ import numpy as np
 from ...numerics import once, quickly_compiled
 from ..space import Prepared
 from .clusters import Clusters
-from .detector import PROBES, Detector, Soft, equalized, probes_of, soft_of
+from .detector import PROBES, Detector, Soft, equalized, joint_probes, probes_of, soft_of
 from .factored import Factored, linearised
 from .groups import CoupledError, Survey
 from .tracker import NOTHING, Discount, Gaussian, Linear, Prediction, Update
+
+_CERTAIN = 0.03  # the doubt of all a step's symbols, over the energy of one coordinate
 
 
 class Guess(NamedTuple):
@@ -86,6 +88,22 @@ def _observed(
     return table, left, rows.present, rows.offset
 
 
+def _tilt(model: Factored, prepared: Prepared, time: Any, guess: Any, places: Any) -> jax.Array:
+    """The slope of half the power that the doubt about the symbols and the vector leaves in the rows."""
+    vector, doubts, mean, covariance = guess
+
+    def residual(at: jax.Array, sent: jax.Array) -> jax.Array:
+        return model.rows(prepared, time, at, sent).residual
+
+    def power(at: jax.Array) -> jax.Array:
+        by_symbols = jax.vmap(linearised(partial(residual, at), mean)[1])
+        by_vector = jax.vmap(linearised(lambda x: residual(x, mean), at)[1])
+        probes = joint_probes(places, covariance)
+        return (jnp.sum(by_symbols(probes) ** 2) + jnp.sum(by_vector(doubts) ** 2) / PROBES) / 2
+
+    return jax.grad(power)(vector)
+
+
 def _values(model: Factored, prepared: Prepared, time: Any, point: Any, *at: Any) -> Any:
     return model.transition(prepared, time, point), model.rows(prepared, time, *at).residual
 
@@ -98,6 +116,7 @@ class Compiled:
         self.start = quickly_compiled(partial(_with_slopes, model.start))
         self.transition = quickly_compiled(partial(_with_slopes, model.transition), vectorised=True)
         self.observed = quickly_compiled(partial(_observed, model), vectorised=True)
+        self.tilt = quickly_compiled(partial(_tilt, model), vectorised=True)
         self._values = quickly_compiled(jax.vmap(partial(_values, model), (None, 0, 0, 0, 0)))
         self.alphabets = quickly_compiled(model.alphabets)
 
@@ -264,6 +283,19 @@ class Burst:
             )
         ]
         return old._replace(updates=updates, bend=0.0)
+
+    def unbiased(self, time: int, stage: Stage, guess: Guess) -> Stage:
+        """Soft symbols are smaller than those sent, so as plain data they would inflate a gain.
+
+        A gain that multiplies other unknowns is inflated too. Both fade at an SNR that leaves no doubt.
+        """
+        soft = guess.soft
+        if self.clusters is None or np.sum(soft.variance) < _CERTAIN * np.mean(soft.mean**2):
+            return stage
+        at = guess.vector, guess.doubts, soft.mean, soft.covariance
+        tilt = np.asarray(self._compiled.tilt(self.prepared, time, at, self.clusters.places))
+        pairs = zip(stage.updates, self.groups, strict=True)
+        return stage._replace(updates=[each.leaning(tilt[g.vector]) for each, g in pairs])
 
     def point_before(self, stage: Stage) -> np.ndarray:
         """The mean of a step's point, given the data up to and with that step."""

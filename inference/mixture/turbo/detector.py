@@ -33,6 +33,7 @@ class Soft(NamedTuple):
         law: (symbols, outcomes).
         log_ratio: The log-likelihood summed over the outcomes, less that at `mean`.
         equalizer: By cluster, the cost's gradient at symbols of zero, above its curvature.
+        covariance: By cluster, that of its symbols' coordinates; None before any detection.
     """
 
     mean: Any
@@ -40,6 +41,7 @@ class Soft(NamedTuple):
     law: Any
     log_ratio: Any = 0.0
     equalizer: Any = None
+    covariance: Any = None
 
 
 def soft_of(points: Any, law: Any) -> Soft:
@@ -75,8 +77,8 @@ def _disturbed(curvature: jax.Array, gradient: jax.Array, probes: jax.Array) -> 
 
 def weigh(
     curvature: jax.Array, gradient: jax.Array, points: jax.Array, log_prior: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """One cluster's `law` and `log_ratio`, for the cost gᵀs + sᵀ C s / 2 of its coordinates s.
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """One cluster's `law`, `log_ratio` and `covariance`, for the cost gᵀs + sᵀ C s / 2 of its coordinates s.
 
     They are exact if it has at most 256 joint outcomes. Else a beam keeps the best, and a point that
     none of them has counts as much as the worst.
@@ -107,12 +109,15 @@ def weigh(
             kept = jax.lax.top_k((costs.min() - costs).astype(jnp.float32), _BEAM)[1]
             rests, costs, labels = rests[:, kept], costs[kept], labels[:, kept]
     weights = jnp.exp(costs.min() - costs)
-    law = (labels[:, None] == np.c_[:outcomes]).astype(float) @ weights
+    chosen = (labels[:, None] == np.c_[:outcomes]).astype(float)
+    law, shares = chosen @ weights, weights / weights.sum()
+    sent = jnp.sum(points[..., None] * chosen[:, :, None], axis=1).reshape(2 * count, -1)
+    apart = sent - sent @ shares[:, None]
     law = jnp.maximum(law, weights.min() * jnp.isfinite(log_prior))
     law = jnp.where(is_known, prior.law, law / law.sum(axis=1, keepdims=True))
     mean = jnp.sum(law[..., None] * units, axis=1).ravel()
     at_mean = jnp.sum(jnp.sum(triangle * jnp.append(mean, 1), axis=1) ** 2) - jnp.sum(mean**2)
-    return law, jnp.log(weights.sum()) - costs.min() + at_mean / 2
+    return law, jnp.log(weights.sum()) - costs.min() + at_mean / 2, apart * shares @ apart.T
 
 
 def _by_cluster(members: Any, array: Any) -> Any:
@@ -130,6 +135,14 @@ def probes_of(members: Any, places: Any, sd: Any) -> Any:
     signs = np.random.default_rng(0).choice([-1.0, 1], (len(chosen), len(members), 1))
     pattern = signs * (chosen / np.sqrt(chosen.sum(axis=0)))[:, None]
     return jnp.asarray(pattern).reshape(len(chosen), -1, 2)[:, places] * sd
+
+
+def joint_probes(places: Any, covariance: jax.Array) -> jax.Array:
+    """As `probes_of`, but with the correlations of a cluster's symbols, which often err together."""
+    count, width, _ = covariance.shape
+    roots = jax.vmap(_triangular, (0, None), 1)(covariance, 1e-9 * covariance.max() + 1e-100)
+    signs = np.random.default_rng(0).choice([-1.0, 1], (width, count, 1))
+    return (signs * roots).reshape(width, -1, 2)[:, places]
 
 
 def _curvature(residual: Any, sent: jax.Array, colours: jax.Array) -> tuple[jax.Array, ...]:
@@ -198,23 +211,19 @@ class Detector:
             cost = jax.vmap(_disturbed, (0, 0, 1))(
                 curvature, matched[0] - through(sent), matched[1:] - through(probes)
             )
-            law, log_ratio = jax.vmap(weigh)(cost[:, 1:], cost[:, 0], own_points, own_prior)
+            law, log_ratio, spread = jax.vmap(weigh)(cost[:, 1:], cost[:, 0], own_points, own_prior)
             law = law.reshape(-1, law.shape[-1])[places]
             change = flat(soft_of(points, law).mean) - sent
             moves = jnp.sum(change * through(change)) / sent.size > _SETTLED
             # Neighbours that overlap would else flip together, and curved rows overshoot.
             law = jnp.where(moves & ((index >= _UNDAMPED) | ~is_linear), (law + soft.law) / 2, law)
-            return (
-                index + 1,
-                soft_of(points, law)._replace(log_ratio=log_ratio.sum(), equalizer=cost),
-                moves,
-            )
+            return index + 1, Soft(*soft_of(points, law)[:3], log_ratio.sum(), cost, spread), moves
 
         def goes_on(last: tuple[Any, Soft, Any]) -> jax.Array:
             # Where the rows are curved, each round needs a curvature of its own.
             return last[2] & (last[0] < jnp.where(is_linear, _MOST_ROUNDS, 1))
 
-        soft = soft._replace(equalizer=jnp.column_stack([curvature[:, :1], curvature]))
+        soft = Soft(*soft[:4], jnp.column_stack([curvature[:, :1], curvature]), curvature)
         _, soft, moves = jax.lax.while_loop(goes_on, one_round, (0, soft, True))
         return soft, jnp.stack([is_apart, moves & ~is_linear])
 

@@ -175,7 +175,8 @@ class TurboReceiver:
         values = zip(*self._compiled.values(burst.prepared, *at), strict=True)
         found = [burst.begin(origin)]
         for time, each in enumerate(zip(stages[1:], guesses, values, strict=True)):
-            found.append(_finite(time, burst.revise(time, found[-1], *each)))
+            stage = burst.revise(time, found[-1], *each)
+            found.append(_finite(time, burst.unbiased(time, stage, guesses[time])))
         return found
 
     def _passes(self, data: Data, burst: Burst, draw: list[np.ndarray]) -> Passes:

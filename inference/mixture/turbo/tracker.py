@@ -144,12 +144,22 @@ class Update(NamedTuple):
             belief, log_volume = Gaussian(belief.mean, root), np.log(factor.diagonal()).sum()
         return cls(prediction, rows, white, belief, log_volume).shifted(prediction, rows, white)
 
-    def shifted(self, prediction: Prediction, rows: Linear, white: Linear) -> "Update":
+    def shifted(
+        self, prediction: Prediction, rows: Linear, white: Linear, lean: Any = 0
+    ) -> "Update":
         """With the same covariances, for other means and values."""
         prior, root = prediction.prior, self.belief.root
-        move = -root @ (white.slope @ white(prior.mean) @ root)
+        move = -root @ ((white.slope @ white(prior.mean) + lean) @ root)
         belief, distance = Gaussian(prior.mean + move, root), move @ _solve(prior.root, move)
         return Update(prediction, rows, white, belief, self.log_volume, float(distance))
+
+    def leaning(self, tilt: np.ndarray) -> "Update":
+        """With the slope that the cost has on average over the symbols; `tilt` is their doubt's part.
+
+        The discount suits the covariance, but the mean must answer to the doubtful rows too.
+        """
+        lean = tilt + self.rows.slope @ self.rows.value - self.white.slope @ self.white.value
+        return self.shifted(self.prediction, self.rows, self.white, lean)
 
     def scores(self) -> tuple[Any, Any, Any]:
         """The log predictive density; the squared innovation; how far the rows have moved, squared."""

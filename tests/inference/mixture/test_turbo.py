@@ -104,7 +104,9 @@ def test_a_cluster_is_weighed_as_by_listing_its_outcomes(count, tolerance):
         random.normal(size=(2 * count - 1, 2 * count)),
     )
     received = slope @ points[:, 0].ravel() + random.normal(size=len(slope))
-    law, log_ratio = jax.jit(weigh)(slope.T @ slope, -received @ slope, points, np.log(prior))
+    law, log_ratio, covariance = jax.jit(weigh)(
+        slope.T @ slope, -received @ slope, points, np.log(prior)
+    )
 
     def log_likelihood(symbols):
         return -np.sum((symbols.reshape(-1, 2 * count) @ slope.T - received) ** 2, axis=1) / 2
@@ -113,6 +115,10 @@ def test_a_cluster_is_weighed_as_by_listing_its_outcomes(count, tolerance):
     scores = log_likelihood(points[every, labels]) + np.log(prior[every, labels]).sum(axis=1)
     exact = np.tensordot(softmax(scores), labels[..., None] == np.arange(4), 1)
     np.testing.assert_allclose(law, exact, atol=tolerance)
+    joint = np.cov(
+        points[every, labels].reshape(len(labels), -1).T, aweights=softmax(scores), ddof=0
+    )
+    np.testing.assert_allclose(covariance, joint, atol=2 * tolerance)
     at_mean = log_likelihood(np.sum(exact[..., None] * points, axis=1))[0]
     assert log_ratio == pytest.approx(logsumexp(scores) - at_mean, abs=10 * tolerance)
 
