@@ -307,7 +307,8 @@ def test_an_unknown_iq_imbalance_costs_a_users_model_little(papers_size):
     errors = np.sum(bits(np.array([each["symbols"] for each in found])) != bits(truth["symbols"]))
     plain = np.sum(bits(papers_size[2]["symbols"]) != bits(papers_size[1]["symbols"]))
     assert errors <= 1.5 * plain
-    assert_mean([((f["iq_skew"] - 0.15) / f["iq_skew_sd"]) ** 2 for f in found], 1)
+    sites = {"iq_gain_db": 1.5, "iq_skew": 0.15}.items()
+    assert_mean([((f[name] - x) / f[f"{name}_sd"]) ** 2 for f in found for name, x in sites], 1)
 
 
 @pytest.mark.slow
