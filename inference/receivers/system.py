@@ -9,12 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 from numpyro import handlers
 from tqdm.auto import tqdm
 
 from ...models import Constellation, constellation
 from ..mcmc import NUTSReference
-from ..program import HandlersInSteps
+from ..program import HandlersInSteps, ThrowawayScan
 from ..results import Result
 from ..smc import SMC
 
@@ -117,6 +118,7 @@ def draw_sites(
     model: Callable[..., Any], key: jax.Array, settings: Settings, received: Any = None
 ) -> dict[str, Any]:
     """Every site of one run of `model`, by default without data."""
+    model = model if isinstance(key, Tracer) else ThrowawayScan(model)
     trace = handlers.trace(handlers.seed(HandlersInSteps(model), key)).get_trace(
         received=received, **settings
     )

@@ -15,7 +15,7 @@ from .identity import (
     trace_digest,
     unedited,
 )
-from .scans import HandlersInSteps, Scan, is_scan
+from .scans import HandlersInSteps, Scan, ThrowawayScan, is_scan
 from .sites import Site, gaussian_of, is_masked_out, peel
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "Program",
     "Scan",
     "Site",
+    "ThrowawayScan",
     "TRACING_ERRORS",
     "Values",
     "can_be_edited",

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
 
@@ -97,7 +98,7 @@ class Scan(NamedTuple):
     @property
     def foreign(self) -> list[Messenger]:
         """The handlers around it that `step` does not follow."""
-        known = (*_TAKEN_IN, *_LEFT_OUTSIDE, HandlersInSteps)
+        known = (*_TAKEN_IN, *_LEFT_OUTSIDE, HandlersInSteps, ThrowawayScan)
         return [handler for handler in self.around if not isinstance(handler, known)]
 
     def _conditions(self, time: Any) -> list[Messenger]:
@@ -158,3 +159,22 @@ class HandlersInSteps(Messenger):
                 apply_stack(site)
         finally:
             _PYRO_STACK.extend(inner)
+
+
+class ThrowawayScan(Messenger):
+    """Around a model that runs uncompiled, it frees the code that is compiled for the scan.
+
+    JAX would keep that of every run, and a few hundred use up the memory maps of a process.
+    """
+
+    def process_message(self, msg: Any) -> None:
+        if not is_scan(msg):
+            return
+
+        @wraps(run := msg["fn"])
+        def once(*args: Any, **options: Any) -> Any:
+            traced, form = jax.make_jaxpr(lambda: run(*args, **options), return_shape=True)()
+            leaves = jax.jit(lambda known: eval_jaxpr(traced.jaxpr, known))(traced.consts)
+            return jax.tree.unflatten(jax.tree.structure(form), leaves)
+
+        msg["fn"] = once
