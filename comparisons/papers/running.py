@@ -18,7 +18,7 @@ from ..execution import execution
 
 # At the quick and at the full size, on one core of an AMD EPYC, compilation included.
 _CPU_MINUTES = {
-    "blind-cfo": (2, 8),
+    "blind-cfo": (2, 6),
     "phase-noise": (2, 5),
     "ofdm": (3, 5),
     "mimo-ofdma": (5, 14),

@@ -142,7 +142,7 @@ def joint_probes(places: Any, covariance: jax.Array) -> jax.Array:
     count, width, _ = covariance.shape
     roots = jax.vmap(_triangular, (0, None), 1)(covariance, 1e-9 * covariance.max() + 1e-100)
     signs = np.random.default_rng(0).choice([-1.0, 1], (width, count, 1))
-    return (signs * roots).reshape(width, -1, 2)[:, places]
+    return (roots * signs).reshape(width, -1, 2)[:, places]
 
 
 def _curvature(residual: Any, sent: jax.Array, colours: jax.Array) -> tuple[jax.Array, ...]:
