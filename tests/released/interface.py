@@ -20,18 +20,24 @@ PACKAGES = (
 )
 
 
+def _default(value):
+    """A plain value as it is written, and a function by its name."""
+    if value is None or isinstance(value, bool | int | float | complex | str | tuple):
+        return f"={value!r}"
+    return f"={value.__name__}" if inspect.isfunction(value) else "=..."
+
+
 def _parameters(function):
-    """Each as "kind name", with "=" and the default if it has one that JSON could hold."""
+    """Each as "kind name", with "=" and the default if it has one."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return []
-    described = []
-    for each in parameters:
-        plain = each.default is None or isinstance(each.default, bool | int | float | str)
-        default = "" if each.default is each.empty else f"={each.default!r}" if plain else "=..."
-        described.append(f"{each.kind.name.lower()} {each.name}{default}")
-    return described
+    return [
+        f"{each.kind.name.lower()} {each.name}"
+        + ("" if each.default is each.empty else _default(each.default))
+        for each in parameters
+    ]
 
 
 def _ours(value):
@@ -58,24 +64,36 @@ def _members(kind):
     return {name: value for name, value in found.items() if not name.startswith("_")}
 
 
+def _returned(call):
+    returned = inspect.signature(call, eval_str=True).return_annotation
+    return getattr(returned, "__args__", [returned])
+
+
 def _returned_classes():
     """Results that users hold without importing their classes, by the call that returns them."""
-    from carrierzoo import inference, models
+    from carrierzoo import comparisons, inference, models
     from carrierzoo.inference import receivers
 
     calls = [
         inference.SMC.init,
         inference.SMC.step,
-        inference.Stream.feed,
+        inference.SMC.stream,
+        inference.MixtureKalman.run,
+        inference.MixtureKalman.stream,
         inference.Grid.run,
         inference.NUTSReference.run,
         receivers.simulate,
         models.constellation,
+        comparisons.check_fit,
+        comparisons.particle_study,
+        comparisons.rank_models,
+        comparisons.reproduce,
     ]
     for call in calls:
-        returned = inspect.signature(call, eval_str=True).return_annotation
-        for index, kind in enumerate(getattr(returned, "__args__", [returned])):
+        for index, kind in enumerate(_returned(call)):
             yield f"{call.__qualname__}()[{index}]", kind
+    for name, start in (("Stream", inference.SMC), ("MixtureStream", inference.MixtureKalman)):
+        yield f"{name}.feed()[0]", _returned(_returned(start.stream)[0].feed)[0]
 
 
 def describe():
@@ -100,7 +118,7 @@ def describe():
         found[f"carrierzoo {name}"] = [
             f"positional_only {each.name}{'' if each.required else '=None'}" for each in arguments
         ] + [
-            f"keyword_only {flag}{'' if each.required else '=...'}"
+            f"keyword_only {flag}{'' if each.required else _default(each.default)}"
             for each in parameters
             if each not in arguments
             for flag in each.opts + each.secondary_opts
@@ -110,6 +128,9 @@ def describe():
 
     for name in NAMES:
         system = find_system(name)
+        found[f"{name} --set"] = [
+            f"keyword_only {setting}{_default(value)}" for setting, value in system.defaults.items()
+        ]
         found |= {f"{name} --method {method}": [] for method in system.methods}
         found |= {f"sweep {name} --method {method}": [] for method in system.genies}
     return found

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 import pytest
+from released import outputs
 from released.interface import describe
 
 HERE = Path(__file__).parent
@@ -33,6 +34,8 @@ def broken_calls(before, now):
             yield f"{name} has moved"
         if default and not new_default:
             yield f"{name} has lost its default"
+        elif default not in ("", "...", new_default):
+            yield f"{name} has the default {new_default}, and had {default}"
     known = {name for _, name, _ in before}
     for kind, name, default in now:
         if name not in known and not default and not kind.startswith("var"):
@@ -43,6 +46,10 @@ def broken_calls(before, now):
 def test_every_released_name_parameter_flag_and_method_is_still_there(record):
     released, now = json.loads(record.read_text(encoding="utf-8")), describe()
     assert [name for name in released if name not in now] == []
+    # The default None judges the particle filter, which is what a038e5e called "best" there.
+    for name in ("calibrate", "check_fit", "compare", "particle_study"):
+        parameters = released[f"comparisons.{name}"]
+        parameters[:] = [each.replace("method='best'", "method=None") for each in parameters]
     faults = {name: list(broken_calls(released[name], now[name])) for name in released}
     # Users are handed these, and never construct them.
     handed = ("inference.Posterior", "inference.Stream", "inference.receivers.Estimate")
@@ -56,6 +63,7 @@ def test_every_released_name_parameter_flag_and_method_is_still_there(record):
         ["positional_or_keyword b=1", "positional_or_keyword a=0"],
         ["positional_or_keyword a", "keyword_only b=1"],
         ["positional_or_keyword a", "positional_or_keyword b"],
+        ["positional_or_keyword a", "positional_or_keyword b=2"],
         ["positional_or_keyword a", "positional_or_keyword b=1", "keyword_only c"],
     ],
 )
@@ -71,3 +79,16 @@ def test_the_stored_files_of_each_release_are_unchanged():
     for digest, name in map(str.split, lines):
         content = (HERE.parent / "fixtures" / name).read_bytes()
         assert hashlib.sha256(content).hexdigest() == digest, name
+
+
+def _outputs():
+    for record in sorted((HERE / "arrays").glob("*.json")):
+        for case, arrays in json.loads(record.read_text(encoding="utf-8")).items():
+            marks = () if case.endswith(" best") else pytest.mark.slow
+            yield pytest.param(*case.split(), arrays, id=f"{record.stem} {case}", marks=marks)
+
+
+@pytest.mark.parametrize(("model", "method", "released"), list(_outputs()))
+def test_every_released_array_is_still_there(model, method, released):
+    now = outputs.describe(model, method)
+    assert {name: now.get(name) for name in released} == released

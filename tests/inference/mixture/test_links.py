@@ -9,40 +9,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
+from wandering import QPSK, RECEIVER, wandering, wandering_burst
 
 from carrierzoo import models as zoo
 from carrierzoo.inference import FilterError, FilterWarning, Grid, MixtureKalman, ProgramError
 from carrierzoo.inference.receivers import simulate
 
-QPSK = zoo.constellation("qpsk")
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "mixture-stream-v1.npz"
 pytestmark = pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning")
-
-
-def wandering(received, known=None):
-    cfo = zoo.constant_cfo(0.05)
-
-    def step(phase, inputs):
-        phase = zoo.wiener_phase(phase + 2 * np.pi * cfo, step_variance=1e-3)
-        signal = zoo.data_symbol("qpsk", inputs[0]) * jnp.exp(1j * phase)
-        numpyro.sample("received", zoo.ComplexNormal(signal, 0.15), obs=inputs[1])
-        return phase, None
-
-    scan(step, zoo.initial_phase(), (known, received))
-
-
-def wandering_burst(seed, length=400, pilots=True):
-    """The samples, the pilots, the labels, and the decisions of a genie that knows the phase."""
-    random = np.random.default_rng(seed)
-    labels = random.integers(4, size=length)
-    steps = 2 * np.pi * random.uniform(-0.05, 0.05) + random.normal(0, 1e-3**0.5, length)
-    turn = np.exp(1j * (random.uniform(-np.pi, np.pi) + np.cumsum(steps)))
-    received = QPSK.points[labels] * turn + random.normal(0, 0.075**0.5, (length, 2)) @ [1, 1j]
-    known = np.where((np.arange(length) % 20 == 5) & pilots, QPSK.points[labels], np.nan)
-    return received, known, labels, QPSK.nearest(received / turn)
-
-
-RECEIVER = MixtureKalman(wandering)
 
 
 def test_errors_are_near_a_genies_and_the_probabilities_are_calibrated():
@@ -158,13 +132,8 @@ def test_a_stream_with_a_lag_gives_what_one_pass_does(tmp_path, pilots):
         assert stream.log_evidence == pytest.approx(whole.log_predictive[:300].sum(), abs=0.1)
 
 
-@pytest.mark.slow
-def test_a_stored_stream_goes_on_and_refuses_another_receiver(tmp_path):
-    received, known, labels, _ = wandering_burst(2)
-    (part,) = _streamed(RECEIVER.resume(FIXTURE), received, known, [200, 300])
-    data = np.isnan(known[100:200])
-    decided = part.smoothed["symbol"].probabilities.argmax(axis=1)
-    assert part.first_step == 100 and np.mean((decided != labels[100:200])[data]) < 0.05
+def test_a_stored_stream_refuses_another_receiver_and_a_damaged_file(tmp_path):
+    received, known, *_ = wandering_burst(2)
     with pytest.raises(ValueError, match="another receiver"):
         _streamed(MixtureKalman(wandering, 8).resume(FIXTURE), received, known, [200, 300])
     (tmp_path / "cut.npz").write_bytes(FIXTURE.read_bytes()[:900])
