@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-slow test-docs docs lint bench listing notebooks
+.PHONY: install demo test test-slow test-oldest test-docs docs lint bench listing notebooks
 
 install: $(VENV)/installed
 
@@ -22,6 +22,13 @@ test-slow: install
 
 test-docs: install
 	$(BIN)/pytest -n 2 -m docs $(TESTS)
+
+# With the lowest version of each dependency that pyproject.toml allows.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -nE 's/^    "([a-z0-9-]+)>=([0-9.]+).*/\1==\2.*/p' pyproject.toml > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[test]"
+	.venv-oldest/bin/pytest -n 2 --dist loadfile $(TESTS)
 
 docs: install
 	$(BIN)/mkdocs build
@@ -51,7 +58,7 @@ $(PEERS)/.venv-peers/installed:
 	$(@D)/bin/python -m pip install --quiet cuthbert numba OptiCommPy
 	touch $@
 
-BENCHMARKS ?= methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
+BENCHMARKS ?= best methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
 
 bench: install $(PEERS)/.venv-particles/installed $(PEERS)/.venv-peers/installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -10,7 +10,7 @@ import jax
 import ofdm_peers as peers
 from harness import race, timed, worker
 
-from carrierzoo.inference.receivers.ofdm.paper import _track, paper_filter
+from carrierzoo.inference.systems.ofdm.paper import _track, paper_filter
 
 jax.config.update("jax_enable_x64", True)
 
@@ -23,7 +23,7 @@ def declared(size):
         "linewidth": peers.LINEWIDTH,
         "signal": "gaussian",
     }
-    compiled, data = paper_filter(peers.PARTICLES)._compile(
+    compiled, data = paper_filter(peers.PARTICLES)._cache.find(
         (), settings | {"received": received[None], "channel": taps}
     )
     keys = list(jax.random.split(jax.random.key(0), 100))

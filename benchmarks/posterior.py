@@ -16,8 +16,8 @@ import numpy as np
 import ofdm_peers as peers
 
 from carrierzoo.inference import NUTSReference
-from carrierzoo.inference.receivers.ofdm.paper import paper_filter
 from carrierzoo.inference.results import mcse
+from carrierzoo.inference.systems.ofdm.paper import paper_filter
 from carrierzoo.models import ofdm
 
 jax.config.update("jax_enable_x64", True)

@@ -13,8 +13,8 @@ from numpyro.contrib.control_flow import scan
 from wiener_peers import NOISE_VARIANCE, STEP_SD, burst
 
 from carrierzoo.inference import SMC, FilterWarning
-from carrierzoo.inference.numerics.noise import quick_normal
-from carrierzoo.inference.numerics.phasor import phasor
+from carrierzoo.inference.backend.noise import quick_normal
+from carrierzoo.inference.backend.phasor import phasor
 from carrierzoo.inference.program import unedited
 from carrierzoo.models import ComplexNormal
 

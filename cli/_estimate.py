@@ -100,7 +100,7 @@ def estimate(
     else:
         with recordings.atomic_output(out, inputs=inputs) as temporary:
             result.to_arviz().to_netcdf(str(temporary), engine="h5netcdf")
-    if method == "best" and result.explain():
+    if method == "best":
         click.echo(f"Method: {result.explain()}.")
     if sent is not None:
         click.echo(count_errors(system, result, sent, source.received, settings))

@@ -1,18 +1,13 @@
 """What the checks work on: a method, however it is named, and one burst."""
 
 import inspect
-import warnings
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..inference import SMC, FilterWarning, Grid, MixtureKalman, Posterior
-from ..inference.grid import GridPosterior
-from ..inference.mixture import MixturePosterior
+from ..inference import collected_problems
 from ..inference.program import Structure, Values
 from ..inference.receivers import (
     METHODS,
@@ -26,83 +21,55 @@ from ..inference.receivers import (
     find_system,
     split_settings,
 )
-from ..inference.results import Result, sample_last
-from ..inference.smc import draw_with_probabilities, resized
+from ..inference.results import (
+    Engine,
+    Result,
+    draws_with_probabilities,
+    sample_last,
+    solve,
+    with_particles,
+)
 
-Algorithm = SMC | MixtureKalman | Grid
-Subject = Model | Algorithm
-
-
-def _model_of(algorithm: Any) -> Callable[..., Any]:
-    if not hasattr(algorithm, "model"):
-        raise ValueError(
-            f"This {type(algorithm).__name__} does not tell its model; give the model itself, and "
-            "name a method such as 'exact'."
-        )
-    return algorithm.model
-
-
-def _uncompiled(algorithm: Any) -> Algorithm:
-    if isinstance(algorithm, SMC):
-        return resized(algorithm, algorithm.num_particles)
-    if isinstance(algorithm, MixtureKalman):
-        return type(algorithm)(algorithm.model, algorithm.num_survivors)
-    return type(algorithm)(algorithm.model, fast=algorithm.fast)
+Subject = Model | Engine
 
 
 class _GivenFilter(UserSystem):
-    def __init__(self, algorithm: Algorithm) -> None:
-        super().__init__(_model_of(algorithm))
+    def __init__(self, algorithm: Engine) -> None:
+        super().__init__(algorithm.model)
         self._algorithm = algorithm
 
     def filter(self, method: str, num_particles: int | None) -> Any:
-        given = self._algorithm
-        if isinstance(given, SMC) and num_particles not in (None, given.num_particles):
-            self._algorithm = resized(given, num_particles or 0)
+        self._algorithm = with_particles(self._algorithm, num_particles)
         return self._algorithm
-
-    def __reduce__(self) -> Any:
-        # Compiled code cannot travel to a worker.
-        return _GivenFilter, (_uncompiled(self._algorithm),)
 
 
 def subject_system(subject: Subject) -> System:
-    return _GivenFilter(subject) if isinstance(subject, Algorithm) else find_system(subject)
+    return _GivenFilter(subject) if isinstance(subject, Engine) else find_system(subject)
 
 
 class Contender:
-    """An algorithm that is put to the test.
+    """An engine that is put to the test.
 
     Attributes:
-        algorithm: An `SMC`, a `MixtureKalman`, a `Grid`, or a system's stand-in for an `SMC`.
+        algorithm: The engine; None where a system's receiver chooses one for each burst.
         name: The method, as `estimate` calls it.
         num_particles: None where the method has none, or may have none.
         as_estimated: Whether the model gets the keywords of `estimate`, and not `tractable` ones.
     """
 
     def __init__(self, algorithm: Any, name: str | None = None, as_estimated: bool = False) -> None:
-        self.algorithm, self.model, self.as_estimated = (
-            algorithm,
-            _model_of(algorithm),
-            as_estimated,
-        )
-        self.num_particles: int | None = getattr(algorithm, "num_particles", None)
-        self.name, self._note = name or "smc", ""
-        if isinstance(algorithm, MixtureKalman):
-            self.name, self._note = "mixture-kalman", f"{algorithm.num_survivors} survivors"
-        elif isinstance(algorithm, Grid):
-            self.name, self._note = "exact", "on a grid"
-        elif (count := self.num_particles) is not None:
-            self._note = f"{count} particle{'s' * (count != 1)}"
+        if not isinstance(algorithm, Engine):
+            raise ValueError(f"{algorithm!r} is no engine; give one such as SMC(model).")
+        self.algorithm: Any = algorithm
+        self.model, self.num_particles = algorithm.model, algorithm.num_particles
+        self.name, self.as_estimated = name or algorithm.name, as_estimated
 
     def given(self, case: "Case") -> Settings:
         """The keywords of `run` for a burst."""
         return case.keywords
 
-    def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> tuple[Result, str]:
-        """The posterior, and a few words on what gave it."""
-        keys = () if isinstance(self.algorithm, MixtureKalman | Grid) else (key,)
-        return self.algorithm.run(*keys, *args, **kwargs), self._note
+    def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Result:
+        return solve(self.algorithm, key, *args, **kwargs)
 
 
 class _Receiver(Contender):
@@ -115,29 +82,29 @@ class _Receiver(Contender):
     def given(self, case: "Case") -> Settings:
         return case.settings | {"received": case.keywords["received"]}
 
-    def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> tuple[Result, str]:
+    def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Result:
         system, method, received = self._system, self.name, kwargs.pop("received")
         if method != "best" and isinstance(system, DeclaredSystem):
-            keywords = system.keywords(received, kwargs)
-            posterior, note = system.solve(method, key, keywords, self.num_particles)
-            return posterior, "" if note == method else note
-        # A system's `best` need not be the one that `solve` chooses, so the receiver itself runs.
+            engine = system.engine(method, self.num_particles)
+            return solve(engine, key, **system.keywords(received, kwargs))
+        # A system's `best` need not be its engine of that name, so the receiver itself runs.
         found = system.methods[method](
             Bursts(key[None], received[None], kwargs, {}, self.num_particles)
         )
-        note = "".join(found.notes)
-        # A posterior that comes with a warning of its own only stands in for the receiver's.
-        with warnings.catch_warnings(), suppress(FilterWarning):
-            warnings.simplefilter("error", FilterWarning)
-            for posterior in found.posteriors:
-                return posterior, note
-        why = f" Here it is {note}." * bool(note)
+        with collected_problems() as problems:
+            posterior = next(iter(found.posteriors), None)
+        # One that comes with a warning of its own only stands in for the receiver's.
+        if posterior is not None and not problems:
+            return posterior
+        why = "".join(f" Here it is {' '.join(note.splitlines())}." for note in found.notes)
         raise ValueError(
             f"The method {method!r} of {system.name} has no posterior to compare.{why}"
         )
 
 
-def find_contender(system: System, method: str | None, num_particles: int | None) -> Contender:
+def find_contender(
+    system: System, method: str | Engine | None, num_particles: int | None
+) -> Contender:
     """The method of that name; for None, the system's particle filter.
 
     Raises:
@@ -145,17 +112,14 @@ def find_contender(system: System, method: str | None, num_particles: int | None
     """
     if method is not None:
         system.check_method(method)
+    if isinstance(method, Engine):
+        return Contender(with_particles(method, num_particles), None, True)
     if method is None or isinstance(system, _GivenFilter):
         return Contender(system.filter("best", num_particles))
     is_declared = isinstance(system, DeclaredSystem) and method in METHODS
     if method == "best" or is_declared and method != "smc":
         return _Receiver(system, method, num_particles)
     return Contender(system.filter(method, num_particles), method, is_declared)
-
-
-def is_random(posterior: Result) -> bool:
-    """Whether another key would give another posterior."""
-    return not isinstance(posterior, MixturePosterior | GridPosterior)
 
 
 def draws_of(
@@ -165,16 +129,9 @@ def draws_of(
 
     All are cut to the steps of `structure`, as a receiver may have padded the burst with missing samples.
     """
-    laws, steps = {}, structure.length
-    if isinstance(posterior, Posterior):
-        draws, each = jax.device_get(draw_with_probabilities(posterior, smooth_key, count))
-        laws = {name: law.mean(axis=0) for name, law in each.items()}
-    else:
-        draws = jax.device_get(posterior.sample(smooth_key, count))
-    if not is_random(posterior):
-        found = posterior.smoothed(smooth_key).items()
-        laws = {name: each.probabilities for name, each in found if each.probabilities is not None}
-    elif not isinstance(posterior, Posterior) or len(posterior.ess) == steps:
+    (draws, laws), steps = draws_with_probabilities(posterior, smooth_key, count), structure.length
+    # Particles have a last filtering law of their own, unless their burst was padded.
+    if len(getattr(posterior, "ess", ())) == steps:
         return draws, jax.device_get(sample_last(posterior, last_key, count)), laws
     timed = {name for name, site in structure.variables.items() if not site.static}
     draws = {name: x[:, :steps] if name in timed else x for name, x in draws.items()}

@@ -4,12 +4,18 @@ from . import resampling
 from .bounds import CramerRao
 from .configuration import configure
 from .density import ProposalContext
-from .errors import FilterError, FilterWarning, ProgramError
+from .errors import (
+    FilterError,
+    FilterWarning,
+    ProgramError,
+    announce as announce,
+    collected_problems as collected_problems,
+)
 from .grid import Grid, GridReference
 from .mcmc import NUTSReference
 from .mixture import MixtureKalman
-from .results import Moments
-from .smc import PMMH, SMC, Posterior, Stream
+from .results import Moments, Stream
+from .smc import PMMH, SMC, Posterior
 
 __all__ = [
     "PMMH",

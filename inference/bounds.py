@@ -14,7 +14,18 @@ from ..models.blocks import whole_number
 from .density import Kernel, Particle, continuous_sites
 from .errors import ProgramError
 from .numerics import is_complex
-from .program import Cache, Data, HandlersInSteps, Plan, Structure, Values, Variable, identify
+from .program import (
+    Cache,
+    Data,
+    Plan,
+    Structure,
+    Values,
+    Variable,
+    identify,
+    read,
+    running_model,
+    trace_sites,
+)
 
 MAX_UNKNOWNS = 2000
 _GROUPS = 8
@@ -82,7 +93,8 @@ class _Information:
 
     def _simulate(self, slot: int, key: jax.Array, data: Data, at: Values) -> Values:
         model = self._unobserved(slot, data)
-        trace = handlers.trace(handlers.substitute(handlers.seed(model, key), at)).get_trace()
+        with running_model(validates=True):
+            trace = handlers.trace(handlers.substitute(handlers.seed(model, key), at)).get_trace()
         return {name: trace[name]["value"] for name in self.plan.variables if name in trace}
 
     def _log_density(self, kernel: Kernel, values: Values, prior: bool) -> jax.Array:
@@ -178,8 +190,7 @@ class CramerRao:
             raise ValueError("A bound holds over all bursts, so it takes no received.")
 
         def simulate(key: jax.Array) -> Any:
-            trace = handlers.trace(handlers.seed(HandlersInSteps(self._model), key))
-            sites = trace.get_trace(received=None, **settings)
+            sites = trace_sites(self._model, key, settings | {"received": None})
             if "received" not in sites:
                 raise ProgramError("For a bound, the model must name its observed site 'received'.")
             return sites["received"]["value"]
@@ -187,7 +198,8 @@ class CramerRao:
         like = jax.eval_shape(simulate, jax.random.key(0))
         received = np.ones(like.shape, like.dtype)
         information, data = self._cache.find((), settings | {"received": received})
-        slots = [index for index, leaf in enumerate(data) if leaf is received]
+        given = read(self._model, settings | {"received": received})[1]
+        slots = [index for index, leaf in enumerate(given) if leaf is received]
         if not slots:
             raise ProgramError("For a bound, the model must accept a traced array as received.")
         return information, data, slots[0]

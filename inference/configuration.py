@@ -6,8 +6,9 @@ from os import PathLike
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_dir
+
+from .backend import share_with_jax
 
 
 def _writable(folder: str | PathLike[str]) -> str:
@@ -23,7 +24,8 @@ def configure(cache: bool | str | PathLike[str] = True) -> None:
 
     Args:
         cache: The folder for compiled code. True takes the one that JAX has been given, or else the
-            user's cache folder. False leaves JAX's cache as it is.
+            user's cache folder. False leaves JAX's cache as it is. Whoever can write to the
+            folder can run code as you.
 
     Raises:
         OSError: If a folder was named, and cannot be written.
@@ -43,5 +45,5 @@ def configure(cache: bool | str | PathLike[str] = True) -> None:
     if folder is not None:
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        # JAX looks for its cache only once, at the first thing that it compiles.
-        compilation_cache.reset_cache()
+    if cache is not False:
+        share_with_jax()

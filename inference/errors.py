@@ -1,5 +1,11 @@
 """What the engine raises and warns."""
 
+import sys
+import warnings
+from collections.abc import Generator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 
 class ProgramError(ValueError):
     """The program has a form that the engine cannot read. The message gives the way out."""
@@ -11,3 +17,32 @@ class FilterError(ValueError):
 
 class FilterWarning(UserWarning):
     """There is an answer, but it should not be trusted as it stands."""
+
+
+_problems: ContextVar[list[str] | None] = ContextVar("problems", default=None)
+
+
+@contextmanager
+def collected_problems() -> Generator[list[str]]:
+    """What is announced within the block goes into the list, and gives no warning.
+
+    Unlike `warnings.catch_warnings`, it holds for this thread alone.
+    """
+    token = _problems.set(found := [])
+    try:
+        yield found
+    finally:
+        _problems.reset(token)
+
+
+def announce(*problems: str | None) -> str | None:
+    """Gives a `FilterWarning` at the user's line for each problem, and returns the first."""
+    found, frame, level = list(filter(None, problems)), sys._getframe(), 1
+    if (collected := _problems.get()) is not None:
+        collected += found
+    elif found:
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("carrierzoo."):
+            frame, level = frame.f_back, level + 1
+        for problem in found:
+            warnings.warn(problem, FilterWarning, stacklevel=level)
+    return found[0] if found else None

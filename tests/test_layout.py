@@ -24,15 +24,19 @@ LAYERS = {
         "plotting",
     ],
     "inference": [
+        "systems",
         "receivers",
         "smc mixture grid mcmc bounds",
         "results",
         "density",
         "program resampling",
         "numerics errors configuration",
+        "backend",
     ],
     "models": ["systems", "blocks"],
 }
+# `estimate` takes a name from the zoo. The table of those imports nothing until it is asked.
+UPWARD = (("inference", "receivers", "catalogue"), ("inference", "systems", "__init__"))
 # Only the command joins recordings to the rest.
 ONLY_FROM = {"recordings": ("cli", "recordings")}
 
@@ -83,7 +87,7 @@ def faults(module, target, name):
     if module[0] not in ONLY_FROM.get(target[0], TOP):
         yield "across the layers"
     lines = LAYERS.get(".".join(module[:shared]))
-    if lines and module[shared] != "__init__":
+    if lines and module[shared] != "__init__" and (module, target) != UPWARD:
         depth = {part: index for index, line in enumerate(lines) for part in line.split()}
         if depth.get(target[shared], -1) <= depth[module[shared]]:
             yield "against the layers"
@@ -144,9 +148,10 @@ def test_folders_stay_small_and_say_what_they_hold():
 def test_the_wheel_holds_every_file(tmp_path):
     for top in TOP:
         copytree(ROOT / top, tmp_path / top, ignore=ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    files = [tmp_path / name for name in ("__init__.py", "__init__.pyi", "py.typed")]
+    for name in ("pyproject.toml", "README.md", *(path.name for path in files)):
         copy(ROOT / name, tmp_path)
-    files = [path for top in TOP for path in (tmp_path / top).rglob("*") if path.is_file()]
+    files += [path for top in TOP for path in (tmp_path / top).rglob("*") if path.is_file()]
     build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
     subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:

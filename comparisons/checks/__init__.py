@@ -4,5 +4,3 @@ from .calibrating import calibrate
 from .calibration import Calibration
 from .evidence import rank_models
 from .fit import check_fit
-
-__all__ = ["Calibration", "calibrate", "check_fit", "rank_models"]

@@ -15,12 +15,13 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ...inference import FilterError
+from ...inference.backend import Compiled
 from ...inference.density import comparable_sites
 from ...inference.mcmc import Target
-from ...inference.numerics import centre_of, fold, host_random, quickly_compiled, real_columns
+from ...inference.numerics import centre_of, fold, host_random, real_columns
 from ...inference.program import Plan, Site, Structure, Variable, read
 from ...inference.receivers import Arrays, Settings, System
-from ...inference.results import Result
+from ...inference.results import Engine, Result
 from ...models.blocks import whole_number
 from ..execution import describe, draw_batch, execution, fingerprint, model_identity
 from ..subjects import Subject, draws_of, find_contender, one_burst, subject_system
@@ -40,8 +41,10 @@ def _ranked_sites(model: Any, key: jax.Array, arguments: Settings, truth: Arrays
     if plan.symbols and any(site.period == 2 * np.pi for site in plan.structure.latent()):
         target = Target(plan, plan)
         if not target.obstacle():
-            flatten = quickly_compiled(lambda data, sites: target.search.joint(data).flatten(sites))
-            variables = target.symmetry(host_random(key), data, np.asarray(flatten(data, truth)))[0]
+            flatten = Compiled(lambda data, sites: target.search.joint(data).flatten(sites))
+            variables = target.symmetry(
+                host_random(key), data, np.asarray(flatten(data, truth))
+            ).variables
     return [variables[name] for name in comparable_sites(plan, variables)]
 
 
@@ -117,7 +120,7 @@ def _simulated(model: Any, keys: jax.Array, arguments: Settings) -> tuple[np.nda
 
 
 def _rank_chunk(
-    system: System, filtering: tuple[str | None, int | None], task: tuple[Any, ...]
+    system: System, filtering: tuple[Any, int | None], task: tuple[Any, ...]
 ) -> dict[str, Any]:
     key, arguments, given, assume, sites, start, stop = task
     contender = find_contender(system, *filtering)
@@ -130,7 +133,7 @@ def _rank_chunk(
         own = {name: values[index] for name, values in truth.items()}
         told, own_keys = assume | {"received": samples}, jax.random.split(keys[index, 1], 4)
         try:
-            posterior = contender.run(own_keys[0], **given | told)[0]
+            posterior = contender.run(own_keys[0], **given | told)
             structure, data = read(contender.model, arguments | told)
             ranks.append(_rank_burst(posterior, structure, data, own_keys[1:], own, sites))
         except FilterError as error:
@@ -147,7 +150,7 @@ def calibrate(
     /,
     *,
     num_bursts: int = 200,
-    method: str | None = None,
+    method: str | Engine | None = None,
     num_particles: int | None = None,
     assume: Settings | None = None,
     out: str | os.PathLike[str] | None = None,

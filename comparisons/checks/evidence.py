@@ -1,6 +1,5 @@
 """Which impairments does a recording have? Models, ranked by their evidence."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +10,12 @@ from matplotlib.figure import Figure
 from scipy import stats
 from scipy.special import logsumexp
 
-from ...inference import FilterError, FilterWarning
+from ...inference import FilterError, collected_problems
 from ...inference.receivers import Settings
 from ...models.blocks import whole_number
 from ..display import Displayed, aligned
 from ..plotting import REFERENCE, literal, panels
-from ..subjects import Contender, Subject, find_contender, is_random, one_burst, subject_system
+from ..subjects import Contender, Subject, find_contender, one_burst, subject_system
 
 _DECISIVE_ODDS = 20
 _RISK = 0.01
@@ -136,17 +135,16 @@ def _evidence(contender: Contender, keys: jax.Array, arguments: Settings) -> Evi
     runs, steps, notes = [], [], []
     for key in keys:
         # A model that does not fit may well collapse; that goes beside its name, as a note.
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FilterWarning)
+        with collected_problems() as caught:
             try:
-                posterior = contender.run(key, **arguments)[0]
+                posterior = contender.run(key, **arguments)
             except FilterError as error:
                 posterior = None
                 notes.append(str(error))
-        notes += [str(each.message) for each in caught]
+        notes += caught
         runs.append(posterior.log_evidence if posterior else -np.inf)
         steps.append(getattr(posterior, "log_predictive", np.zeros(0)) if posterior else None)
-        if posterior and not is_random(posterior):
+        if posterior and not posterior.is_random:
             return Evidence(runs[0], 0.0, np.array(runs), steps[0], notes[0] if notes else "")
     pooled = _pooled(np.array(runs))
     return Evidence(*pooled, np.array(runs), steps[np.argmax(runs)], notes[0] if notes else "")

@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
-from ...inference import SMC, FilterError, Grid, MixtureKalman
+from ...inference import SMC, FilterError
 from ...inference.receivers import Settings, System
+from ...inference.results import Engine
 from ...inference.smc import check_memory, check_steps, configure
 from ..display import Displayed, aligned
 from ..outcomes import INCONCLUSIVE
@@ -144,7 +145,7 @@ def check_fit(
     received: Any,
     /,
     *,
-    method: str | None = None,
+    method: str | Engine | None = None,
     num_particles: int | None = None,
     **settings: Any,
 ) -> Fit:
@@ -193,7 +194,7 @@ def _check(
             if np.isneginf(steps.log_predictive[~np.isfinite(steps.log_predictive)][0]):
                 return Fit(MISFIT, str(error), {}, {}, subject)
             raise
-    elif isinstance(contender.algorithm, MixtureKalman | Grid | None):
+    elif contender.algorithm is None or not contender.algorithm.is_random:
         sites = predictive_reruns(contender, pass_key, case)
     else:
         raise ValueError(

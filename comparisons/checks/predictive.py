@@ -6,21 +6,19 @@ then measured against the cloud in the same way, so under the model the observat
 the replicates is uniform, and independent of those of the steps before.
 """
 
-import warnings
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax.nn import logsumexp
 from numpyro import handlers
 
-from ...inference import FilterWarning
+from ...inference import collected_problems
 from ...inference.density import Particle, particle_axes
 from ...inference.numerics import kalman
-from ...inference.program import Data, Structure, Values, read, unedited
+from ...inference.program import Data, Structure, Values, read, running_model, unedited
 from ...inference.smc import Filter, FilterConfig, FilterState, StepInfo
 from ..subjects import Case, Contender, draws_of
 
@@ -106,7 +104,7 @@ def predictive_pass(
 def replayed(structure: Structure, data: Data, values: Values) -> dict[str, Any]:
     """NumPyro's trace of the model on its data, with the latent sites at `values`."""
     model = handlers.substitute(structure.arguments.bind(structure.model, data), data=values)
-    with numpyro.validation_enabled(False):
+    with running_model():
         return handlers.trace(handlers.seed(model, 0)).get_trace()
 
 
@@ -156,13 +154,12 @@ def predictive_reruns(
         )
     # What a receiver reads off the samples is given to it, as its model must be the same each time.
     given = contender.given(case) | case.keywords
-    with unedited(), warnings.catch_warnings():
+    with unedited(), collected_problems():
         # The residuals are the verdict on the fit, so the method's own would only repeat it.
-        warnings.simplefilter("ignore", FilterWarning)
         for time, own_key in enumerate(jax.random.split(key, structure.length)):
             past, (draw_key, noise_key) = received * 1.0, jax.random.split(own_key)
             past[time:] = np.nan
-            posterior = contender.run(draw_key, **given | {"received": past})[0]
+            posterior = contender.run(draw_key, **given | {"received": past})
             draws = draws_of(posterior, draw_key, draw_key, _CLOUD + REPLICATES, structure)[0]
             latent = {site.name: draws[site.name] for site in structure.latent()}
             found.append(jax.device_get(_features_at(structure, data, latent, noise_key, time)))

@@ -9,19 +9,3 @@ from .executor import Executor, execution
 from .identity import describe, fingerprint, model_identity
 from .simulation import draw_batch, simulate_batch
 from .store import FORMAT_VERSION, load_dataset, save_figure, save_text, versions
-
-__all__ = [
-    "Chunk",
-    "Executor",
-    "FORMAT_VERSION",
-    "describe",
-    "draw_batch",
-    "execution",
-    "fingerprint",
-    "load_dataset",
-    "model_identity",
-    "save_figure",
-    "save_text",
-    "simulate_batch",
-    "versions",
-]

@@ -1,17 +1,13 @@
 """Computes one chunk of work, in the same way in whatever process."""
 
 import json
-import warnings
 from collections.abc import Callable, Hashable, Mapping
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.linalg  # noqa: F401  JAX's LAPACK is SciPy's, which must be loaded to be limited.
-from threadpoolctl import ThreadpoolController
 
-from ...inference import FilterWarning
+from ...inference import collected_problems
+from ...inference.backend import one_blas_thread
 from ...inference.program import unedited
 from .store import versions
 
@@ -34,20 +30,9 @@ class Backlog(Protocol):
     def finish(self, label: Any, chunk: Chunk) -> None: ...
 
 
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    """Threads of BLAS gain nothing on small matrices, and spin on the cores of other processes."""
-    return _thread_pools().limit(limits=1)
-
-
 def compute(work: Work, task: Any) -> Chunk:
     """The arrays of `work(task)`, with its `WARNINGS` and the `VERSIONS` that computed it."""
-    with _one_thread(), unedited(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FilterWarning)
+    with one_blas_thread(), unedited(), collected_problems() as caught:
         arrays = {name: np.asarray(value) for name, value in work(task).items()}
-    messages = np.array([str(each.message) for each in caught], str)
+    messages = np.array(caught, str)
     return arrays | {WARNINGS: messages, VERSIONS: np.array(json.dumps(versions()))}

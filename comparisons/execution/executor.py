@@ -3,14 +3,13 @@
 import json
 import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from ...inference import FilterWarning
+from ...inference import announce
 from ...models.blocks import whole_number
 from .chunks import VERSIONS, WARNINGS, Backlog, Chunk, Work
 from .cluster import cluster_width, connected, on_cluster
@@ -160,9 +159,7 @@ def execution(
         with closing(Executor(folder, client, progress_bar, num_processes)) as executor:
             yield executor
     if executor.warned:
-        warnings.warn(
+        announce(
             f"The runs gave {executor.warned.total()} warning(s), such as: "
-            f"{executor.warned.most_common(1)[0][0]}",
-            FilterWarning,
-            stacklevel=4,
+            f"{executor.warned.most_common(1)[0][0]}"
         )

@@ -21,9 +21,8 @@ import jax
 import numpy as np
 from numpyro.primitives import Messenger
 
-from ...inference.program import Cache, HandlersInSteps, can_be_edited, identify
+from ...inference.program import Cache, HandlersInSteps, can_be_edited, identify, is_complete
 from ...inference.receivers import Settings, draw_sites
-from ...inference.smc import Loops
 
 
 def is_users(module: Any) -> bool:
@@ -133,7 +132,7 @@ def _parts(value: Any) -> list[Any]:
     # What has been compiled so far, and where a file lies, are no part of the work.
     return [
         type(value),
-        {k: v for k, v in _fields(value) if not isinstance(v, Cache | Loops | Path)},
+        {k: v for k, v in _fields(value) if not isinstance(v, Cache | Path)},
     ]
 
 
@@ -177,7 +176,8 @@ def model_identity(model: Callable[..., Any], settings: Settings) -> Any:
             lambda key: draw_sites(HandlersInSteps(model), key, settings), jax.random.key(0)
         )
         samples = np.ones(sites["received"].shape, sites["received"].dtype)
-        return [identify(model, settings | {"received": each}) for each in (None, samples)]
+        digests = [identify(model, settings | {"received": each}) for each in (None, samples)]
+        return digests if all(map(is_complete, digests)) else fingerprint(model)
     except Exception:
         # A system may simulate in a way of its own. If the model is at fault, the work will say so.
         return fingerprint(model)

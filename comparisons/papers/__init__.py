@@ -4,5 +4,3 @@ Each draws its paper's figures from sweeps, with our own receivers beside the pu
 """
 
 from .running import reproduce
-
-__all__ = ["reproduce"]

@@ -15,8 +15,8 @@ from ...inference.receivers import Arrays, Bursts, draw_sites, estimate, find_sy
 from ...models import blind_cfo, noise_variance_from_snr
 from ..execution import Executor, save_figure, save_text, simulate_batch
 from ..plotting import COLORS, NEUTRAL, panels
-from ..sweeps import Method, Sweep, sweep
-from .claims import BELOW_ONE, Claim, Estimate, Part, reaches, with_claims
+from ..sweeps import Measurement, Method, Sweep, sweep
+from .claims import BELOW_ONE, Claim, Part, reaches, with_claims
 
 SYSTEM = find_system("blind-cfo")
 
@@ -81,7 +81,7 @@ def _weighted_errors(method: str, task: tuple[jax.Array, float, int]) -> Arrays:
 
 def importance_sampled_ber(
     key: jax.Array, snr_db: float, num_bursts: int, executor: Executor, method: str = "best"
-) -> Estimate:
+) -> Measurement:
     """A receiver's BER on the paper's BPSK bursts, however low it is.
 
     Errors come when noise carries a sample across the origin, and in `paper` also when it turns
@@ -92,7 +92,7 @@ def importance_sampled_ber(
     """
     tasks = [(key, float(snr_db), chunk) for chunk in range(-(-num_bursts // _BATCH))]
     chunks = executor.map(partial(_weighted_errors, method), tasks)
-    return Estimate.mean(np.concatenate([chunk["ber"] for chunk in chunks]))
+    return Measurement.mean(np.concatenate([chunk["ber"] for chunk in chunks]))
 
 
 def _settled(arrays: Arrays, truth: Arrays, _: Bursts) -> Arrays:
@@ -111,11 +111,11 @@ def _convergence_claims(result: Sweep) -> list[Claim]:
         for label in _CAUSAL
     }
     early = {
-        label: Estimate.share(float(each["settled"][_SETTLED_BY + 1]), bursts)
+        label: Measurement.share(float(each["settled"][_SETTLED_BY + 1]), bursts)
         for label, each in counts.items()
     }
     edges = {
-        label: Estimate.share(float(each["settled_at_edge"]), float(each["at_edge"]))
+        label: Measurement.share(float(each["settled_at_edge"]), float(each["at_edge"]))
         for label, each in counts.items()
     }
     close = f"share of bursts at {_EXAMPLE_SNR} dB with a CFO error under {_SETTLED}"
@@ -165,12 +165,12 @@ def _convergence(key: jax.Array, out: Path, size: Size, executor: Executor) -> P
     return paths, _convergence_claims(result)
 
 
-def _error_claims(result: Sweep, rare: dict[str, dict[float, Estimate]]) -> list[Claim]:
-    mse = partial(Estimate.at, result, "mse_cfo")
+def _error_claims(result: Sweep, rare: dict[str, dict[float, Measurement]]) -> list[Claim]:
+    mse = partial(Measurement.at, result, "mse_cfo")
     needs = {name: reaches([*each], [*each.values()], _TARGET) for name, each in rare.items()}
     ber, claimed = rare["paper"], rare["paper"][_CLAIMED_DB]
     # At worst such a failure costs half a burst, and was missed in all of them with a chance of 5 %.
-    unmet = Estimate(0.0, 0.0, (1 - 0.05 ** (1 / claimed.bursts)) / 2, claimed.bursts)
+    unmet = Measurement(0.0, 0.0, (1 - 0.05 ** (1 / claimed.bursts)) / 2, claimed.bursts)
     # The logarithm of the reference's BER at 14 dB over that at 16.
     fall = -np.diff(log_ndtr(-np.sqrt(2 / noise_variance_from_snr(np.array([14, 16])))))[0]
     return [

@@ -12,9 +12,8 @@ from ...inference.receivers import Arrays, Bursts, Settings, find_system
 from ...models import constellation
 from ..execution import Executor, save_figure, save_text
 from ..plotting import COLORS, panels
-from ..sweeps import Method, Sweep, symbol_errors
-from .claims import ABOVE_ONE, BELOW_ONE, Claim, Part, paired, with_claims
-from .trials import Trials
+from ..sweeps import Method, PairedSweep, Sweep, on_same_bursts, symbol_errors
+from .claims import ABOVE_ONE, BELOW_ONE, Claim, Part, with_claims
 
 SYSTEM = find_system("mimo-ofdma")
 
@@ -122,7 +121,7 @@ def _finish(figure: Any, axes: Any, path: Path) -> Path:
     return save_figure(figure, path)
 
 
-def _by_block(trials: Trials, measure: str, title: str, path: Path) -> Path:
+def _by_block(trials: PairedSweep, measure: str, title: str, path: Path) -> Path:
     figure, (axes,) = panels(1, 1, width=7.5, height=3.8)
     errors = trials.sweep().dataset[measure].sel(snr_db=_TRACKING_DB)
     for label, values, color in zip(errors["receiver"].values, errors.values, COLORS, strict=False):
@@ -134,7 +133,7 @@ def _by_block(trials: Trials, measure: str, title: str, path: Path) -> Path:
     return _finish(figure, axes, path)
 
 
-def _error_rates(results: dict[int, Trials], title: str, path: Path) -> Path:
+def _error_rates(results: dict[int, PairedSweep], title: str, path: Path) -> Path:
     """One panel for each number of scattered pilots."""
     figure, axes = panels(len(results), 2 if len(results) > 1 else 1, 3.5 + 3.3 * len(results), 3.8)
     for each, (pilots, result) in zip(axes, results.items(), strict=True):
@@ -151,7 +150,7 @@ def known_symbols(key: jax.Array, out: Path, size: Size, executor: Executor) -> 
     """Examples 1 and 2. Their receive antennas are independent, so one stands for all four."""
     paths, examples = [], []
     for number, settings in ((1, EXAMPLE_1), (2, EXAMPLE_2)):
-        trials = Trials(SYSTEM, key, settings | {"num_receive_antennas": 1}, scores, executor)
+        trials = PairedSweep(SYSTEM, key, settings | {"num_receive_antennas": 1}, scores, executor)
         methods = _named("best") | _particles(12) | _named(_PAPER_EKF)
         if number == 1:
             methods |= _named(_GOOD_EKF) | _particles(4)
@@ -191,7 +190,7 @@ def known_symbols(key: jax.Array, out: Path, size: Size, executor: Executor) -> 
             "The near-far effect is marginal",
             "the weak users' CFO error over that with equal powers, in blocks 11 to 50",
             {
-                label: paired(
+                label: on_same_bursts(
                     np.divide,
                     *(
                         each.scores(label, _TRACKING_DB, "settled_cfo_error")
@@ -215,9 +214,9 @@ def known_symbols(key: jax.Array, out: Path, size: Size, executor: Executor) -> 
 
 def semi_blind(
     key: jax.Array, settings: Settings, frames: Frames, screened_db: float, executor: Executor
-) -> Trials:
-    """Trials that spend their frames where the ideal receiver errs at `screened_db`."""
-    trials = Trials(SYSTEM, key, settings, scores, executor)
+) -> PairedSweep:
+    """PairedSweep that spend their frames where the ideal receiver errs at `screened_db`."""
+    trials = PairedSweep(SYSTEM, key, settings, scores, executor)
     trials.screen(Method("ideal"), screened_db, frames.screened)
     return trials
 
@@ -238,7 +237,7 @@ def _example_3(key: jax.Array, out: Path, size: Size, executor: Executor) -> Par
 
     gaps = {pilots: each.reaches(_USUAL, 1e-3, less="ideal") for pilots, each in results.items()}
     by_block = trials.scores(_USUAL, _TRACKING_DB, "cfo_error")
-    peak = paired(lambda errors: errors[:, 1] / errors[:, 0], by_block)
+    peak = on_same_bursts(lambda errors: errors[:, 1] / errors[:, 0], by_block)
     claims = [
         Claim(
             "Example 3 is about 1.5 dB from the ideal receiver",

@@ -15,9 +15,8 @@ from ...models import constellation
 from ...models.blocks import checked_layout
 from ..execution import Executor, save_figure, save_text
 from ..plotting import NEUTRAL, panels
-from ..sweeps import Method, Sweep, symbol_errors
-from .claims import ABOVE_ONE, BELOW_ONE, Claim, Estimate, Part, paired, with_claims
-from .trials import Trials
+from ..sweeps import Measurement, Method, PairedSweep, Sweep, on_same_bursts, symbol_errors
+from .claims import ABOVE_ONE, BELOW_ONE, Claim, Part, with_claims
 
 SYSTEM = find_system("ofdm")
 
@@ -40,7 +39,7 @@ _INNER = 0.4  # subcarrier spacings
 _CONSTELLATIONS = ("bpsk", "qpsk", "16qam", "64qam")
 _SIZES = (8, 16, 32, 64, 128, 256)
 
-Links = dict[float, Trials]
+Links = dict[float, PairedSweep]
 """By linewidth."""
 
 
@@ -74,10 +73,10 @@ def scores(arrays: Arrays, truth: Arrays, bursts: Bursts) -> Arrays:
     return found | SYSTEM.measures(arrays, truth, bursts)
 
 
-def link(key: jax.Array, executor: Executor, **settings: Any) -> Trials:
+def link(key: jax.Array, executor: Executor, **settings: Any) -> PairedSweep:
     """The paper's link, in bursts of four OFDM symbols that share a channel."""
     settings |= {"num_symbols": 4, "restart_phase": True}
-    return Trials(SYSTEM, key, settings, scores, executor, "ebn0_db", batch_size=40)
+    return PairedSweep(SYSTEM, key, settings, scores, executor, "ebn0_db", batch_size=40)
 
 
 def _links(
@@ -93,9 +92,11 @@ def _links(
     return links
 
 
-def _against_snr(trials: Trials, result: Sweep) -> Sweep:
+def _against_snr(trials: PairedSweep, result: Sweep) -> Sweep:
     """The same points, by the signal-to-noise ratio of a sample."""
-    noise = [trials.noise_variance(place) for place in result.dataset["ebn0_db"].values]
+    noise = [
+        trials.point(place).settings["noise_variance"] for place in result.dataset["ebn0_db"].values
+    ]
     data = result.dataset.assign_coords(ebn0_db=-10 * np.log10(noise)).rename(ebn0_db="snr_db")
     return Sweep(data.assign_attrs(over="snr_db"))
 
@@ -167,9 +168,9 @@ def _gaussian_figure(key: jax.Array, out: Path, samples: int, executor: Executor
         save_figure(figure, out / "figure-11.png", dpi=90),
     ]
 
-    def gap(name: str, size: int) -> Estimate:
+    def gap(name: str, size: int) -> Measurement:
         value, margin = gaps[cases.index((name, size)), 0], stats.kstwobign.isf(0.05) / samples**0.5
-        return Estimate(value, max(value - margin, 0), value + margin, samples // size)
+        return Measurement(value, max(value - margin, 0), value + margin, samples // size)
 
     found = {
         "QPSK, N = 64 over N = 8": gap("qpsk", 64).over(gap("qpsk", 8)),
@@ -180,8 +181,8 @@ def _gaussian_figure(key: jax.Array, out: Path, samples: int, executor: Executor
 
 
 def _cases(
-    links: Links, measure: Callable[[Trials, float], Estimate], *widths: float
-) -> dict[str, Estimate]:
+    links: Links, measure: Callable[[PairedSweep, float], Measurement], *widths: float
+) -> dict[str, Measurement]:
     return {
         f"βT = {width:g}, {place} dB": measure(links[width], place)
         for width in widths or _LINEWIDTHS
@@ -231,7 +232,7 @@ def _with_cfo(out: Path, links: Links, pilots: Links) -> Part:
         Claim(
             "With a CFO, the phase's MSE has a floor that grows with βT",
             f"that MSE at βT = {_WIDE:g} over that at {_NARROW:g}",
-            {f"{_HIGH} dB": paired(np.divide, *floors)},
+            {f"{_HIGH} dB": on_same_bursts(np.divide, *floors)},
             ABOVE_ONE,
         ),
         _near_the_bound("With a CFO, the filter stays near the bound at a small βT", links),

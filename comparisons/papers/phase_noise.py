@@ -12,23 +12,13 @@ from scipy import stats
 from scipy.special import expit, ndtr
 
 from ...inference.receivers import Arrays, Bursts
-from ...inference.receivers.single_carrier import PHASE_NOISE as SYSTEM, dct_estimator
+from ...inference.systems.single_carrier import PHASE_NOISE as SYSTEM, dct_estimator
 from ...models import noise_variance_from_snr
 from ...models.systems import dct_basis
 from ..execution import Executor, save_figure, save_text, simulate_batch
 from ..plotting import COLORS, NEUTRAL, panels
-from ..sweeps import Method, Sweep, sweep
-from .claims import (
-    ABOVE_ONE,
-    BELOW_ONE,
-    Claim,
-    Estimate,
-    Part,
-    crossing,
-    paired,
-    reaches,
-    with_claims,
-)
+from ..sweeps import Measurement, Method, Sweep, crossing, on_same_bursts, sweep
+from .claims import ABOVE_ONE, BELOW_ONE, Claim, Part, reaches, with_claims
 
 _SHORT_BURST: dict[str, Any] = {"num_symbols": 220, "pilot_fraction": 1 / 11}
 _TERMS = (1, 4, 10)
@@ -119,9 +109,9 @@ def _loss(rates: np.ndarray) -> np.ndarray:
     return crossing(_LOSSES, rates, _TARGET)
 
 
-def dct_losses(rates: np.ndarray) -> list[Estimate]:
+def dct_losses(rates: np.ndarray) -> list[Measurement]:
     """The loss in dB at a BER of 10⁻⁴ for each number of terms; infinite beyond 8 dB."""
-    return [paired(_loss, each) for each in rates.swapaxes(0, 1)]
+    return [on_same_bursts(_loss, each) for each in rates.swapaxes(0, 1)]
 
 
 def expected_errors(arrays: Arrays, truth: Arrays, bursts: Bursts) -> Arrays:
@@ -150,7 +140,7 @@ def _finish(figure: Any, out: Path, name: str, paper: Sweep, smoothers: Sweep) -
     ]
 
 
-def _steps(measure: Callable[[str, float], Estimate], place: float) -> dict[str, Estimate]:
+def _steps(measure: Callable[[str, float], Measurement], place: float) -> dict[str, Measurement]:
     """What each step to more terms multiplies a measure by."""
     found = [measure(method, place) for method in _METHODS]
     return {
@@ -166,7 +156,7 @@ def _squared_errors(key: jax.Array, out: Path, size: Size, executor: Executor) -
     figure, (axes,) = panels(1, 1, width=8, height=4.2)
     paper.draw(axes, "mse_phase", theory=False)
     layout = SYSTEM.known_symbols(220, SYSTEM.defaults | _SHORT_BURST)
-    ratios, mse, excess = np.arange(31), partial(Estimate.at, paper, "mse_phase"), {}
+    ratios, mse, excess = np.arange(31), partial(Measurement.at, paper, "mse_phase"), {}
     for terms, method, color in zip(_TERMS, _METHODS, COLORS, strict=False):
         settings = SYSTEM.defaults | {"noise_variance": 1, "dct_terms": terms}
         unit = dct_estimator(220, *layout, settings)
@@ -204,7 +194,7 @@ def _error_rates(key: jax.Array, out: Path, size: Size, executor: Executor) -> P
     reference = ndtr(-np.sqrt(2 / noise_variance_from_snr(ratios)))
     axes.plot(ratios, reference, "--", color=NEUTRAL, label="known phase, no pilots")
     axes.set_ylim(1e-6, 0.5)
-    ber = partial(Estimate.at, paper, "ber")
+    ber = partial(Measurement.at, paper, "ber")
     one, four, _ = _METHODS
     return _finish(figure, out, "figure-2", paper, smoothers), [
         Claim(
@@ -221,13 +211,14 @@ def _error_rates(key: jax.Array, out: Path, size: Size, executor: Executor) -> P
 
 def _loss_claims(rates: dict[tuple[int, int], np.ndarray]) -> list[Claim]:
     whole = {length: rates[length, length] for length in _TERMS_BY_LENGTH}
-    least = {k: paired(lambda each: _loss(each).min(axis=1), x) for k, x in whole.items()}
+    least = {k: on_same_bursts(lambda each: _loss(each).min(axis=1), x) for k, x in whole.items()}
     chosen = {
-        f"K = {k}": paired(partial(_best_terms, _TERMS_BY_LENGTH[k]), whole[k]) for k in whole
+        f"K = {k}": on_same_bursts(partial(_best_terms, _TERMS_BY_LENGTH[k]), whole[k])
+        for k in whole
     }
     terms = _TERMS_BY_LENGTH[400]
-    published = paired(_loss, whole[400][:, terms.index(13)])
-    split = paired(_loss, rates[800, 400][:, _TERMS_BY_LENGTH[800].index(26)])
+    published = on_same_bursts(_loss, whole[400][:, terms.index(13)])
+    split = on_same_bursts(_loss, rates[800, 400][:, _TERMS_BY_LENGTH[800].index(26)])
     return [
         Claim("13 terms lose about 2.3 dB at K = 400", "loss in dB", {"": published}, (2.1, 2.5)),
         Claim(
@@ -245,7 +236,7 @@ def _loss_claims(rates: dict[tuple[int, int], np.ndarray]) -> list[Claim]:
         Claim(
             "One term is far worse in a long burst",
             "BER with one term at K = 400, where a loss of 8 dB would give 1e-4",
-            {"": Estimate.mean(whole[400][:, terms.index(1), -1])},
+            {"": Measurement.mean(whole[400][:, terms.index(1), -1])},
             (_TARGET, 1),
         ),
         Claim(
@@ -295,7 +286,7 @@ def _losses(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
     best = {
         name: reaches(
             np.subtract(places, REFERENCE_DB),
-            [Estimate.at(smoothers, measure, "best", at) for at in places],
+            [Measurement.at(smoothers, measure, "best", at) for at in places],
             _TARGET,
         )
         for name, measure in (("errors counted", "ber"), ("from its LLRs", "expected_ber"))

@@ -3,8 +3,9 @@
 Every method gets the same simulated bursts, and is scored against their truth.
 """
 
+from .measurements import Measurement, crossing, on_same_bursts
+from .paired import PairedSweep
+from .points import Method
 from .result import Sweep
-from .running import Method, sweep
+from .running import sweep
 from .scoring import mean_interval, symbol_errors
-
-__all__ = ["Method", "Sweep", "mean_interval", "sweep", "symbol_errors"]

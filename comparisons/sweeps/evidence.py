@@ -1,28 +1,36 @@
 """A burst's information density, log p(y | symbols) − log p(y), from two evidences of its model.
 
 An approximate evidence is too low on average, and a filter's own checks are made for its moments.
-So algorithms are tried from the quickest on, until one has a small known error or two agree.
+So the engines of `best` are tried in turn, until one has a small known error or two agree.
 """
 
 import inspect
-import warnings
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpyro import handlers
 
-from ...inference import SMC, FilterError, FilterWarning, Grid, MixtureKalman, ProgramError
+from ...inference import ProgramError
 from ...inference.program import Plan, Structure, read
-from ...inference.receivers import Bursts, Settings, System
+from ...inference.receivers import (
+    Bursts,
+    Ladder,
+    Settings,
+    System,
+    Trial,
+    shared_filter,
+    shared_mixture,
+)
+from ...inference.results import Engine, with_model
 from .source import Sent
 
 EVIDENCES = ("best", "exact", "mixture-kalman", "smc")
 TOLERANCE = 0.01 * np.log(2)  # nats per symbol
 
-_PARTICLES, _MANY_PARTICLES, _SURVIVORS = 1000, 5000, 128
+_PARTICLES, _MANY_PARTICLES, _SURVIVORS = 1000, 5000, 32
 # In nats per burst. Up to the first, a particle filter's estimate of its own error holds.
 _KNOWN_ERROR, _SMALLEST_TOLERANCE, _CHANCE = 0.7, 0.3, 3.0
 
@@ -37,15 +45,6 @@ class Density(NamedTuple):
     algorithm: str
     problem: str = ""
     spread: float = 0.0
-
-
-class _Rung(NamedTuple):
-    """An algorithm with its particles or survivors. `run` tells two runs of one filter apart."""
-
-    algorithm: str
-    size: int = 0
-    moves: bool = False
-    run: int = 0
 
 
 class _Attempt(NamedTuple):
@@ -78,38 +77,38 @@ def _given(model: Callable[..., Any], site: str) -> Callable[..., Any]:
     return given
 
 
-@lru_cache(maxsize=64)
-def _engine(model: Callable[..., Any], algorithm: str, size: int, moves: bool) -> Any:
-    if algorithm == "mixture-kalman":
-        return MixtureKalman(model, size)
-    if not size:
-        return Grid(model, fast=True)
-    return SMC(model, size) if moves else SMC(model, size, num_moves=0)
-
-
-def _ladder(structure: Structure, site: str, choice: str, size: int | None) -> list[_Rung]:
-    plan = Plan(structure, chains=True, plates=True)
-    # With nothing to draw, one particle is the forward algorithm.
-    exact = _Rung("exact", int(set(plan.roles.values()) <= {"enumerated", "kalman"}))
+def _engines(
+    structure: Structure, site: str, choice: str | Engine, size: int | None
+) -> list[Engine]:
+    """Those of the ladder that `choice` names. A particle filter stands twice, for two runs."""
+    if isinstance(choice, Engine):
+        return [choice] * (1 + choice.is_random)
+    model, plan = structure.model, Plan(structure, chains=True, plates=True)
     # Moves cost far more than the filter, and do nothing for a site that only starts a state.
     moves = choice == "smc" and any(
         v.name in structure.read_by_step for v in plan.with_role("static")
     )
-    survivors = size or _SURVIVORS
-    mixture = [_Rung("mixture-kalman", n) for n in sorted({max(survivors // 4, 1), survivors})]
-    particles = size or (_PARTICLES if moves else _MANY_PARTICLES)
-    thorough = [_Rung("smc", particles, moves, run) for run in (2, 3)]
-    if choice != "best":
-        return {"exact": [exact], "mixture-kalman": mixture, "smc": thorough}[choice]
-    if plan.roles[site] != "enumerated":
-        return [exact, *mixture, *thorough]
-    return [exact, *(_Rung("smc", _PARTICLES, run=run) for run in (0, 1)), *mixture, *thorough]
+    unmoved = partial(shared_filter, model, num_moves=0)
+    smc = shared_filter(model, size or _PARTICLES) if moves else unmoved(size or _MANY_PARTICLES)
+    exact, mixtures, _ = Ladder.of(model, _SURVIVORS, smc)
+    if choice == "mixture-kalman" and size:
+        mixtures = [shared_mixture(model, n) for n in sorted({max(size // 4, 1), size})]
+    # With nothing to draw, one particle is the forward algorithm.
+    if set(plan.roles.values()) <= {"enumerated", "kalman"}:
+        exact = unmoved(1)
+    # Where symbols are summed, a few particles come before the mixture, as their error is known.
+    quick = [unmoved(_PARTICLES)] * 2 * (plan.roles[site] == "enumerated")
+    named = {"exact": [exact], "mixture-kalman": mixtures, "smc": [smc, smc]}
+    return named.get(choice, [exact, *quick, *mixtures, smc, smc])
+
+
+_for_model = lru_cache(maxsize=64)(with_model)
 
 
 class _Estimator:
-    """The ladder of one structure, which remembers the algorithms that refuse it."""
+    """The engines of one structure. It remembers those that refuse it."""
 
-    def __init__(self, structure: Structure, site: str, choice: str, size: int | None) -> None:
+    def __init__(self, structure: Structure, site: str, choice: Any, size: int | None) -> None:
         if site not in structure.variables:
             raise ValueError(f"The information rate needs the site {site!r} in the declaration.")
         if others := structure.flow["density"][site].sources - {site}:
@@ -117,35 +116,33 @@ class _Estimator:
                 f"The law of site {site!r} depends on the unknown {min(others)!r}, and the "
                 "information rate needs one that depends on earlier symbols alone."
             )
-        self._models = _given(structure.model, site), structure.model
-        self._rungs = _ladder(structure, site, choice, size)
-        self._refused: dict[str, ProgramError] = {}
-
-    def _run(self, rung: _Rung, key: jax.Array, values: Any, keywords: Settings) -> list[Any]:
-        given, plain = (_engine(model, *rung[:3]) for model in self._models)
-        # With one key, much of the two filters' error is common, and cancels.
-        keys = [jax.random.fold_in(key, rung.run)] if isinstance(plain, SMC) else []
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FilterWarning)
-            marginal = plain.run(*keys, **keywords)
-            return [given.run(*keys, sent_symbols=values, **keywords), marginal]
+        given, engines = _given(structure.model, site), _engines(structure, site, choice, size)
+        self._pairs = [(_for_model(engine, given), engine) for engine in engines]
+        self._refused: dict[str, Exception] = {}
 
     def density(self, key: jax.Array, values: Any, surprisal: float, keywords: Settings) -> Density:
         tolerance = max(TOLERANCE * values.size, _SMALLEST_TOLERANCE)
         attempts: list[_Attempt] = []
         failure = None
-        for rung in self._rungs:
-            if rung.algorithm in self._refused:
+        for index, (given, plain) in enumerate(self._pairs):
+            name = "exact" if plain.num_particles == 1 else plain.name
+            if name in self._refused:
                 continue
-            try:
-                results = self._run(rung, key, values, keywords)
-            except ProgramError as error:
-                self._refused[rung.algorithm] = error
+            # With one key, much of the two filters' error is common, and cancels.
+            own_key = jax.random.fold_in(
+                key, sum(each.is_random for _, each in self._pairs[:index])
+            )
+            trial = marginal = Trial.of(plain, own_key, keywords)
+            if not marginal.error:
+                trial = Trial.of(given, own_key, keywords | {"sent_symbols": values})
+            if isinstance(trial.error, ProgramError):
+                self._refused[name] = trial.error
                 continue
-            except FilterError as error:
-                failure = error
+            if trial.error:
+                failure = trial.error
                 continue
-            attempts.append(new := _judged(rung.algorithm, results, surprisal, tolerance))
+            results = [trial.posterior, marginal.posterior]
+            attempts.append(new := _judged(name, results, surprisal, tolerance))
             if not new.problem and _is_settled(attempts, tolerance):
                 return Density(min(new.nats, surprisal), new.algorithm)
             if "propagated" in results[1].plan.values():
@@ -200,12 +197,12 @@ def _is_settled(attempts: list[_Attempt], tolerance: float) -> bool:
 
 
 def information_densities(
-    system: System, bursts: Bursts, sent: Sent, simulated: Settings, choice: str, size: int | None
+    system: System, bursts: Bursts, sent: Sent, simulated: Settings, choice: Any, size: int | None
 ) -> list[Density]:
     """For each burst, under the settings that it was `simulated` with and all that receivers are told.
 
     Args:
-        choice: One of `EVIDENCES`.
+        choice: One of `EVIDENCES`, or an engine.
         size: The particles or the survivors; None takes the default.
     """
     declared, found = inspect.signature(system.model).parameters, []

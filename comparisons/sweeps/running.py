@@ -4,11 +4,8 @@ What a sweep asks of a model, such as which symbols count, is declared on `Syste
 """
 
 import os
-import warnings
-import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
@@ -16,181 +13,56 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ...inference import FilterError, FilterWarning
+from ...inference import announce
 from ...inference.receivers import (
-    Arrays,
-    Bursts,
     Model,
     Settings,
     System,
     find_system,
     nearest_name,
-    split_settings,
 )
-from ...models import noise_variance_from_snr
+from ...inference.results import Engine
 from ...models.blocks import whole_number
-from ..execution import Executor, describe, execution, fingerprint, model_identity, simulate_batch
+from ..execution import Executor, describe, execution, fingerprint, model_identity
 from ..plotting import squared
-from .evidence import EVIDENCES, information_densities
-from .gmi import gmi_by_scale
-from .rates import GMI, PER, gmi_label, link_scores, pooled_rates, unreliable_rates
+from .evidence import EVIDENCES
+from .points import RATIOS, Measures, Method, Point, is_genie, point_at, score_chunk
+from .rates import PER, pooled_rates, unreliable_rates
 from .result import Sweep, tabulate
-from .schedule import Schedule, Task
-from .scoring import error_counts, site_variables, squared_errors
-from .source import sent_symbols
+from .schedule import Schedule
 from .theory import awgn_error_rates
 
-_RATIOS = ("snr_db", "ebn0_db")
 _BATCH_SIZE = 50
-
-Measures = Callable[[Arrays, Arrays, Bursts], Mapping[str, Any]]
-
-
-@dataclass(frozen=True)
-class Method:
-    """A receiver or genie of the system, with its own particles, and settings that only it is given.
-
-    >>> methods = {"few": Method("smc", 50), "misled": Method("best", settings={"linewidth": 1e-3})}
-    """
-
-    name: str
-    num_particles: int | None = None
-    settings: Settings = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class _Point:
-    identity: int
-    settings: Settings
-    num_particles: int | None
-    periods: dict[str, float]
-
-
-def _settings_at(system: System, given: Settings) -> Settings:
-    """The model's keywords, with a ratio in decibels turned into its noise variance."""
-    ratios = [name for name in _RATIOS if name in given and name not in system.defaults]
-    settings = {name: value for name, value in given.items() if name not in ratios}
-    if not ratios:
-        return split_settings(system, settings, None)[0]
-    if "noise_variance" not in system.defaults:
-        raise ValueError(
-            f"{system.name} has no setting noise_variance for {ratios[0]} to set; "
-            "name one of its settings with --over."
-        )
-    if len(ratios) > 1 or "noise_variance" in settings:
-        raise ValueError("Give only one of snr_db, ebn0_db and noise_variance.")
-    decibels = given[ratios[0]]
-    if isinstance(decibels, str) or np.ndim(decibels) or not abs(decibels) < 300:
-        raise ValueError(f"{ratios[0]} must be a number of decibels, not {decibels!r}.")
-    settings = split_settings(system, settings | {"noise_variance": 1.0}, None)[0]
-    full, bits, fraction = system.defaults | settings, 1, 1.0
-    if ratios == ["ebn0_db"]:
-        if (alphabet := system.alphabet(full)) is None:
-            raise ValueError(
-                f"Eb/N0 needs a data_symbol or a setting constellation, which {system.name} lacks."
-            )
-        bits = alphabet.bits_per_symbol
-        fraction = system.data_fraction(full)
-    variance = noise_variance_from_snr(decibels, bits_per_symbol=bits, data_fraction=fraction)
-    return settings | {"noise_variance": float(variance)}
-
-
-def _point(system: System, over: str, value: Any, given: Settings, particles: Any) -> _Point:
-    if over == "num_particles":
-        particles = whole_number(over, value, 1)
-    else:
-        given = given | {over: value}
-    settings = _settings_at(system, given)
-    periods = system.periods(system.defaults | settings)
-    # From the value and not its place, so that adding a point changes no other.
-    text = value if isinstance(value, str) else repr(float(value) + 0.0)
-    identity = 0 if over == "num_particles" else zlib.crc32(text.encode())
-    return _Point(identity, settings, particles, periods)
-
-
-@jax.jit
-def _burst_keys(key: jax.Array, identity: Any, indices: Any) -> tuple[jax.Array, jax.Array]:
-    point_key = jax.random.fold_in(key, identity)
-    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(point_key, index)))(indices)
-    return keys[:, 0], keys[:, 1]
-
-
-def _score_chunk(
-    system: System,
-    methods: list[Method],
-    measures: Measures | None,
-    evidence: Method | None,
-    key: jax.Array,
-    points: list[_Point],
-    task: Task,
-) -> Arrays:
-    """The scores of bursts `start` to `stop`, each named "method's index/kind/measure"."""
-    point, start, stop = points[task[0]], task[1], task[2]
-    burst_keys, receiver_keys = _burst_keys(
-        key, np.uint32(point.identity), np.arange(start, stop, dtype=np.uint32)
-    )
-    received, shared, own, truth = simulate_batch(system, burst_keys, point.settings)
-    simulated, scores = Bursts(receiver_keys, received, shared, own, point.num_particles), {}
-    variables = site_variables(system, simulated)
-    periods = {name: v.period for name, v in variables.items() if v.period} | point.periods
-    sent = sent_symbols(system, simulated, truth)
-    if evidence is not None:
-        if sent is None:
-            raise ValueError(
-                f"{system.name} sends no data, and so has no information rate; that needs a "
-                "data_symbol, or a discrete site named 'symbol'."
-            )
-        options = point.settings, evidence.name, evidence.num_particles
-        scores |= link_scores(sent, information_densities(system, simulated, sent, *options))
-    for index, method in enumerate(methods):
-        bursts = replace(
-            simulated,
-            shared=shared | method.settings,
-            own={name: values for name, values in own.items() if name not in method.settings},
-            num_particles=method.num_particles or point.num_particles,
-        )
-        try:
-            if method.name in system.methods:
-                arrays = system.methods[method.name](bursts).arrays
-            else:
-                arrays = system.genies[method.name](bursts, truth).arrays
-        except FilterError as error:
-            raise FilterError(
-                f"{method.name} failed on one of the bursts {start} to {stop - 1}: {error}"
-            ) from error
-        means = squared_errors(arrays, truth, periods)
-        for more in (system.measures, measures):
-            means |= more(arrays, truth, bursts) if more else {}
-        rates = error_counts(system, arrays, truth, simulated, periods, variables)
-        for kind, found in (("rate", rates), ("mean", means)):
-            scores |= {f"{index}/{kind}/{name}": value for name, value in found.items()}
-        # A measure of the user's keeps its name.
-        if sent and GMI not in means and (nats := gmi_by_scale(arrays, sent, periods)) is not None:
-            scores[gmi_label(index)] = sent.record(nats)
-    if not scores:
-        raise ValueError(f"{system.name} has no latent site to score.")
-    return scores
 
 
 def _chosen_methods(system: System, methods: Any) -> dict[str, Method]:
     known = [*system.methods, *system.genies]
-    if isinstance(methods, str):
+    if isinstance(methods, str | Engine):
         usual = [name for name in known if name not in system.only_by_name]
         methods = usual if methods == "all" else [methods]
-    labelled = methods if isinstance(methods, Mapping) else {name: name for name in methods}
+    labelled = methods
+    if not isinstance(methods, Mapping):
+        labelled = {each.name if isinstance(each, Engine) else each: each for each in methods}
+        if len(labelled) < len(set(methods)):
+            raise ValueError("Two methods have one name; give a mapping from labels to them.")
     chosen = {
         str(label): each if isinstance(each, Method) else Method(each)
         for label, each in labelled.items()
     }
     for method in chosen.values():
-        if method.name not in known:
+        if isinstance(method.name, Engine):
+            system.check_method(method.name)
+        elif method.name not in known:
             raise ValueError(
                 f"{system.name} has no method {method.name!r}; {nearest_name(method.name, known)}"
             )
     return chosen
 
 
-def _chosen_evidence(choice: bool | str | Method) -> Method | None:
+def _chosen_evidence(system: System, choice: bool | str | Engine | Method) -> Method | None:
+    if isinstance(choice, Engine):
+        system.check_method(choice)
+        return Method(choice)
     if not isinstance(choice, str | Method):
         if choice not in (None, False, True):
             raise ValueError(f"information_rate must be True, a name or a Method, not {choice!r}.")
@@ -211,7 +83,7 @@ def _chosen_evidence(choice: bool | str | Method) -> Method | None:
     return method
 
 
-def _identity(system: System, points: list[_Point], methods: list[Method]) -> str:
+def _identity(system: System, points: list[Point], methods: list[Method]) -> str:
     """Of the system, and of its model under all the settings that it will be given."""
     defaults = system.defaults
     beliefs = [{k: v for k, v in each.settings.items() if k in defaults} for each in methods]
@@ -223,7 +95,7 @@ def _identity(system: System, points: list[_Point], methods: list[Method]) -> st
     return fingerprint((type(system), defaults, traces), system.model)
 
 
-def _curves(system: System, point: _Point) -> Mapping[str, Mapping[str, float]]:
+def _curves(system: System, point: Point) -> Mapping[str, Mapping[str, float]]:
     settings, curves = system.defaults | point.settings, {}
     name, variance = settings.get("constellation"), settings.get("noise_variance")
     if isinstance(name, str) and isinstance(variance, int | float) and variance > 0:
@@ -251,13 +123,13 @@ def sweep(
     *,
     values: Sequence[Any] | np.ndarray,
     over: str = "snr_db",
-    methods: str | Sequence[str] | Mapping[str, str | Method] = "best",
+    methods: str | Engine | Sequence[str | Engine] | Mapping[str, str | Engine | Method] = "best",
     target_errors: int | None = 200,
     max_bursts: int = 200,
     batch_size: int = _BATCH_SIZE,
     num_particles: int | None = None,
     measures: Measures | None = None,
-    information_rate: bool | str | Method = False,
+    information_rate: bool | str | Engine | Method = False,
     rates_per: str = "symbol",
     out: str | os.PathLike[str] | None = None,
     scheduler: Any = None,
@@ -274,8 +146,8 @@ def sweep(
         model: A name in the zoo, `file.py:function`, or a NumPyro program.
         over: A setting; `snr_db` (Es/N0) or `ebn0_db`, which set `noise_variance`; or
             `num_particles`, whose points all get the same bursts.
-        methods: Names of receivers and genies, "all", or a mapping from labels to either names
-            or `Method`s.
+        methods: Engines, or names of receivers and genies; "all"; or a mapping from labels to
+            those or to `Method`s.
         target_errors: A point stops once every method has this many bit errors, spread over at
             least 20 bursts. None spends the whole budget.
         max_bursts: The budget of a point.
@@ -284,7 +156,7 @@ def sweep(
             (bursts, ...), to be averaged.
         information_rate: Also gives the link's own rate, (log p(y | symbols) − log p(y)) / n.
             True finds the quickest evidence that passes its checks. "exact", "smc" or
-            "mixture-kalman" insists on one, and a `Method` also sets its particles or survivors.
+            "mixture-kalman", or an engine, insists on one; a `Method` also sets its size.
             With it, `methods` may be empty.
         rates_per: What n counts, in that rate and in each method's `gmi`. "symbol" is every symbol
             sent, pilots too, on each antenna and subcarrier. "step" is the steps of the scan,
@@ -301,7 +173,7 @@ def sweep(
     """
     system = find_system(model)
     chosen, values = _chosen_methods(system, methods), _checked_values(over, values, settings)
-    evidence = _chosen_evidence(information_rate)
+    evidence = _chosen_evidence(system, information_rate)
     if not (chosen or evidence):
         raise ValueError("A sweep needs at least one method, or the information rate.")
     if rates_per not in PER:
@@ -312,7 +184,7 @@ def sweep(
         target_errors = whole_number("target_errors", target_errors)
     if num_particles is not None:
         num_particles = whole_number("num_particles", num_particles)
-    points = [_point(system, over, value, settings, num_particles) for value in values]
+    points = [point_at(system, over, value, settings, num_particles) for value in values]
     run = {"command": "sweep", "key": key, "over": over, "values": values, "settings": settings}
     run |= {"methods": {label: vars(method) for label, method in chosen.items()}}
     run |= {"num_particles": num_particles}
@@ -325,7 +197,7 @@ def sweep(
     def described() -> dict[str, Any]:
         return run | {"model": identity(), "measures": measures}
 
-    work = partial(_score_chunk, system, list(chosen.values()), measures, evidence, key, points)
+    work = partial(score_chunk, system, list(chosen.values()), measures, evidence, key, points)
     with (
         nullcontext(executor)
         if executor
@@ -338,12 +210,12 @@ def sweep(
             )
             runner.run(work, schedule, name)
 
-    noise = {"noise_variance"} if {over, *settings} & set(_RATIOS) else set()
+    noise = {"noise_variance"} if {over, *settings} & set(RATIOS) else set()
     fixed = {k: v for k, v in (system.defaults | settings).items() if k not in {over, *noise}}
     record = run | {"settings": fixed, "model": system.name}
     record |= {"target_errors": target_errors, "max_bursts": max_bursts}
     scores = schedule.scores()
-    genies = [label for label, method in chosen.items() if method.name not in system.methods]
+    genies = [label for label, method in chosen.items() if is_genie(system, method)]
     result = tabulate(
         describe(record) | {"values": values},
         list(chosen),
@@ -357,5 +229,5 @@ def sweep(
     if out is not None:
         result.save(out)
     if doubts := unreliable_rates(result.dataset):
-        warnings.warn(doubts, FilterWarning, stacklevel=2)
+        announce(doubts)
     return result

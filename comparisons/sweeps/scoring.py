@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ...inference.density import rotations_in
 from ...inference.numerics import fold
 from ...inference.program import Variable, read
 from ...inference.receivers import Arrays, Bursts, Settings, System, UserSystem
@@ -70,7 +71,7 @@ def count_rotations(
     arrays: Arrays, periods: Mapping[str, float], alphabet: Constellation
 ) -> np.ndarray:
     """How many rotations of the constellation the receiver cannot tell apart; () or (bursts,)."""
-    declared = max(round(2 * np.pi / periods.get("phase", 2 * np.pi)), 1)
+    declared = rotations_in(periods.get("phase"))
     return np.where(arrays.get("ambiguous", False), alphabet.symmetry, declared)
 
 

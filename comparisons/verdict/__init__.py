@@ -7,5 +7,3 @@ from .by_name import compare
 from .comparison import Comparison
 from .particles import particle_study
 from .report import Report
-
-__all__ = ["Comparison", "Report", "compare", "particle_study"]

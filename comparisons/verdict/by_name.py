@@ -14,7 +14,7 @@ from ...inference.receivers import (
     find_system,
     split_settings,
 )
-from ...inference.results import Reference
+from ...inference.results import Engine, Reference
 from ..subjects import Case, differences, estimated_keywords, find_contender, one_burst
 from .comparison import NUM_RUNS, Judge
 from .report import Report
@@ -71,7 +71,7 @@ def compare(
     received: Any = None,
     /,
     *,
-    method: str | None = None,
+    method: str | Engine | None = None,
     num_particles: int | None = None,
     reference: str | Reference = "nuts",
     burst: int | None = None,

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 
 from ...inference import PMMH, FilterError, NUTSReference
+from ...inference.backend import in_background
 from ...inference.mcmc import longer
-from ...inference.numerics import meanwhile
 from ...inference.program import Cache, Data, Structure
 from ...inference.receivers import units_of
-from ...inference.results import Reference
+from ...inference.results import Engine, Reference
 from ...models.blocks import whole_number
-from ..subjects import Algorithm, Contender
+from ..subjects import Contender
 from .equivalence import DISAGREES, INCONCLUSIVE, Check, Quantity, conclude, settled
 from .report import Report
 from .runs import Runner, Targets
@@ -82,8 +82,10 @@ class Judge:
             found = source.run(key, *args, **kwargs)
         elif isinstance(source, NUTSReference):
             structure = _read(model, args, kwargs)[0]
-            with meanwhile(lambda: start(len(runners), structure)):
-                found = source.run(key, *args, **kwargs)
+            start(1, None)
+            others = in_background(lambda: start(len(runners), structure))
+            found = source.run(key, *args, **kwargs)
+            others.result()
         else:
             start(1, None)
             found = source.run(key, *args, **kwargs)
@@ -185,7 +187,7 @@ class Comparison:
 
     def __init__(
         self,
-        smc: Algorithm,
+        smc: Engine,
         *,
         reference: Any = None,
         num_runs: int = NUM_RUNS,

@@ -1,6 +1,5 @@
 """How many particles are enough? Error against the reference, and time, by their number."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +9,13 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...inference import FilterWarning
+from ...inference import collected_problems
 from ...inference.receivers import Settings, System
-from ...inference.results import Reference
+from ...inference.results import Engine, Reference
 from ...models.blocks import whole_number
 from ..display import Displayed, aligned
 from ..plotting import NEUTRAL, literal, panels
-from ..subjects import Subject, find_contender, is_random, one_burst, subject_system
+from ..subjects import Subject, find_contender, one_burst, subject_system
 from .comparison import Judge
 from .equivalence import AGREES
 from .report import Report
@@ -91,7 +90,11 @@ def _row(report: Report) -> tuple[dict[str, float], float, float]:
 
 
 def _has_particles(
-    system: System, method: str | None, count: int, key: jax.Array, burst: tuple[Any, Settings]
+    system: System,
+    method: str | Engine | None,
+    count: int,
+    key: jax.Array,
+    burst: tuple[Any, Settings],
 ) -> bool:
     """A receiver chooses its algorithm for each burst, so only a run can tell."""
     contender = find_contender(system, method, count)
@@ -99,9 +102,8 @@ def _has_particles(
         return contender.num_particles is not None
     case = one_burst(system, key, *burst, as_estimated=True)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FilterWarning)
-            return is_random(contender.run(key, **contender.given(case))[0])
+        with collected_problems():
+            return contender.run(key, **contender.given(case)).is_random
     except ValueError:
         return False
 
@@ -113,7 +115,7 @@ def particle_study(
     /,
     *,
     counts: Sequence[int] = (30, 100, 300, 1000),
-    method: str | None = None,
+    method: str | Engine | None = None,
     reference: Any = None,
     num_runs: int = 8,
     progress_bar: bool = False,

@@ -79,7 +79,8 @@ class Report:
                 f"{errors.method - errors.reference:.2g} more than the reference's decisions make; "
                 f"the method itself expects {errors.claimed:.3g}"
             )
-        return {"method": "; ".join(filter(None, [self.method, *parts]))} | facts
+        is_unnamed = not runs.note.startswith(self.method)
+        return {"method": "; ".join(filter(None, [self.method * is_unnamed, *parts]))} | facts
 
     def _shared_facts(self) -> dict[str, str]:
         reference, count = self.reference, len(self.reference.modes)

@@ -2,7 +2,6 @@
 
 import copy
 import time
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,11 +9,12 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ...inference import SMC, FilterWarning
-from ...inference.numerics import host_key, host_random, in_threads
+from ...inference import collected_problems
+from ...inference.backend import in_threads
+from ...inference.numerics import host_key, host_random
 from ...inference.program import Structure, Values, unedited
 from ...inference.results import Result, sample_last
-from ..subjects import Contender, draws_of, is_random
+from ..subjects import Contender, draws_of
 from .equivalence import Quantity
 from .symbols import Symbols
 
@@ -72,8 +72,7 @@ class Runner:
     ) -> None:
         self.contender, self.runs = contender, FilterRuns()
         self._seed, self._args, self._kwargs = int(host_random(key).integers(2**63)), args, kwargs
-        # Only a plain `SMC` is known to trace nothing after its first run.
-        self._together = together and type(contender.algorithm) is SMC
+        self._together = together and contender.algorithm is not None and contender.name == "smc"
         self._first: tuple[Result, float] | None = None
         self._early: tuple[tuple[Values, Values, Values], float] | None = None
 
@@ -89,19 +88,18 @@ class Runner:
 
     def _solve(self, index: int) -> tuple[Result, float]:
         start = time.perf_counter()
-        posterior, note = self.contender.run(self._keys(index)[0], *self._args, **self._kwargs)
+        posterior = self.contender.run(self._keys(index)[0], *self._args, **self._kwargs)
         if index == 0:
-            self.runs.note, self.runs.plan = note, posterior.plan
-            self.runs.random = is_random(posterior)
+            self.runs.note, self.runs.plan = posterior.algorithm, posterior.plan
+            self.runs.random = posterior.is_random
         return posterior, time.perf_counter() - start
 
     def _noting_warnings(self, work: Any) -> None:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FilterWarning)
+        with collected_problems() as caught:
             try:
                 work()
             finally:
-                self.runs.warnings += [str(warning.message) for warning in caught]
+                self.runs.warnings += caught
 
     def _draw(self, posterior: Result, index: int, structure: Structure) -> tuple[Any, float]:
         start = time.perf_counter()
@@ -169,7 +167,7 @@ class Runner:
                 self._keep(run := counted(index))
                 self.runs.seconds.append(run.seconds)
             if rest := wanted[alone:]:
-                for run in in_threads(counted, rest):
+                for run in in_threads(counted, [(index,) for index in rest]):
                     self._keep(run)
 
         with (

@@ -124,17 +124,11 @@ def symbols_of(
         return [], []
     link, found, notes = link_of(structure), [], []
     known = link.known(data, {}) if link.alphabets else {}
-    is_blind = any(
-        site.period != structure.variables[name].period
-        for name, site in reference.variables.items()
-        if name in structure.variables
-    )
     for site in sites:
         name, alphabet = site.name, link.alphabets.get(site.name)
         if alphabet is None and name in reference.compared:
             continue
-        # A grid cuts the periods, and does not say which sites turn.
-        turns = name in reference.ambiguous or is_blind and not reference.modes[0].diagnostics
+        turns = name in reference.ambiguous
         is_data = np.isnan(known[name]) if alphabet else np.ones(drawn[name].shape[2:], bool)
         if alphabet and alphabet.symmetry > 1 and is_data.all():
             # Where the model itself declares the short period, the reference has nothing to cut.

@@ -5,39 +5,9 @@ joint density strings those steps together over a burst. Proposals draw a step.
 """
 
 from .completion import complete
-from .joint import Joint, chain_sites, continuous_sites, shifting_support
+from .joint import Joint, Terms, chain_sites, continuous_sites, joint_weights, shifting_support
 from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes
 from .proposals import LAPLACE, LINEARIZED, Advance, Proposal, ProposalContext, Proposer, Randomness
-from .symmetry import comparable_sites, symmetric_variables
-from .trellis import Paths, Surveyor, Trellis, by_step, forward, joint_weights, steers, unsummed
-
-__all__ = [
-    "Advance",
-    "Joint",
-    "Kernel",
-    "LAPLACE",
-    "LINEARIZED",
-    "Particle",
-    "Paths",
-    "Proposal",
-    "ProposalContext",
-    "Proposer",
-    "Randomness",
-    "States",
-    "Surveyor",
-    "Trellis",
-    "by_step",
-    "chain_sites",
-    "comparable_sites",
-    "complete",
-    "continuous_sites",
-    "forward",
-    "joint_weights",
-    "map_batched",
-    "particle_axes",
-    "shifting_support",
-    "steers",
-    "symmetric_variables",
-    "unsummed",
-]
+from .symmetry import Symmetry, comparable_sites, declares_blindness, find_symmetry, rotations_in
+from .trellis import Paths, Surveyor, Trellis, by_step, steers, unsummed

@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..numerics import kalman, take, unpack
+from ..backend import times
+from ..numerics import Affine, LinearStep, smoothing, take, unpack
 from ..program import Data, Plan, Values
 from .joint import Joint
 from .kernel import Kernel
@@ -14,6 +15,26 @@ from .particle import Particle
 # Symbols and Kalman sites are redrawn in turn, to undo the merging of the particles' paths.
 _GIBBS_SWEEPS = 3
 _BATCH = 100
+
+
+def _draw_outputs(key: jax.Array, start: Any, later: Any) -> tuple[jax.Array, jax.Array]:
+    """One joint draw of the Kalman sites, from the `Outcome.stage` of the static part and of the steps."""
+    size, (first_key, later_key) = len(start[1].value), jax.random.split(key)
+    entering = later[1].point[:, :size]
+
+    def linear(residual: Affine, state: Affine, following: jax.Array, skipped: int) -> LinearStep:
+        noise = state.point[..., skipped:]
+        onward = state.value - following, state.jacobian
+        return LinearStep(*residual[:2], *onward, noise, jnp.ones_like(noise))
+
+    first = linear(start[0], start[1], entering[0], 0)
+    steps = linear(later[0], later[1], jnp.vstack([entering[1:], later[1].value[-1]]), size)
+    opening, conditionals = smoothing.backward(first, steps)
+    origin = opening.deviation(jnp.zeros(0), jax.random.normal(first_key, opening.shift.shape))
+    normals = jax.random.normal(later_key, conditionals.shift.shape)
+    path = smoothing.draw_path(first, steps, origin, conditionals, normals)
+    static = start[2].value + times(start[2].jacobian, origin)
+    return static, later[2].value + jax.vmap(times)(later[2].jacobian, path)
 
 
 def _draw_linear(kernel: Kernel, key: jax.Array, values: Values) -> Values:
@@ -27,9 +48,7 @@ def _draw_linear(kernel: Kernel, key: jax.Array, values: Values) -> Values:
     start = kernel.condition(None, 0, values)
     inputs = jnp.arange(plan.structure.length), {v.name: values[v.name] for v in plan.stored}
     assert start.stage is not None
-    outputs = kalman.simulate_smoothed(
-        key, start.stage, jax.lax.scan(step, start.particle, inputs)[1]
-    )
+    outputs = _draw_outputs(key, start.stage, jax.lax.scan(step, start.particle, inputs)[1])
     drawn = {}
     for static, output in zip((True, False), outputs, strict=True):
         sites = kernel.linear_sites(static)

@@ -5,6 +5,7 @@ the forward algorithm. If the plan has a Kalman part, that is integrated out.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ import numpyro.distributions as dist
 from jax.nn import logsumexp
 from numpyro.distributions.transforms import biject_to
 
-from ..numerics import Belief, categorical, pack, split, take
+from ..numerics import Belief, bcjr, categorical, pack, split, take
 from ..program import Data, Execution, Plan, Values, Variable, configurations, count_configurations
-from .chain import smooth
+from .chain import by_state
 from .kernel import Kernel
 from .particle import Particle, Weights
 from .proposals import Proposer
@@ -29,6 +30,33 @@ class Terms(NamedTuple):
 
     prior: jax.Array
     likelihood: jax.Array
+
+    def tempered(self, powers: jax.Array) -> jax.Array:
+        """By entry. One whose likelihood has no power yet is left out altogether."""
+        return jnp.where(powers > 0, self.prior + powers * self.likelihood, 0)
+
+
+def joint_weights(weights: Any) -> jax.Array:
+    """Log prior plus log likelihood; the second may be NaN where the first is −inf."""
+    impossible = weights.log_prior == -jnp.inf
+    return jnp.where(impossible, -jnp.inf, weights.log_prior + weights.log_likelihood)
+
+
+def summed_over_paths(first: tuple[jax.Array, ...], tables: Any, successors: Any) -> Terms:
+    """From the first states' log priors and whole log-weights, and the branches' `Weights`."""
+    states, totals = bcjr.forward(first[1], joint_weights(tables), successors)
+    leaving = logsumexp(jnp.maximum(tables.log_prior, bcjr.FLOOR), axis=2)
+    prior = logsumexp(jnp.vstack([first[0], states + leaving]), axis=1)
+    return Terms(prior, totals - prior)
+
+
+def renewed(
+    kernel: Kernel, kept: Any, key: jax.Array, particle: Particle | None, time: Any, old: Values
+) -> Values:
+    """The sites `old` if they are among the first `kept` entries, and else a draw from their prior."""
+    proposer, keep = Proposer(kernel), (0 if particle is None else time + 1) < kept
+    drawn = proposer.draw(particle, time, take(proposer.randomness(key, 1, particle is None), 0))[0]
+    return {name: jnp.where(keep, old[name], drawn[name]) for name in old}
 
 
 def chain_sites(plan: Plan) -> list[Variable]:
@@ -88,6 +116,8 @@ class Joint:
         self.chain = chain_sites(plan) if sum_chain else []
         self._states = configurations(self.chain, jointly=True)
         self._num_states = count_configurations(self.chain, jointly=True)
+        # An outcome of the chain is its next state.
+        self._successors = np.tile(np.arange(self._num_states), (self._num_states, 1))
         summed = {variable.name for variable in self.chain}
         self.held = [
             v for v in plan.with_role("static") + plan.stored if v.discrete and v.name not in summed
@@ -236,21 +266,14 @@ class Joint:
         )
 
     def _certain_start(self) -> jax.Array:
-        return jnp.full(self._num_states, -jnp.inf, jnp.result_type(float)).at[0].set(0)
-
-    @staticmethod
-    def _forward(belief: jax.Array, weights: Weights) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        # A finite floor, because the gradient of a logsumexp over −inf alone is NaN.
-        predicted = jnp.maximum(belief[:, None] + weights.log_prior, -1e30)
-        joint = jnp.maximum(predicted + weights.log_likelihood, -1e30)
-        prior, total = logsumexp(predicted), logsumexp(joint)
-        return logsumexp(joint, axis=0) - total, (prior, total - prior, joint)
+        return jnp.full(self._num_states, bcjr.FLOOR, jnp.result_type(float)).at[0].set(0)
 
     def terms(self, vector: jax.Array, held: Values) -> Terms:
         values, log_jacobian = self.constrain(vector, held)
         head, tables = self._tables(values)
         if self.chain:
-            prior, likelihood, _ = jax.lax.scan(self._forward, self._certain_start(), tables)[1]
+            terms = summed_over_paths((self._certain_start(),) * 2, tables, self._successors)
+            prior, likelihood = take(terms, slice(1, None))
         else:
             prior, likelihood = tables.log_prior[:, 0, 0], tables.log_likelihood[:, 0, 0]
         return Terms(
@@ -264,21 +287,15 @@ class Joint:
 
     def extend(self, key: jax.Array, values: Values, kept: Any) -> Values:
         """Keeps the first `kept` of the static part and the steps, and draws the rest from the prior."""
-        proposer = Proposer(self.kernel)
-
-        def renew(key: jax.Array, particle: Particle | None, time: Any, old: Values) -> Values:
-            drawn = proposer.draw(
-                particle, time, take(proposer.randomness(key, 1, particle is None), 0)
-            )[0]
-            keep = (0 if particle is None else time + 1) < kept
-            return {name: jnp.where(keep, old[name], drawn[name]) for name in old}
+        renew = partial(renewed, self.kernel, kept)
 
         def step(state: tuple[Particle, jax.Array], inputs: Any) -> tuple[Any, Values]:
             (particles, belief), (time, old) = state, inputs
             state_key, draw_key = jax.random.split(jax.random.fold_in(key, time + 1))
             given = renew(draw_key, take(particles, categorical(state_key, belief)), time, old)
             if self.chain:
-                belief = self._forward(belief, self._weigh(particles, time, given))[0]
+                branches = belief[:, None] + joint_weights(self._weigh(particles, time, given))
+                belief = jax.nn.log_softmax(bcjr.merged(branches, self._successors))
             return (self._follow(particles, time, given), belief), given
 
         static = renew(
@@ -292,21 +309,17 @@ class Joint:
         tables = self._tables(values)[1]
         probabilities = jax.vmap(self.kernel.symbol_probabilities, axis_size=len(self.times))
         if self.plan.trellis and tables.branches is not None:
-            drawn, table = smooth(self.plan.trellis, key, tables.branches[:, 0, 0])
+            trellis = self.plan.trellis
+            filtered = jax.vmap(partial(by_state, trellis))(tables.branches[:, 0, 0])
+            drawn = bcjr.sample(key, filtered, trellis.successors)[1]
+            table = jnp.log(bcjr.smooth(filtered, trellis.successors).sum(axis=1))
             return jax.vmap(self.kernel.configured)(drawn), probabilities(table)
-        last_key, chain_key, symbol_key = jax.random.split(key, 3)
+        chain_key, symbol_key = jax.random.split(key)
         previous = states = jnp.zeros(len(self.times), jnp.int32)
         if self.chain:
-            belief, (_, _, joints) = jax.lax.scan(self._forward, self._certain_start(), tables)
-
-            def back(state: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
-                before = categorical(inputs[0], inputs[1][:, state])
-                return before, (before, state)
-
-            inputs = jax.random.split(chain_key, len(self.times)), joints
-            previous, states = jax.lax.scan(
-                back, categorical(last_key, belief), inputs, reverse=True
-            )[1]
+            weights = joint_weights(tables)
+            before = bcjr.forward(self._certain_start(), weights, self._successors)[0]
+            previous, states = bcjr.sample(chain_key, before[..., None] + weights, self._successors)
         table = None if tables.table is None else tables.table[self.times, previous, states]
         symbols = jax.vmap(self.kernel.draw_symbols)(
             jax.random.split(symbol_key, len(self.times)), table

@@ -13,6 +13,7 @@ from jax.nn import logsumexp
 
 from ..numerics import (
     Belief,
+    bcjr,
     categorical,
     kalman,
     pack,
@@ -196,10 +197,11 @@ class Kernel:
         own, terms, leaves = chain.over_branches(trellis, particle, enumerate_from)
         weights = _summed_out(own, terms)
         assert weights.table is not None
+        branches = chain.by_state(trellis, weights.table)
         return weights._replace(
-            table=chain.by_configuration(trellis, jnp.exp(weights.table)),
+            table=jnp.log(jnp.exp(branches).sum(axis=0)),
             branches=weights.table,
-            states=States(leaves, chain.merged(trellis, weights.table)),
+            states=States(leaves, bcjr.merged(branches, trellis.successors)),
         )
 
     def follow(self, particle: Particle | None, time: Any, given: Values) -> Particle:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..numerics import Affine, Belief, kalman, pack
+from ..numerics import Affine, Belief, kalman, linearise, pack
 from .particle import Outcome, StepTerms
 
 # While the prior is still wide, an extended step linearises again at its own result.
@@ -60,15 +60,11 @@ def _fit(
     bend: Callable[[Vectors], jax.Array] | None = None,
 ) -> _Fit:
     """Linearises at `point`, and updates. `bend` corrects the observed residuals."""
-
-    def with_values(at: jax.Array) -> tuple[Vectors, Evaluation]:
-        evaluation = evaluate(at)
-        return evaluation[0], evaluation
-
-    slopes, (values, outcome) = jax.jacfwd(with_values, has_aux=True)(point)
-    maps = Vectors(*(Affine(*pair, point) for pair in zip(values, slopes, strict=True)))
+    maps, outcome = linearise(evaluate, point)
     if bend is not None:
-        maps = maps._replace(observed=maps.observed._replace(value=values.observed + bend(maps)))
+        maps = maps._replace(
+            observed=maps.observed._replace(value=maps.observed.value + bend(maps))
+        )
     latent = kalman.update(prior, maps.latent)
     observed = kalman.update(latent.belief, maps.observed)
     terms = StepTerms(latent.log_density, observed.log_density, observed.distance)
@@ -87,7 +83,7 @@ def _extended_fit(
 
     def bend(maps: Vectors) -> jax.Array:
         curvature = kalman.mean_curvature(
-            lambda at: evaluate(at)[0].observed, point, prior, maps.sites.slope[curved, :]
+            lambda at: evaluate(at)[0].observed, point, prior, maps.sites.jacobian[curved, :]
         )
         return jnp.where(time >= _RELINEARISED_STEPS, curvature, 0)
 
@@ -112,18 +108,17 @@ def kalman_step(
     def transition(vector: jax.Array) -> jax.Array:
         return jax.jvp(lambda at: evaluate(at)[0].state, (point,), (vector,))[1]
 
-    carried = kalman.carry_over(maps.state, transition, prior.mean, moves, posterior.covariance)
+    carried = kalman.carry_over(maps.state, posterior._replace(mean=prior.mean), moves, transition)
     residual = Affine(
         pack([maps.latent.value, maps.observed.value]),
-        jnp.vstack([maps.latent.slope, maps.observed.slope]),
+        jnp.vstack([maps.latent.jacobian, maps.observed.jacobian]),
         point,
     )
     outcome = outcome._replace(
         particle=outcome.particle._replace(belief=carried),
-        stage=kalman.Stage(residual, maps.state, maps.sites),
+        stage=(residual, maps.state, maps.sites),
         posterior=posterior,
     )
-    slope = maps.reports.slope
-    variances = jnp.sum(kalman.times(slope, posterior.covariance) * slope, axis=-1)
+    variances = kalman.variances(maps.reports.jacobian, posterior.covariance)
     means = kalman.moved(maps.reports, prior.mean, moves)
     return KalmanStep(outcome, terms, means, jnp.maximum(variances, 0))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ..numerics import Belief, kalman
+from ..numerics import Affine, Belief
 from ..program import Values
 
 
@@ -44,7 +44,8 @@ class Outcome(NamedTuple):
 
     `own` has the terms without symbols, and `summed`, in the shape of the plan's cells, those with
     them. `values` are the sites' conditional means, and `variances` those of the Kalman part, by
-    real component. `observations` is the number of the residuals.
+    real component. `observations` is the number of the residuals. `stage` has the maps from the Kalman
+    variables to the whitened residuals, to the next state and to the step's Kalman sites.
     """
 
     own: StepTerms
@@ -53,7 +54,7 @@ class Outcome(NamedTuple):
     values: Values
     variances: Values
     observations: jax.Array
-    stage: kalman.Stage | None = None
+    stage: tuple[Affine, Affine, Affine] | None = None
     posterior: Belief | None = None
 
     @property

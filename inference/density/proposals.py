@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
+from ..backend import quick_normal, quick_split, times
 from ..errors import ProgramError
-from ..numerics import kalman, pack, quick_normal, quick_split, real_size, split
+from ..numerics import kalman, pack, real_size, split
 from ..program import Execution, Site, Values, Variable, gaussian_of
 from .kernel import Kernel
 from .particle import Particle
@@ -193,11 +194,11 @@ class Proposer:
             else:
                 curvatures, axes = jnp.linalg.eigh(-hessian)
             precisions = 1 + jnp.maximum(curvatures, 0)
-            step = kalman.times(axes, kalman.times(axes.T, gradient - point) / precisions)
+            step = times(axes, times(axes.T, gradient - point) / precisions)
             # Where the likelihood is not concave, the step overshoots; so it is kept within reach
             # of the prior.
             step = step * jnp.minimum(1, _REACH / jnp.max(jnp.abs(step)))
-            moved = jnp.sum(kalman.times(axes.T, step) ** 2 * precisions)
+            moved = jnp.sum(times(axes.T, step) ** 2 * precisions)
             return point + step, axes, precisions, moved, count + 1
 
         def far(state: tuple[jax.Array, ...]) -> jax.Array:
@@ -208,13 +209,13 @@ class Proposer:
         # Outside the loop, the first step shares the Kalman filter's work with the step proper.
         first = newton((jnp.zeros(size), jnp.asarray(0)))
         mode, axes, precisions, *_ = jax.lax.while_loop(far, newton, first)
-        fitted = mode + kalman.times(axes, standard / jnp.sqrt(precisions))
+        fitted = mode + times(axes, standard / jnp.sqrt(precisions))
         if not self._mixes_prior:
             return with_noise(fitted), jnp.sum(standard**2 - fitted**2 - jnp.log(precisions)) / 2
         log_narrowing = jnp.sum(jnp.log(precisions)) / 2
         share = jnp.clip(2 * jnp.exp(-log_narrowing), _LEAST_FROM_PRIOR, _MOST_FROM_PRIOR)
         noise = jnp.where(ndtr(chance.noise[_FROM_PRIOR]) < share, standard, fitted)
-        distances = kalman.times(axes.T, noise - mode) ** 2 * precisions
+        distances = times(axes.T, noise - mode) ** 2 * precisions
         log_gain = log_narrowing + jnp.sum(noise**2 - distances) / 2
         return with_noise(noise), -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + log_gain)
 

@@ -5,5 +5,3 @@ and directly for a static site.
 """
 
 from .interface import Grid, GridPosterior, GridReference
-
-__all__ = ["Grid", "GridPosterior", "GridReference"]

@@ -1,23 +1,20 @@
 """Exact inference on a grid, for a program with one real unknown besides its symbols."""
 
-import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...models.blocks import whole_number
-from ..density import Joint, comparable_sites, complete, symmetric_variables
-from ..errors import FilterError, FilterWarning
-from ..numerics import by_count, host_key, host_random, quickly_compiled, take
-from ..program import Cache, Data, Structure, Values, Variable
-from ..results import Mode, Moments, Reference, Result, check_residuals
+from ..backend import Compiled, to_numpy
+from ..density import Joint, Symmetry, comparable_sites, complete, find_symmetry
+from ..errors import FilterError, announce
+from ..numerics import host_key, host_random, take
+from ..program import Cache, Data, Structure, Values
+from ..results import Engine, Mode, Moments, Reference, ReferenceEngine, Result, residual_problem
 from .state import StateSolver
 from .static import StaticSolver
 from .tables import Solution, Tables
@@ -25,41 +22,37 @@ from .tables import Solution, Tables
 _CHAINS = 4
 
 
-class _Compiled:
+class _GridParts:
     """All that one signature of arguments needs."""
 
     def __init__(self, structure: Structure, fast: bool) -> None:
         tables = Tables(structure)
         self.plan = plan = tables.plan
         self.solver: Any = (StateSolver if tables.state else StaticSolver)(tables, fast)
-        self.complete = by_count(
+        self.complete = Compiled(
             lambda key, data, draws, count: complete(plan, plan, key, data, draws, count)[0]
         )
-        self._shifted = quickly_compiled(jax.vmap(self._shifted_path, (0, None, None, None, None)))
+        self._shifted = to_numpy(jax.vmap(self._shifted_path, (0, None, None, None, None)))
 
     def _shifted_path(
         self, shift: jax.Array, kept: Any, key: jax.Array, draw: Values, data: Data
-    ) -> tuple[Values, jax.Array]:
+    ) -> tuple[Values, Values, jax.Array]:
         joint = Joint(self.plan, data, unbounded=True)
         values = joint.extend(key, joint.constrain(joint.flatten(draw) + shift, {})[0], kept)
+        likelihood = joint.terms(joint.flatten(values), {}).likelihood
         sites = joint.kernel.program.replay(key, values)[0]
-        return sites, joint.terms(joint.flatten(values), {}).likelihood
+        return sites, joint.draw_discrete(key, values)[1], likelihood
 
-    def variables(self, key: jax.Array, draw: Values, data: Data) -> dict[str, Variable]:
-        """The sites, with the periods that the constellation's symmetry leaves them."""
-        layout = {}
+    def symmetry(self, key: jax.Array, draw: Values, data: Data) -> Symmetry:
+        layout = []
 
         def survey(data: Data) -> None:
             joint = Joint(self.plan, data, unbounded=True)
-            layout.update(steps=joint.steps, columns=joint.first_columns())
+            layout.extend([joint.steps, joint.first_columns()])
 
         jax.eval_shape(survey, data)
-        return symmetric_variables(
-            self.plan,
-            layout["steps"],
-            layout["columns"],
-            lambda shifts, kept: jax.device_get(self._shifted(shifts, kept, key, draw, data)),
-        )
+        simulate = lambda *shifts: self._shifted(*shifts, key, draw, data)  # noqa: E731
+        return find_symmetry(self.plan, layout[0], layout[1], simulate)
 
 
 class GridPosterior(Result):
@@ -73,7 +66,9 @@ class GridPosterior(Result):
         problem: Why the result cannot be trusted; None if it can.
     """
 
-    def __init__(self, compiled: _Compiled, data: Data, solution: Solution) -> None:
+    algorithm, is_random = "exact, on a grid", False
+
+    def __init__(self, compiled: _GridParts, data: Data, solution: Solution) -> None:
         self._compiled, self._data, self._solution = compiled, data, solution
         self.log_evidence, self.problem = solution.log_evidence, solution.problem
         self._structure = compiled.plan.structure
@@ -103,25 +98,10 @@ class GridPosterior(Result):
         num_samples = whole_number("num_samples", num_samples, 1)
         random = host_random(key)
         draws = self._compiled.solver.draw(random, self._data, self._solution.grid, num_samples)
-        return self._compiled.complete(int(num_samples))(host_key(random), self._data, draws)
-
-    def _reference(self, key: jax.Array, chains: int, num_draws: int) -> Reference:
-        draws, plan = self.sample(key, chains * num_draws), self._compiled.plan
-        observed = plan.structure.program(self._data).replay(key, take(draws, 0))[1]
-        chained = {
-            name: np.asarray(part).reshape(chains, num_draws, *part.shape[1:])
-            for name, part in draws.items()
-        }
-        return Reference(
-            "independent draws from a grid",
-            plan.variables,
-            observed=jax.device_get(observed),
-            modes=[Mode(chained)],
-            problem=self.problem,
-        )
+        return self._compiled.complete(host_key(random), self._data, draws, count=int(num_samples))
 
 
-class Grid:
+class Grid(Engine):
     """The exact filter and smoother of a program with one real unknown; symbols are summed out.
 
     The unknown is a static site, or a state whose law depends on its previous value alone. A
@@ -146,18 +126,19 @@ class Grid:
     (21,)
     """
 
+    name, is_random = "exact", False
+
     def __init__(self, model: Callable[..., Any], *, fast: bool = False) -> None:
         self.model, self.fast = model, fast
-        self._cache = Cache(model, lambda structure: _Compiled(structure, fast))
+        self._start_afresh()
 
-    def _solve(self, calls: Iterable[tuple[Any, Any]]) -> Iterator[GridPosterior]:
+    def _start_afresh(self) -> None:
+        self._cache = Cache(self.model, partial(_GridParts, fast=self.fast))
+
+    def _posteriors(self, calls: Iterable[tuple[Any, Any]]) -> Iterator[GridPosterior]:
         found = (self._cache.find(args, dict(kwargs)) for args, kwargs in calls)
         for compiled, group in groupby(found, key=lambda each: each[0]):
-            # A posterior reads the data again later, when the caller may have changed the arrays.
-            bursts = [
-                [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in data]
-                for _, data in group
-            ]
+            bursts = [data for _, data in group]
             for data, solution in zip(bursts, compiled.solver.solve(bursts), strict=True):
                 yield GridPosterior(compiled, data, solution)
 
@@ -165,8 +146,12 @@ class Grid:
     def _checked(posterior: GridPosterior) -> GridPosterior:
         if posterior.problem:
             message = f"The grid's result may be wrong: {posterior.problem}."
-            warnings.warn(message, FilterWarning, stacklevel=3)
-        check_residuals(*np.sum(np.asarray(posterior._solution.smoothed.misfit, float), axis=0))
+            announce(message)
+        announce(
+            residual_problem(
+                *np.sum(np.asarray(posterior._solution.smoothed.misfit, float), axis=0)
+            )
+        )
         return posterior
 
     def run(self, /, *args: Any, **kwargs: Any) -> GridPosterior:
@@ -176,14 +161,14 @@ class Grid:
             ProgramError: If the program has more unknowns than a grid can hold.
             FilterError: If the density is undefined, or zero everywhere.
         """
-        return self._checked(next(self._solve([(args, kwargs)])))
+        return self._checked(next(self._posteriors([(args, kwargs)])))
 
     def run_each(self, bursts: Iterable[Mapping[str, Any]]) -> Iterator[GridPosterior]:
         """`run` for each mapping of the model's keywords, but quicker: bursts share some work."""
-        return map(self._checked, self._solve(((), kwargs) for kwargs in bursts))
+        return map(self._checked, self._posteriors(((), kwargs) for kwargs in bursts))
 
 
-class GridReference:
+class GridReference(ReferenceEngine):
     """A reference for `Comparison` that needs no Markov chain: independent draws from a `Grid`.
 
     Args:
@@ -198,25 +183,34 @@ class GridReference:
     None
     """
 
-    def __init__(self, model: Callable[..., Any], *, num_draws: int = 1000) -> None:
-        num_draws = whole_number("num_draws", num_draws, 4)
-        self._grid, self._num_draws = Grid(model), num_draws
+    name = "grid"
 
-    def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Reference:
-        """The reference for one burst. A failed check does not raise: it is the result's `problem`."""
-        start = time.perf_counter()
+    def __init__(self, model: Callable[..., Any], *, num_draws: int = 1000) -> None:
+        self.model, self._num_draws = model, whole_number("num_draws", num_draws, 4)
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._grid = Grid(self.model)
+
+    def _reference(self, key: jax.Array, args: Any, kwargs: Any) -> Reference:
         compiled, data = self._grid._cache.find(args, kwargs)
         try:
-            posterior = next(self._grid._solve([(args, kwargs)]))
+            posterior = next(self._grid._posteriors([(args, kwargs)]))
         except FilterError as error:
             problem = str(error)[0].lower() + str(error)[1:].rstrip(".")
             return Reference("a grid", compiled.plan.variables, problem=problem)
-        reference = posterior._reference(key, _CHAINS, self._num_draws)
-        draw = jax.tree.map(jnp.asarray, take(reference.modes[0].draws, (0, 0)))
-        variables = compiled.variables(key, draw, data)
-        return replace(
-            reference,
-            variables=variables,
-            compared=comparable_sites(compiled.plan, variables),
-            seconds=time.perf_counter() - start,
+        draws = jax.device_get(posterior.sample(key, _CHAINS * self._num_draws))
+        observed = compiled.plan.structure.program(data).replay(key, take(draws, 0))[1]
+        variables, ambiguous = compiled.symmetry(key, take(draws, 0), data)
+        chains = {
+            name: x.reshape(_CHAINS, self._num_draws, *x.shape[1:]) for name, x in draws.items()
+        }
+        return Reference(
+            "independent draws from a grid",
+            variables,
+            [name for name in comparable_sites(compiled.plan, variables) if name not in ambiguous],
+            jax.device_get(observed),
+            [Mode(chains)],
+            problem=posterior.problem,
+            ambiguous=ambiguous,
         )

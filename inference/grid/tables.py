@@ -14,9 +14,10 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import IdentityTransform, biject_to
 
+from ..backend import Compiled
 from ..density import Kernel, Particle
 from ..errors import FilterError, ProgramError
-from ..numerics import quickly_compiled, take
+from ..numerics import take
 from ..program import (
     Data,
     Dependence,
@@ -142,9 +143,9 @@ class Tables:
         self.reported = [
             v for v in self.plan.reported if not flow["value"][v.name].sources & hidden
         ]
-        self.terms, self.curvatures = map(quickly_compiled, (self._terms, self._curvatures))
-        self.summarise, self.laws = map(quickly_compiled, (self._summarise, self._laws))
-        self.transition, self.reach = map(quickly_compiled, (self._transition, self._reach))
+        self.terms, self.curvatures = map(Compiled, (self._terms, self._curvatures))
+        self.summarise, self.laws = map(Compiled, (self._summarise, self._laws))
+        self.transition, self.reach = map(Compiled, (self._transition, self._reach))
         self.values = jax.jit(self._values, static_argnums=0)
         self._extent = jax.jit(self._prior_extent, static_argnums=0)
 

@@ -6,5 +6,3 @@ It shares the program's density with the filters, and nothing else.
 
 from .nuts import NUTSReference, longer
 from .target import Target
-
-__all__ = ["NUTSReference", "Target", "longer"]

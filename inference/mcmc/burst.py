@@ -7,22 +7,10 @@ discrete ones that are sampled. The subclasses deal with discrete sites that do 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..density import Joint, complete
+from ..density import Joint, Terms, complete
 from ..program import Data, Plan, Values, Variable
-
-
-class Terms(NamedTuple):
-    """Log prior and log likelihood, each (1 + steps,); the first entry is for the static sites."""
-
-    prior: jax.Array
-    likelihood: jax.Array
-
-    def tempered(self, powers: jax.Array) -> jax.Array:
-        """By entry. One whose likelihood has no power yet is left out altogether."""
-        return jnp.where(powers > 0, self.prior + powers * self.likelihood, 0)
 
 
 class Swept(NamedTuple):
@@ -93,7 +81,7 @@ class Burst:
         return self.joint.constrain(point[: self.size], {})[0]
 
     def terms(self, point: jax.Array) -> Terms:
-        return Terms(*self.joint.terms(point, {}))
+        return self.joint.terms(point, {})
 
     def conditional(self, point: jax.Array) -> Terms:
         """What gradient moves follow: the terms given all that the point holds."""

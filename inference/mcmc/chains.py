@@ -9,7 +9,8 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from ..numerics import Staged, host_key
+from ..backend import in_threads, to_numpy
+from ..numerics import host_key
 from .burst import Burst
 
 CHUNK = 100
@@ -35,7 +36,7 @@ class Sampler:
 
     def __init__(self, burst: Callable[[Any], Burst]) -> None:
         self._burst = burst
-        self._chunk = Staged(self._draw_chunk)
+        self._chunk, self._first_state = to_numpy(self._draw_chunk), jax.jit(self._draw_chunk)
 
     def _draw_chunk(
         self,
@@ -95,13 +96,8 @@ class Sampler:
         self, key: jax.Array, data: Any, start: np.ndarray, factor: np.ndarray, target: float
     ) -> tuple[Any, ...]:
         arguments = True, key, data, start, factor, target
-        like = self._chunk.trace(None, *arguments)
+        like = self._first_state.eval_shape(None, *arguments)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like), *arguments
-
-    def trace(self, data: Any, start: np.ndarray, size: int) -> None:
-        """As `Staged.trace`, for points like `start` with `size` continuous coordinates."""
-        key, factor = host_key(np.random.default_rng(0)), np.eye(size, dtype=start.dtype)
-        self._chunk.trace(*self._first_call(key, data, start, factor, 0.5))
 
     def run(
         self,
@@ -117,7 +113,7 @@ class Sampler:
         factor, chunks = factor.astype(starts.dtype), []
         calls = [self._first_call(host_key(random), data, each, factor, target) for each in starts]
         for _ in range(-(-(_WARMUP + draws) // CHUNK)):
-            results = self._chunk.each(calls)
+            results = in_threads(self._chunk, calls)
             calls = [(new[0], False, *old[2:]) for new, old in zip(results, calls, strict=True)]
             chunks.append(jax.tree.map(lambda *parts: np.stack(parts), *(r[1:] for r in results)))
             tick(CHUNK * len(starts))

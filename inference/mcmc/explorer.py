@@ -7,7 +7,6 @@ from scipy.special import softmax
 from tqdm.auto import tqdm
 
 from ..density import continuous_sites
-from ..numerics import reclaim_tracing
 from ..results import Draws, Mode, diagnose, failed_check, side_by_side
 from .chains import Sampler
 from .search import POPULATIONS, Found
@@ -37,9 +36,9 @@ class Explorer:
         self.target, self.data, self.num_draws, self.progress = target, data, num_draws, progress
         self.random = random
         self.doubt: str | None = None
-        self.variables, self.ambiguous = target.symmetry(random, data, found.points[0, 0])
+        self.symmetry = target.symmetry(random, data, found.points[0, 0])
         sampled = continuous_sites(target.plan) + target.layout.sampled
-        self.sites = [self.variables[site.name] for site in sampled]
+        self.sites = [self.symmetry.variables[site.name] for site in sampled]
         self.points = found.points.reshape(-1, found.points.shape[-1])
         self.members: Draws = target.values(self.points, data)
         # A population that missed the main mode has a low evidence, and so no say.
@@ -71,8 +70,6 @@ class Explorer:
                 )
             sites, probabilities = target.sites(self.random, self.data, chains.points)
             probabilities |= chains.laws
-            # ArviZ's warnings are filtered here, and all threads share those filters too.
-            reclaim_tracing()
             diagnostics = diagnose(self.sites, sites, probabilities) | {
                 "divergences": int(chains.diverging.sum()),
                 "leapfrog steps": float(chains.leaps.mean()),

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..density import Paths, Trellis, forward, joint_weights
+from ..density import Paths, Terms, Trellis, joint_weights
+from ..numerics import bcjr
 from ..program import Data, Plan, Values
-from .burst import Burst, Swept, Terms
+from .burst import Burst, Swept
 
 
 def _tempered(weights: Any, power: jax.Array) -> jax.Array:
@@ -69,15 +70,14 @@ class PathBurst(SummedBurst):
 
     def conditional(self, point: jax.Array) -> Terms:
         path = self.paths.sites_along(point[self.size :].astype(int))
-        return Terms(*self.joint.terms(point[: self.size], path))
+        return self.joint.terms(point[: self.size], path)
 
     def sweep(self, key: jax.Array, point: jax.Array, powers: jax.Array) -> Swept:
         paths = self.paths
         head, tables = paths.tables(self.values(point))
-        first = paths.first(_tempered(head, powers[0]))
-        tempered = _tempered(tables, powers[1:, None, None])
-        beliefs, totals = forward(first, tempered, paths.trellis.successors)
-        states, outcomes = paths.draw_branches(key, beliefs[..., None] + tempered)
-        outside = Terms(*paths.terms(head, tables)).tempered(powers)
+        tempered = _tempered(head, powers[0]), _tempered(tables, powers[1:, None, None])
+        filtered, totals = paths.filtered(*tempered)
+        states, outcomes = bcjr.sample(key, filtered, paths.trellis.successors)
+        outside = paths.terms(head, tables).tempered(powers)
         excess = jnp.sum(outside - jnp.where(powers > 0, totals, 0))
         return Swept(point.at[self.size :].set(jnp.append(states[0], outcomes)), {}, excess)

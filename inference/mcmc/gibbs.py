@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..density import Particle, by_step, unsummed
-from ..numerics import categorical, pack, real_size, split, unpack, with_quick_phasors
+from ..backend import with_quick_phasors
+from ..density import Particle, Terms, by_step, unsummed
+from ..numerics import categorical, pack, real_size, split, unpack
 from ..program import Data, Plan, Values, gaussian_of
-from .burst import Burst, Swept, Terms
+from .burst import Burst, Swept
 
 _MAX_BLOCK = 3
 _MAX_CANDIDATES = 16

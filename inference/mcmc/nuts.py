@@ -1,19 +1,20 @@
 """The NUTS reference: a search for modes, then chains in each, checked and weighed."""
 
 import copy
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from ...models.blocks import whole_number
+from ..backend import to_numpy
 from ..density import Surveyor, comparable_sites, steers, unsummed
-from ..numerics import Staged, host_random, reclaim_tracing, take
+from ..numerics import host_random, take
 from ..program import Cache, Data, Plan, Structure
-from ..results import Mode, Reference, failed_check
+from ..results import Mode, Reference, ReferenceEngine, failed_check
 from .explorer import CHAINS, Explorer
 from .forward import PathBurst, SummedBurst
 from .gibbs import GibbsBurst
@@ -35,7 +36,7 @@ class _Options:
         self._plain = [] if unsummed(full) else [Target(plan, full) for plan in plans]
         self._surveyor = Surveyor(full)
         self._built: dict[type, Target] = {}
-        self._pinned = Staged(lambda data: SummedBurst(full, data).pinned(jax.random.key(0)))
+        self._pinned = to_numpy(lambda data: SummedBurst(full, data).pinned(jax.random.key(0)))
 
     def _target(self, kind: type, data: Any) -> tuple[Target, Any]:
         if kind not in self._built:
@@ -63,7 +64,7 @@ class _Options:
             yield self._target(GibbsBurst, data)
 
 
-class NUTSReference:
+class NUTSReference(ReferenceEngine):
     """The posterior of a program by NUTS. Discrete sites are summed out, or get Gibbs updates.
 
     Args:
@@ -83,6 +84,8 @@ class NUTSReference:
     >>> reference.problem, reference.to_arviz()  # doctest: +SKIP
     """
 
+    name = "nuts"
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -94,7 +97,11 @@ class NUTSReference:
     ) -> None:
         num_draws = whole_number("num_draws", num_draws, 4)
         self._num_draws, self._search, self._progress_bar = num_draws, search, progress_bar
-        self._cache = Cache(model, lambda structure: _Options(structure, marginalize))
+        self.model, self._marginalize = model, marginalize
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._cache = Cache(self.model, partial(_Options, marginalize=self._marginalize))
 
     def obstacle(self, /, *args: Any, **kwargs: Any) -> str | None:
         """Why `run` could give no reference for the model's arguments, or None. It samples nothing."""
@@ -105,18 +112,16 @@ class NUTSReference:
                 break
         return obstacle
 
-    def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Reference:
-        """The reference for one burst. A failed check does not raise: it is the result's `problem`."""
-        start, reference = time.perf_counter(), None
+    def _reference(self, key: jax.Array, args: Any, kwargs: Any) -> Reference:
+        reference = None
         options, data = self._cache.find(args, kwargs)
         for target, own in options.targets(data):
             if reference is None or not target.obstacle():
                 reference = self._run(target, key, own)
-            reclaim_tracing()
             if reference.problem is None:
                 break
         assert reference is not None
-        return replace(reference, seconds=time.perf_counter() - start)
+        return reference
 
     def _run(self, target: Target, key: jax.Array, data: Any) -> Reference:
         plan = target.plan
@@ -132,37 +137,24 @@ class NUTSReference:
                 method="exact draws, as nothing is left for NUTS",
                 modes=[Mode(draws, {}, laws)],
             )
-        elif not self._search:
-            found = target.search.from_prior(random, data)
-            explorer = Explorer(target, random, data, found, self._num_draws, self._progress_bar)
-            mode = explorer.sample(explorer.points[:CHAINS])
-            problem = failed_check(mode.diagnostics) or "no search for other modes was made"
-            reference = replace(
-                reference,
-                variables=explorer.variables,
-                ambiguous=explorer.ambiguous,
-                modes=[mode],
-                problem=problem,
-            )
         else:
-            target.trace(data)
+            search = partial(target.search.run, progress=self._progress_bar)
             try:
-                found = target.search.run(random, data, self._progress_bar)
+                found = (search if self._search else target.search.from_prior)(random, data)
             except SearchError as error:
                 return replace(reference, problem=str(error))
             explorer = Explorer(target, random, data, found, self._num_draws, self._progress_bar)
-            modes, problem = explorer.explore()
-            weights, covariance = explorer.weigh(modes, refine=problem is None)
-            order = np.argsort(-weights)
-            reference = replace(
-                reference,
-                variables=explorer.variables,
-                ambiguous=explorer.ambiguous,
-                modes=[modes[index] for index in order],
-                weights=weights[order],
-                weight_covariance=covariance[np.ix_(order, order)],
-                problem=problem,
-            )
+            reference = replace(reference, **explorer.symmetry._asdict())
+            if self._search:
+                modes, problem = explorer.explore()
+                weights, covariance = explorer.weigh(modes, refine=problem is None)
+                order = np.argsort(-weights)
+                modes, covariance = [modes[i] for i in order], covariance[np.ix_(order, order)]
+                reference = replace(reference, weights=weights[order], weight_covariance=covariance)
+            else:
+                modes = [explorer.sample(explorer.points[:CHAINS])]
+                problem = failed_check(modes[0].diagnostics) or "no search for other modes was made"
+            reference = replace(reference, modes=modes, problem=problem)
         observed = target.observed(data, take(reference.modes[0].draws, (0, 0)))
         compared = comparable_sites(target.full, reference.variables)
         return replace(
@@ -175,5 +167,5 @@ class NUTSReference:
 def longer(reference: NUTSReference, factor: int) -> NUTSReference:
     """The same with `factor` times the draws. It shares the compiled code."""
     other = copy.copy(reference)
-    other._num_draws *= factor
+    other._num_draws, other._cache = factor * reference._num_draws, reference._cache
     return other

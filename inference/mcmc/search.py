@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import logsumexp
 from tqdm.auto import tqdm
 
-from ..numerics import Hamiltonian, Staged, annealing, lend_tracing, select
+from ..backend import to_numpy
+from ..numerics import Hamiltonian, annealing, in_parts, select
 from .burst import Burst, Layout, Swept
 
 POPULATIONS = 4
@@ -45,25 +46,13 @@ class Search:
         self._members = 256 if few else 96 if layout.has_path and layout.size <= 20 else 48
         self.hamiltonian = Hamiltonian(self._conditional, _PARTS)
         self._renew, self._jump, self._sweep = map(
-            Staged, (self._renewals, self._jumps, self._sweeps)
+            to_numpy, (self._renewals, self._jumps, self._sweeps)
         )
 
     def blank(self) -> np.ndarray:
         """Zeros in the form of all the members."""
         shape = POPULATIONS * self._members, len(self.layout.steps)
         return np.zeros(shape, jnp.result_type(float))
-
-    def trace(self, data: Any) -> None:
-        """As `Staged.trace`, for all that `run` calls."""
-        layout, points, random = self.layout, self.blank(), np.random.default_rng(0)
-        self._renew.by_rows(_PARTS, random, points, data, 0, False, trace=True)
-        if len(scales := self._scales(points)):
-            self._jump.by_rows(_PARTS, random, points, data, 1.0, scales, trace=True)
-        if layout.sweeps:
-            self._sweep.by_rows(_PARTS, random, points, data, 1.0, trace=True)
-        if layout.size:
-            vectors, own = np.split(points, [layout.size], axis=1)
-            self.hamiltonian.trace(vectors, own, (data, 1.0))
 
     def _scales(self, points: np.ndarray) -> np.ndarray:
         """The spread of each static, continuous coordinate."""
@@ -105,7 +94,7 @@ class Search:
         rounds, factor = moves // 2 if layout.sweeps else 1, None
 
         def sweep(points: np.ndarray) -> Swept:
-            return self._sweep.by_rows(_PARTS, random, points, data, horizon)
+            return in_parts(self._sweep, _PARTS, random, points, data, horizon)
 
         for _ in range(rounds):
             swept = sweep(points) if layout.sweeps else None
@@ -145,7 +134,7 @@ class Search:
 
         With `alike`, the points of the first half share their random numbers.
         """
-        return self._renew.by_rows(_PARTS, random, points, data, kept, alike)
+        return in_parts(self._renew, _PARTS, random, points, data, kept, alike)
 
     def _jumps(
         self, key: jax.Array, points: jax.Array, data: Any, horizon: Any, scales: jax.Array
@@ -180,7 +169,6 @@ class Search:
             total=entries, desc="searching for modes", leave=False, disable=not progress
         ) as bar:
             for _ in range(_MAX_STAGES):
-                lend_tracing()
                 points, likelihood = self.renew(random, points, data, int(np.ceil(horizon)))
                 scales = self._scales(points) if scales is None else scales
                 horizon, log_weights = annealing.advance(
@@ -193,7 +181,7 @@ class Search:
                     )
                 points = points[annealing.survivors(random, log_weights)]
                 if len(scales):
-                    points = self._jump.by_rows(_PARTS, random, points, data, horizon, scales)
+                    points = in_parts(self._jump, _PARTS, random, points, data, horizon, scales)
                 points, step = self._move(random, points, data, horizon, step)
                 bar.update(int(horizon) - bar.n)
                 if horizon >= entries:

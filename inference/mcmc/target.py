@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..density import shifting_support, symmetric_variables
-from ..numerics import MAX_SIZE, Staged, host_key, take
-from ..program import Plan, Variable
+from ..backend import in_threads, to_numpy
+from ..density import Symmetry, find_symmetry, shifting_support
+from ..numerics import MAX_SIZE, host_key
+from ..program import Plan
 from ..results import Draws
 from .burst import Burst
 from .chains import Sampler
@@ -38,20 +39,12 @@ class Target:
         )
         self.layout = layouts[0]
         self.search, self.sampler = Search(burst, self.layout), Sampler(burst)
-        self.values = Staged(lambda points, data: jax.vmap(burst(data).values)(points))
-        self._complete = Staged(lambda data, *rest: burst(data).complete(full, *rest))
-        self._holds = Staged(lambda data, points: jax.lax.map(burst(data).holds, points).all())
-        self.observed = Staged(
+        self.values = to_numpy(lambda points, data: jax.vmap(burst(data).values)(points))
+        self._complete = to_numpy(lambda data, *rest: burst(data).complete(full, *rest))
+        self._holds = to_numpy(lambda data, points: jax.lax.map(burst(data).holds, points).all())
+        self.observed = to_numpy(
             lambda data, draw: burst(data).kernel.program.replay(jax.random.key(0), draw)[1]
         )
-
-    def trace(self, data: Any) -> None:
-        """As `Staged.trace`, for all that a search and the chains of its first mode call."""
-        points = self.search.blank()
-        self.search.trace(data)
-        self.sampler.trace(data, points[0], self.layout.size)
-        self.values.trace(points, data)
-        self._complete.trace(data, host_key(np.random.default_rng(0)), points[:_BATCH])
 
     def obstacle(self) -> str | None:
         if self.layout.unread:
@@ -87,35 +80,21 @@ class Target:
         chains, count = [], points.shape[1]
         for chain in points:
             parts = np.split(chain, range(_BATCH, count, _BATCH))
-            results = self._complete.each([self._batch(host_key(random), data, p) for p in parts])
+            results = in_threads(
+                self._complete, [self._batch(host_key(random), data, p) for p in parts]
+            )
             sites, laws = jax.tree.map(lambda *each: np.concatenate(each)[:count], *results)
             chains.append((sites, {name: x.mean(axis=0, dtype=float) for name, x in laws.items()}))
         return jax.tree.map(lambda *parts: np.stack(parts), *chains)
 
-    def symmetry(
-        self, random: np.random.Generator, data: Any, point: np.ndarray
-    ) -> tuple[dict[str, Variable], list[str]]:
-        """The sites with the periods that the posterior has, and the discrete ones that turn too."""
-        blank, turning = self.search.blank(), set()
-
-        def simulate(shifts: np.ndarray, kept: int) -> tuple[Draws, np.ndarray]:
+    def symmetry(self, random: np.random.Generator, data: Any, point: np.ndarray) -> Symmetry:
+        def simulate(shifts: np.ndarray, kept: int) -> tuple[Draws, Draws, np.ndarray]:
             # As many points as in the search, so that nothing compiles again.
-            points = (point + np.resize(shifts, blank.shape)).astype(blank.dtype)
-            points, likelihood = self.search.renew(random, points, data, kept, alike=True)
+            points = point + np.resize(shifts, (blank := self.search.blank()).shape)
+            points, likelihood = self.search.renew(
+                random, points.astype(blank.dtype), data, kept, True
+            )
             completed = self._complete(*self._batch(host_key(random), data, points[: len(shifts)]))
-            sites, laws = take(completed, slice(len(shifts)))
-            alike = np.isclose(likelihood[: len(shifts)], likelihood[0], 1e-4, 1e-4, True).all(
-                axis=1
-            )
-            turning.update(
-                name
-                for name, law in laws.items()
-                if np.ptp(law[alike], axis=0).max(initial=0) > 1e-3
-            )
-            return sites, likelihood
+            return *completed, likelihood
 
-        variables = symmetric_variables(self.plan, self.layout.steps, self.layout.columns, simulate)
-        cut = any(
-            site.period != self.plan.variables[name].period for name, site in variables.items()
-        )
-        return variables, sorted(turning) if cut else []
+        return find_symmetry(self.plan, self.layout.steps, self.layout.columns, simulate)

@@ -7,17 +7,5 @@ every continuous unknown. `roles` and `space` turn a program into a state-space 
 """
 
 from .interface import MixtureKalman, TurboKalman
-from .posterior import MixturePosterior, equalized_of, has_lost_lock, is_ambiguous, is_crowded
-from .turbo import TurboPosterior, one_thread
-
-__all__ = [
-    "MixtureKalman",
-    "MixturePosterior",
-    "TurboKalman",
-    "TurboPosterior",
-    "equalized_of",
-    "has_lost_lock",
-    "is_ambiguous",
-    "is_crowded",
-    "one_thread",
-]
+from .posterior import MixturePosterior, has_lost_lock, is_crowded
+from .turbo import TurboPosterior

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_softmax, logsumexp, ndtri
 
-from ..numerics import Belief, batched, pack
+from ..backend import batched
+from ..numerics import Belief, pack
 from ..program import Variable
-from .algebra import iterated_update
-from .space import Linearised, Prepared, Space, is_circle, linearise
+from .space import Linearised, Prepared, Space, is_circle, linearise_stage
 from .survivors import SIGNATURE_SIZE, Survivors
+from .updating import iterated_update
 
 _LADDER = 2 ** (-np.arange(24) / 2)
 _BEND = 0.15  # the second difference over the first
@@ -170,7 +171,7 @@ def begin(
     """The starts as survivors, with any observation before the scan taken in; and their points."""
 
     def linearised(opening: jax.Array, point: jax.Array) -> Linearised:
-        return linearise(partial(space.start, prepared, space.opening(opening)), point)
+        return linearise_stage(partial(space.start, prepared, space.opening(opening)), point)
 
     rounds = 4 if space.declaration.start.outputs["rows"].residual.aval.size else 1
     own, noise = jnp.split(jnp.stack([bank.mean, bank.sd], axis=1), [space.start_size], axis=2)

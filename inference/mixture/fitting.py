@@ -14,8 +14,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from ..numerics import pack
 from .lattice import Paths
-from .propagation import linearise_block
-from .space import Linearised, Memory, Prepared, Space, linearise
+from .space import Linearised, Memory, Prepared, Space, linearise_stage
 
 _FIRST_STEP, _FARTHEST = 1.5, 7.0  # in prior standard deviations
 _REFINEMENTS = 4
@@ -107,11 +106,11 @@ def _log_evidence(stages: list[_Linear], scales: list[np.ndarray]) -> float:
 
 
 def _start(space: Space, prepared: Prepared, opening: Any, origin: jax.Array) -> Linearised:
-    return linearise(partial(space.start, prepared, space.opening(opening)), origin)
+    return linearise_stage(partial(space.start, prepared, space.opening(opening)), origin)
 
 
 def _step(space: Space, prepared: Prepared, *step: Any) -> Linearised:
-    return linearise_block(partial(space.step, prepared, *step[:-1]), step[-1])
+    return linearise_stage(partial(space.step, prepared, *step[:-1]), step[-1], is_long=True)
 
 
 def _marks(

@@ -9,20 +9,17 @@ import jax
 import numpy as np
 
 from ...models.blocks import whole_number
+from ..backend import one_blas_thread
 from ..errors import ProgramError
-from ..program import Cache, Data
+from ..program import Cache
+from ..results import Engine, resumed
 from .posterior import MixturePosterior, checked
 from .receiver import Receiver
 from .stream import MixtureStream
-from .turbo import TurboPosterior, TurboReceiver, is_large, one_thread
+from .turbo import TurboPosterior, TurboReceiver, is_large
 
 
-def _copied(leaf: Any) -> Any:
-    """The posterior reads the data again later, when the caller may have changed the arrays."""
-    return np.array(leaf) if isinstance(leaf, np.ndarray) else leaf
-
-
-class MixtureKalman:
+class MixtureKalman(Engine):
     """A receiver for a NumPyro program with one `scan`, with nothing random in it.
 
     It keeps the most probable histories of the discrete sites, the survivors. Each has one Gaussian
@@ -49,34 +46,32 @@ class MixtureKalman:
     (21, 2)
     """
 
+    name, is_random = "mixture-kalman", False
     _is_large = staticmethod(is_large)
 
     def __init__(self, model: Callable[..., Any], num_survivors: int = 32) -> None:
         self._model, self._width = model, whole_number("num_survivors", num_survivors)
-        self._cache = Cache(model, lambda structure: Receiver.of(structure, self._width))
-        self._turbos = Cache(model, TurboReceiver)
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._cache = Cache(self._model, lambda structure: Receiver.of(structure, self._width))
+        self._turbos = Cache(self._model, TurboReceiver)
 
     @property
-    def model(self) -> Callable[..., Any]:
+    def model(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self._model
 
     @property
     def num_survivors(self) -> int:
         return self._width
 
-    def _find(self, args: Any, kwargs: Any) -> tuple[Receiver, Data]:
-        return self._cache.find(*jax.tree.map(_copied, (args, kwargs)))
-
-    def _find_turbo(self, args: Any, kwargs: Any) -> tuple[TurboReceiver, Data]:
-        return self._turbos.find(*jax.tree.map(_copied, (args, kwargs)))
-
     def stream(self, lag: int = 32) -> MixtureStream:
         """A receiver to be fed chunk by chunk. It decides a step once it has seen `lag` more."""
-        return MixtureStream(self._model, self._find, whole_number("lag", lag, 0))
+        return MixtureStream(self._model, self._cache.find, whole_number("lag", lag, 0))
 
     def resume(self, path: str | PathLike[str]) -> MixtureStream:
         """The stream that `MixtureStream.save` wrote, with the same model and number of survivors."""
-        return self.stream()._load(path)
+        return resumed(self.stream(), path)
 
     def run(self, /, *args: Any, **kwargs: Any) -> MixturePosterior:
         """Filters and smooths one burst. `args` and `kwargs` go to the model.
@@ -90,11 +85,11 @@ class MixtureKalman:
         """
         # JAX keeps a NumPy constant in the precision that it first had, so the model is traced in
         # the caller's. The Kalman algebra needs float64 in any case.
-        receiver, data = self._find(args, kwargs)
+        receiver, data = self._cache.find(args, kwargs)
         if self._is_large(receiver.space):
             with suppress(ProgramError):
-                turbo = self._find_turbo(args, kwargs)[0]
-                with jax.enable_x64(), one_thread():
+                turbo = self._turbos.find(args, kwargs)[0]
+                with jax.enable_x64(), one_blas_thread():
                     return checked(TurboPosterior(turbo, turbo.run(data)))
         with jax.enable_x64():
             return checked(MixturePosterior(receiver, receiver.run(data)))
@@ -107,6 +102,6 @@ class TurboKalman(MixtureKalman):
 
     def detect(self, sites: dict[str, np.ndarray], /, **kwargs: Any) -> tuple[dict[str, Any], ...]:
         """The symbols' probabilities and equalised values by site, told the `sites` of the carry."""
-        turbo, data = self._find_turbo((), kwargs)
-        with jax.enable_x64(), one_thread():
+        turbo, data = self._turbos.find((), kwargs)
+        with jax.enable_x64(), one_blas_thread():
             return turbo.detect(data, sites)

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Kept, in_few_kernels, on_host, put, take
+from ..backend import Compiled, Effort
+from ..numerics import on_host, put, take
 from .propagation import Factors
 from .survivors import Links, Survivors, shared_out, totals_by
 
@@ -147,8 +148,8 @@ def forward(
     return Lattice(segments, survivors, len(starts.log_weight), log_start, increments, paused)
 
 
-def _compiled(function: Callable[..., Any]) -> Kept:
-    return Kept(in_few_kernels(function), function.__name__)
+def _compiled(function: Callable[..., Any]) -> Compiled:
+    return Compiled(function, Effort.KERNEL, function.__name__)
 
 
 class Smoothed(NamedTuple):

@@ -1,7 +1,6 @@
 """What the mixture knows at the end of a burst."""
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,10 +9,10 @@ import numpy as np
 from scipy.special import chdtrc, softmax
 
 from ...models.blocks import whole_number
-from ..errors import FilterWarning
+from ..errors import announce
 from ..numerics import on_host, take
 from ..program import Values, Variable
-from ..results import Moments, Result, check_residuals
+from ..results import Moments, Result, residual_problem
 from .lattice import Lattice, trace_back, weigh_back
 from .receiver import HISTORIES, Pass, Receiver
 
@@ -92,6 +91,8 @@ class MixturePosterior(Result):
         problem: Why the approximation cannot be trusted; None if it passed its checks.
     """
 
+    is_random = False
+
     def __init__(self, receiver: Receiver, done: Pass) -> None:
         self._receiver, self._pass = receiver, done
         self._structure, self._data = receiver.structure, done.data
@@ -101,6 +102,9 @@ class MixturePosterior(Result):
         self._steps, self._starts = weigh_back(done.lattice, self._final)
         self._align()
         self._smooth()
+        self.ambiguous = self._aligned or receiver.roles.is_blind
+        self.algorithm = f"mixture-kalman with {receiver.width} survivors"
+        self.algorithm += " and expectation propagation" * receiver.is_block
         misfit = self._steps.misfit
         self.problem = misfit_problem(misfit)
         self._lost = self.problem is not None and (len(misfit) == 1 or _is_lasting(misfit))
@@ -113,11 +117,12 @@ class MixturePosterior(Result):
     def __repr__(self) -> str:
         return f"MixturePosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
 
-    def explain(self) -> str:
-        """The plan as a table, with the numbers of starts and survivors."""
-        sizes = f"{self._pass.lattice.num_starts} starts, {self._receiver.width} survivors"
+    def _details(self) -> str:
         copies = "; one of the posterior's symmetric copies" * self._aligned
-        return f"{super().explain()}\n{sizes}{copies}"
+        return f"{super()._details()}\n{self._pass.lattice.num_starts} starts{copies}"
+
+    def _equalized(self) -> dict[str, np.ndarray]:
+        return self._soft_symbols
 
     def _laws(self, steps: np.ndarray, starts: np.ndarray) -> dict[str, Moments]:
         space, openings = self._receiver.space, self._pass.bank.opening
@@ -175,7 +180,7 @@ class MixturePosterior(Result):
         parts = on_host([account._replace(fit=None) for account in accounts])
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         self._bend = float(np.average(whole.bend, weights=weights))
-        self._equalized = self._receiver.unpadded(
+        self._soft_symbols = self._receiver.unpadded(
             {name: np.average(each, 0, weights) for name, each in whole.equalized.items()}
         )
         padding = np.minimum(np.arange(HISTORIES), len(places) - 1)
@@ -249,9 +254,9 @@ def checked(posterior: MixturePosterior, first_step: int = 0) -> MixturePosterio
     if posterior.problem:
         chunk = f" in the chunk that begins at step {first_step}" * bool(first_step)
         message = f"MixtureKalman may be wrong{chunk}: {posterior.problem}."
-        warnings.warn(message, FilterWarning, stacklevel=3)
+        announce(message)
     elif not posterior._receiver.is_block:
-        check_residuals(*posterior._steps.misfit.sum(axis=0))
+        announce(residual_problem(*posterior._steps.misfit.sum(axis=0)))
     return posterior
 
 
@@ -267,13 +272,3 @@ def is_crowded(posterior: MixturePosterior) -> bool:
     top = np.isclose(steps.law, steps.law.max(axis=1, keepdims=True), rtol=1e-9)
     doubt = np.mean(np.sum(steps.law * ~top, axis=1))
     return bool(np.mean(steps.pruned) > np.clip(_CROWDED * doubt, 1e-4, _MOST_PRUNED))
-
-
-def is_ambiguous(posterior: MixturePosterior) -> bool:
-    """Whether it is one of several copies that differ by a symmetry of the constellation."""
-    return posterior._aligned or posterior._receiver.roles.is_blind
-
-
-def equalized_of(posterior: MixturePosterior) -> dict[str, np.ndarray]:
-    """By relaxed site, each symbol's estimate without its own constellation; NaN on a pilot."""
-    return posterior._equalized

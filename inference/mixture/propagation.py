@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import once
-from .space import Linearised, Space, Stage
+from ..backend import once
+from .space import Space, Stage
 
 Alphabets = list[tuple[jax.Array, jax.Array]]
 Blocks = list[jax.Array]
@@ -184,27 +184,6 @@ def best_shift(
 
     shift = jnp.asarray(_SHIFTS)[jnp.argmax(jax.vmap(score)(jnp.asarray(_SHIFTS)))]
     return point + shift * direction, narrowed
-
-
-def _tangent_map(function: Callable[[jax.Array], Any], point: jax.Array) -> tuple[Any, Any]:
-    """`jax.linearize` with an auxiliary result. XLA would repeat the sines in every tangent."""
-    _, linear, rest = jax.linearize(function, point, has_aux=True)
-
-    def kept(leaf: Any) -> Any:
-        return once(leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
-
-    return jax.vmap(jax.tree.map(kept, linear)), rest
-
-
-def linearise_block(function: Callable[[jax.Array], Stage], point: jax.Array) -> Linearised:
-    """`linearise`, for a long point."""
-
-    def smooth_parts(at: jax.Array) -> tuple[Any, Stage]:
-        stage = function(at)
-        return (stage.rows.residual, stage.rows.log_scale, stage.state), stage
-
-    linear, stage = _tangent_map(smooth_parts, point)
-    return Linearised(stage, *(slope.T for slope in linear(jnp.eye(len(point)))))
 
 
 def probes(size: int, time: Any) -> jax.Array:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from ..backend import Compiled, Effort
 from ..errors import FilterError
-from ..numerics import Belief, Kept, in_few_kernels, on_host, quickly_compiled, take
+from ..numerics import Belief, on_host, take
 from ..program import Data, Structure, Values
 from ..results import Moments, moments
 from . import smoother
@@ -81,7 +82,7 @@ class Receiver:
         self.roles, self.structure = space.roles, (structure := space.roles.structure)
         self.room, self.is_block = _segment_room(space), bool(self.roles.relaxed)
         self._length, self._is_compiling = np.array(structure.length), False
-        self._prepare = quickly_compiled(self._prepared)
+        self._prepare = Compiled(self._prepared)
         self._probe = self._compiled(space, "probe", partial(probe, space))
         self._plain = self._filter(space, report=False)
         self._smooth = self._compiled(space, "smooth", self._smooth_each)
@@ -100,12 +101,12 @@ class Receiver:
         prepared = self.declaration.prepare(data, fitted)
         return self.space.padded(prepared), self.declaration.fitted_log_prior(prepared)
 
-    def _compiled(self, space: Space, name: str, function: Any, in_pieces: bool = False) -> Kept:
+    def _compiled(
+        self, space: Space, name: str, function: Any, in_pieces: bool = False
+    ) -> Compiled:
         """Shared with every receiver whose step is the same, whatever the length of its burst."""
-        fused = function if in_pieces or self.is_block else in_few_kernels(function)
-        return Kept(
-            fused, space.digest and f"{space.digest} {name} {space.room}", not self.is_block
-        )
+        effort = Effort.QUICK if self.is_block else Effort.LOOP if in_pieces else Effort.KERNEL
+        return Compiled(function, effort, space.digest and f"{space.digest} {name} {space.room}")
 
     def _each_history(self, function: Any, prepared: Prepared, *histories: Any) -> Any:
         # Without fitted sites all histories have the same prepared arrays, and share them.
@@ -220,7 +221,9 @@ class Receiver:
             best = np.argmax(lattice.last.log_weight, keepdims=True)
             path, start = take(trace_back(lattice, best, np.zeros((steps, 1))), 0)
             near = [self._prepare(data, mode + shift)[0] for shift in (0, np.cos(range(len(mode))))]
-            log_ratio = self._rescaling.log_ratio(*near, bank.opening[start], points[start], path)
+            log_ratio = self._rescaling.log_ratio(
+                near[0], near[1], bank.opening[start], points[start], path
+            )
             if log_ratio is None:
                 return None
 

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Belief, pack, real_shape, split
+from ..numerics import Belief, kalman, linearise, pack, real_shape, split
 from ..program import Values
-from .algebra import spread
 from .space import Memory, Prepared, Space
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -31,9 +30,9 @@ def _to_first_order(function: Callable[[jax.Array], Values], belief: Belief) -> 
 
     if not len(belief.mean):
         return {name: Report(value) for name, value in function(belief.mean).items()}
-    slope, values = jax.jacfwd(vector, has_aux=True)(belief.mean)
+    linear, values = linearise(vector, belief.mean)
     smooth = [name for name in sorted(values) if jnp.issubdtype(values[name].dtype, jnp.inexact)]
-    variances = jnp.maximum(spread(slope, belief.covariance), 0)
+    variances = jnp.maximum(kalman.variances(linear.jacobian, belief.covariance), 0)
     parts = dict(
         zip(smooth, split(variances, [real_shape(values[n]) for n in smooth]), strict=True)
     )

@@ -11,18 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import Belief
-from .algebra import scale_rows
-from .propagation import (
-    PROBES,
-    Alphabets,
-    Factors,
-    best_shift,
-    linearise_block,
-    probes,
-    refit,
-    tilt,
-)
-from .space import Linearised, Space, Stage, is_bounded
+from .propagation import PROBES, Alphabets, Factors, best_shift, probes, refit, tilt
+from .space import Linearised, Space, Stage, is_bounded, linearise_stage
+from .updating import scale_rows
 
 _MOST_GAUSSIAN_ROUNDS = 4
 BLURRED = 4.0  # times the noise: a linearisation so rough is no ground to decide symbols on
@@ -152,7 +143,7 @@ def one_round(
 ) -> Round:
     """Solves the step as linearised at `guess`, and refits the factors."""
     point, factors, first = guess.point, guess.factors, space.size + space.noise_size
-    found, prior = linearise_block(stage, point), _Prior.of(space, state, factors)
+    found, prior = linearise_stage(stage, point, True), _Prior.of(space, state, factors)
     # The linearisation's error over the present uncertainty counts as more noise.
     rows, blur = (
         found.stage.rows,

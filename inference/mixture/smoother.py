@@ -1,8 +1,8 @@
 """The iterated smoother along one history of the listed outcomes.
 
-Each round linearises every step at the last one's result. Going backwards it sums up what later
-steps say of the state, and solves for each step's noise given the state. Going forwards it then
-only adds covariances, so a wide prior or a deterministic transition costs no digits.
+Each round linearises every step at the last one's result, and runs the Kalman smoother of
+`numerics.smoothing`. That is Gauss-Newton on the whole burst (Bell, 1994, The iterated Kalman smoother
+as a Gauss-Newton method).
 """
 
 from collections.abc import Callable
@@ -13,19 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Belief, batched, select, take
+from ..backend import batched, times
+from ..numerics import Belief, Conditional, LinearStep, kalman, select, smoothing, take
 from ..program import Values
-from .algebra import Policy, carry_forward, eliminate, repeat_until, spread, times, zeros
 from .lattice import Paths
-from .propagation import (
-    Alphabets,
-    Beliefs,
-    Factors,
-    linearise_block,
-    probes,
-    refit,
-    tilt,
-)
+from .propagation import Alphabets, Beliefs, Factors, probes, refit, tilt
 from .reports import Report, start_reports, step_reports
 from .space import (
     Linearised,
@@ -38,21 +30,22 @@ from .space import (
     is_bounded,
     is_circle,
     linear_coordinates,
-    linearise,
+    linearise_stage,
     truncated,
 )
+from .updating import repeat_until, scale_rows, zeros
 
 _MOST_ROUNDS = 10
 _SETTLED, _BLOCK_SETTLED = 1e-3, 3e-3  # the mean square by which a round moves the residuals
 
 
 class Fit(NamedTuple):
-    """The Gaussian posterior along one history: the points of linearisation, and the policies there."""
+    """The Gaussian posterior along one history: the points of linearisation, and the conditionals there."""
 
     opening: Any
     choices: Any
-    start: tuple[jax.Array, Policy]
-    steps: tuple[jax.Array, Policy]
+    start: tuple[jax.Array, Conditional]
+    steps: tuple[jax.Array, Conditional]
     laws: list[jax.Array]
 
 
@@ -104,7 +97,9 @@ def _bounded_in_block(space: Space) -> np.ndarray:
     return is_bounded(space) & bool(space.roles.relaxed)
 
 
-def _start_point(space: Space, origin: jax.Array, first: Policy, normal: jax.Array) -> jax.Array:
+def _start_point(
+    space: Space, origin: jax.Array, first: Conditional, normal: jax.Array
+) -> jax.Array:
     if (bounded := _bounded_in_block(space)).any():
         return drawn_within(bounded, origin + first.shift, first.root, normal)
     return origin + first.deviation(jnp.zeros(0), normal)
@@ -135,6 +130,15 @@ def _refit_step(
     return found._replace(factors=found.factors._replace(tilt=lean))
 
 
+def _measured(found: Linearised, doubt: Any) -> tuple[jax.Array, jax.Array]:
+    """The residuals and their Jacobian, with those of any unknown scales. `doubt` is their variance."""
+    error, jacobian = found.stage.rows.residual, found.residual
+    if not len(found.log_scale):
+        return error, jacobian
+    more, slopes = scale_rows(found, error**2 + doubt)
+    return jnp.append(error, more), jnp.vstack([jacobian, slopes])
+
+
 def _solve(
     space: Space,
     prepared: Prepared,
@@ -152,33 +156,34 @@ def _solve(
 
     def linearised(memory: Memory, choice: Any, time: Any, point: jax.Array) -> Linearised:
         if space.roles.relaxed:
-            return linearise_block(partial(space.step, prepared, memory, choice, time), point)
+            return linearise_stage(
+                partial(space.step, prepared, memory, choice, time), point, is_long=True
+            )
         return space.linearised(prepared, memory, choice, time, point)
 
     def one_round(last: dict[str, Any]) -> dict[str, Any]:
         origin, points, factors = last["origin"].mean, last["points"].mean, last["factors"]
-        opening = linearise(start, origin)
+        opening = linearise_stage(start, origin)
         found = _unpadded(each_step(linearised, memories, path.choice, times_, points), length)
         defects = jnp.vstack([opening.stage.state, found.stage.state])
         defects = defects - jnp.vstack([points[:, :size], defects[-1]])
         offsets = points[:, size:] - jnp.hstack([plain, factors.mean])
         precisions = jnp.hstack([plain + 1, 1 / factors.variance])
-        leans = _unpadded(jnp.zeros(space.room) if factors.tilt is None else factors.tilt, length)
-        future, policies = jax.lax.scan(
-            partial(eliminate, size=size),
-            (jnp.zeros((size, size)), jnp.zeros(size)),
-            (found, last["doubt"], defects[1:], offsets, precisions, leans),
-            reverse=True,
+        tilts = None if factors.tilt is None else _unpadded(factors.tilt, length)
+        measured: Any = found.stage.rows.residual, found.residual
+        if found.log_scale.size:
+            measured = each_step(_measured, found, last["doubt"])
+        steps = LinearStep(
+            measured[0], measured[1], defects[1:], found.state, offsets, precisions, tilts
         )
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
-        offset, precision = jnp.where(is_flat, 0, origin), jnp.ones(len(origin))
-        first = eliminate(future, (opening, 0.0, defects[0], offset, precision, 0.0), 0)[1]
+        prior = jnp.where(is_flat, 0, origin), jnp.ones(len(origin))
+        head = LinearStep(*_measured(opening, 0.0), defects[0], opening.state, *prior)
+        first, conditionals = smoothing.backward(head, steps)
         if (bounded := _bounded_in_block(space)).any():
             mean, root = truncated(bounded, origin + first.shift, first.root)
             first = first._replace(shift=mean - origin, root=root)
-        nothing = Belief(jnp.zeros(0), jnp.zeros((0, 0)))
-        state, moved = carry_forward(nothing, (first, opening.state, defects[0]))
-        moves = jax.lax.scan(carry_forward, state, (policies, found.state, defects[1:]))[1]
+        moved, moves = smoothing.marginals(head, steps, first, conditionals)
         beliefs = Belief(points + _unpadded(moves.mean, length), moves.covariance)
         slopes = jnp.concatenate([found.residual, found.log_scale], axis=1)
         change = jnp.sum(each_step(times, slopes, moves.mean) ** 2)
@@ -186,12 +191,17 @@ def _solve(
             "origin": Belief(origin + moved.mean, moved.covariance),
             "points": beliefs,
             "factors": factors,
-            "doubt": each_step(spread, found.residual, moves.covariance)
+            "doubt": each_step(kalman.variances, found.residual, moves.covariance)
             if found.log_scale.size
             else last["doubt"],
             "change": change / (length * max(rows, 1)),
-            "linear": (found.stage.rows, found.residual, found.state, defects, opening.state),
-            "policies": ((origin, first), (points, policies)),
+            "linear": (
+                found.stage.rows,
+                found.residual,
+                head,
+                steps._replace(error=None, jacobian=None),
+            ),
+            "conditionals": ((origin, first), (points, conditionals)),
             "memories": memories,
         }
         if space.roles.relaxed:
@@ -215,21 +225,11 @@ def _solve(
 def _bend(
     space: Space, prepared: Prepared, steps: Any, found: dict[str, Any], normals: jax.Array
 ) -> jax.Array:
-    (rows, slopes, transitions, defects, opening) = found["linear"]
-    (origin, first), (points, policies) = found["policies"]
-
-    def step(state: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
-        policy, slope, defect, normal = inputs
-        deviation = policy.deviation(state, normal)
-        return defect + times(slope, deviation), deviation
-
+    rows, slopes, *linear = found["linear"]
+    (origin, first), (points, conditionals) = found["conditionals"]
     moved = _start_point(space, origin, first, normals[: len(origin)]) - origin
-    state = defects[0] + times(opening, moved)
-    deviations = jax.lax.scan(
-        step,
-        state,
-        (policies, transitions, defects[1:], normals[len(origin) :].reshape(policies.shift.shape)),
-    )[1]
+    later = normals[len(origin) :].reshape(conditionals.shift.shape)
+    deviations = smoothing.draw_path(linear[0], linear[1], moved, conditionals, later)
 
     def departure(step: Any, point: jax.Array, deviation: jax.Array, rows: Any, slope: Any) -> Any:
         memory, choice, time = step
@@ -295,7 +295,7 @@ def smooth(
     each = found["memories"], path.choice, _clock(space, length)
     reports = start_reports(space, prepared, static, found["origin"], bounded)
     if space.roles.relaxed:
-        about = found["policies"][1][0], found["points"], laws
+        about = found["conditionals"][1][0], found["points"], laws
         reports |= _over_steps(space, partial(_linear_reports, space, prepared), *each, *about)
     else:
         reports |= _over_steps(
@@ -310,15 +310,19 @@ def smooth(
         if columns.shape[1] == 2:
             parts = found["symbols"].equalized[:, columns - first].reshape(-1, *symbol.shape, 2)
             cleaned[symbol.name] = jax.lax.complex(parts[..., 0], parts[..., 1])
-    fit = Fit(opening, path.choice, found["policies"][0], found["policies"][1], laws)
+    fit = Fit(opening, path.choice, found["conditionals"][0], found["conditionals"][1], laws)
     return Account(fit, reports, cleaned, _bend(space, prepared, each, found, normals))
 
 
 def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any) -> Values:
-    """One joint draw. The program itself is run, with each step's noise steered by its policy."""
+    """One joint draw. The program itself is run, with each step's noise steered by its conditional."""
     space = LinearSpace(space.declaration) if _bounded_in_block(space).any() else space
     start, step = space.declaration.start, space.declaration.step
-    static, (origin, first), (points, policies) = space.opening(fit.opening), fit.start, fit.steps
+    static, (origin, first), (points, conditionals) = (
+        space.opening(fit.opening),
+        fit.start,
+        fit.steps,
+    )
     keys = jax.random.split(key, 2 + len(fit.laws))
     origin = _start_point(space, origin, first, jax.random.normal(keys[0], origin.shape))
     values, shown = space.at_start(
@@ -330,7 +334,7 @@ def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any
 
     def one(last: Any, inputs: Any) -> tuple[Any, Values]:
         (state, memory), (time, choice, normal, labels) = last, inputs
-        point = points[time] + take(policies, time).deviation(
+        point = points[time] + take(conditionals, time).deviation(
             state - points[time, : space.size], normal
         )
         sent = [
@@ -346,7 +350,7 @@ def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any
             )
         return tuple(space.step(prepared, memory, choice, time, point)[1:]), values | shown
 
-    normals = jax.random.normal(keys[1], policies.shift.shape)
+    normals = jax.random.normal(keys[1], conditionals.shift.shape)
     inputs = _clock(space, length), fit.choices, normals, labels
     return (
         values

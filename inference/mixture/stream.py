@@ -4,8 +4,6 @@ The last `lag` steps of a chunk are not yet decided. Their samples are kept with
 before them, and go through the filter again at the head of the next chunk.
 """
 
-import json
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,16 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import Belief, kalman, take
-from ..program import Data, Values, require_chunkable, takes_clock
-from ..results import Moments, replacing, stored_state
+from ..program import Data, Values
+from ..results import Moments, Stream
 from .bank import Bank
 from .lattice import forward, logsumexp, weigh_back
 from .posterior import MixturePosterior, checked
 from .receiver import Pass, Receiver, require_explained
 from .space import Declaration, Space, Stage
 from .survivors import Survivors
-
-FORMAT_VERSION = 1
 
 
 class _ResumedSpace(Space):
@@ -73,7 +69,7 @@ class _Resumed(Receiver):
         return Pass([*data, starts], bank, points, lattice, fitted, lattice.log_evidence)
 
 
-_resumed: WeakKeyDictionary[Receiver, _Resumed] = WeakKeyDictionary()
+_later: WeakKeyDictionary[Receiver, _Resumed] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -107,24 +103,20 @@ def _going_on(posterior: MixturePosterior, pause: int) -> Survivors:
     )
 
 
-class MixtureStream:
-    """A receiver that is given its data in chunks. Get one from `MixtureKalman.stream` or `resume`.
+class MixtureStream(Stream):
+    """The `Stream` of `MixtureKalman`. Its `steps` are those that have been decided.
 
     Memory is bounded by the chunk and the lag. A "fitted" site keeps the value that the first
     chunk gave it, so make that one long.
-
-    Attributes:
-        steps: How many have been decided.
-        log_evidence: Of those.
     """
+
+    _HEADER, _KIND = "mixture", "the saved state of a MixtureKalman stream"
 
     def __init__(
         self, model: Callable[..., Any], find: Callable[..., tuple[Receiver, Data]], lag: int
     ) -> None:
-        self._takes_clock, self._find, self._lag = takes_clock(model), find, lag
-        self.steps, self.log_evidence = 0, 0.0
-        self._plan: dict[str, str] = {}
-        self._checked: list[Receiver] = []
+        super().__init__(model)
+        self._find, self._lag = find, lag
         # Each as a list of arrays: the survivors and the fitted sites; by leaf of the arguments,
         # the samples that are not yet decided; and by site, what is known of those so far.
         self._state: dict[str, list[np.ndarray]] = {}
@@ -133,7 +125,7 @@ class MixtureStream:
 
     def _joined(self, args: Any, kwargs: Any) -> tuple[Any, dict[str, np.ndarray]]:
         """The arguments with the waiting samples put before them, and those that run along the steps."""
-        clock = {"first_step": np.asarray(self.steps)} if self._takes_clock else {}
+        clock = self._clock()
         paths, form = jax.tree.flatten_with_path((args, kwargs))
         leaves = {jax.tree_util.keystr(path): leaf for path, leaf in paths}
         names = list(self._waiting)
@@ -172,16 +164,12 @@ class MixtureStream:
         """
         arguments, timed = self._joined(args, kwargs)
         receiver, data = self._find(*arguments)
-        if receiver not in self._checked:
-            require_chunkable(receiver.structure, data)
-            self._checked = [receiver, *self._checked[:8]]
+        self._require_chunkable(receiver.structure, data)
         with jax.enable_x64():
             pause = max(receiver.structure.length - self._lag, 0)
             if self._state:
                 starts = self._survivors(receiver)
-                receiver = _resumed.get(receiver) or _resumed.setdefault(
-                    receiver, _Resumed(receiver)
-                )
+                receiver = _later.get(receiver) or _later.setdefault(receiver, _Resumed(receiver))
                 done = receiver.resume(data, starts, Belief(*self._state["fitted"]), pause)  # pyright: ignore
                 require_explained(done.lattice, self.steps)
             else:
@@ -210,31 +198,16 @@ class MixtureStream:
         """The last `lag` steps as they stand, for when no more will come. The stream is unchanged."""
         return Decided(self.steps, {name: Moments(*parts) for name, parts in self._tail.items()})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the state, atomically, as an `.npz` file for `MixtureKalman.resume`."""
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         groups = {"state": self._state, "waiting": self._waiting, "tail": self._tail}
-        header = {
-            "steps": self.steps,
-            "log_evidence": self.log_evidence,
-            "lag": self._lag,
-            "plan": self._plan,
-        }
-        header["arrays"] = {
-            kind: {k: len(v) for k, v in group.items()} for kind, group in groups.items()
-        }
+        counts = {kind: {k: len(v) for k, v in group.items()} for kind, group in groups.items()}
         arrays = [array for group in groups.values() for each in group.values() for array in each]
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, *arrays, format_version=FORMAT_VERSION, mixture=json.dumps(header))
+        return {"lag": self._lag, "arrays": counts}, {f"arr_{i}": x for i, x in enumerate(arrays)}
 
-    def _load(self, path: str | os.PathLike[str]) -> "MixtureStream":
-        kind = "the saved state of a MixtureKalman stream"
-        with stored_state(path, kind, FORMAT_VERSION) as stored:
-            header = json.loads(str(stored.pop("mixture")))
-            arrays = iter([stored[f"arr_{index}"] for index in range(len(stored))])
-            self._state, self._waiting, self._tail = (
-                {name: [next(arrays) for _ in range(count)] for name, count in group.items()}
-                for group in header["arrays"].values()
-            )
-            self.steps, self.log_evidence = int(header["steps"]), float(header["log_evidence"])
-            self._lag, self._plan = int(header["lag"]), header["plan"]
-        return self
+    def _restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        ordered = iter([arrays[f"arr_{index}"] for index in range(len(arrays))])
+        self._state, self._waiting, self._tail = (
+            {name: [next(ordered) for _ in range(count)] for name, count in group.items()}
+            for group in header["arrays"].values()
+        )
+        self._lag = int(header["lag"])

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Belief, batched, once, pack, put, take
-from .algebra import conditioned, iterated_update, times, whitener, zeros
+from ..backend import batched, once, times
+from ..numerics import Belief, pack, put, take, whitener
 from .propagation import Factors
 from .reports import step_reports
 from .screening import propagated_updates
 from .space import Linearised, Memory, Prepared, Space
+from .updating import conditioned, iterated_update, zeros
 
 SIGNATURE_SIZE = 8
 
@@ -222,8 +223,8 @@ def _are_near(state: Belief) -> jax.Array:
     if not len(covariance):
         return jnp.ones((len(deviations),) * 2, bool)
     # One part of a state may follow from the others, which the linearisation has not quite right.
-    whiten = whitener(covariance + np.eye(len(covariance)) * (1e-3 * covariance + 1e-30))[0]
-    return _pairwise(whiten(deviations.T)) < _NEAR
+    root = whitener(covariance + np.eye(len(covariance)) * (1e-3 * covariance + 1e-30))
+    return _pairwise(times(root, deviations.T)) < _NEAR
 
 
 def _merge(

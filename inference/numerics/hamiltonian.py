@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
+from ..backend import in_threads, to_numpy
 from .packing import select, take
-from .staging import Staged
+from .random import in_parts
 
 MAX_SIZE = 2500
 """The metric is a dense matrix, and beyond this size costs more than the gradients."""
@@ -32,13 +33,7 @@ class Hamiltonian:
     ) -> None:
         # Both programs differentiate the one trace of the model.
         self._log_density, self._parts = jax.jit(log_density), parts
-        self._curvature, self._move = Staged(self._hessian), Staged(self._trajectory)
-
-    def trace(self, points: np.ndarray, own: Any, common: Any) -> None:
-        """As `Staged.trace`, for `metric` and `move`."""
-        factor, random = np.eye(points.shape[1], dtype=points.dtype), np.random.default_rng(0)
-        self._curvature.trace(points[0], take(own, 0), common)
-        self._move.by_rows(self._parts, random, (points, own), common, factor, 1.0, 1, trace=True)
+        self._curvature, self._move = to_numpy(self._hessian), to_numpy(self._trajectory)
 
     def _hessian(self, vector: jax.Array, own: Any, common: Any) -> jax.Array:
         product = jax.linearize(lambda at: jax.grad(self._log_density)(at, own, common), vector)[1]
@@ -54,7 +49,7 @@ class Hamiltonian:
         size = points.shape[1]
         active = np.ones(size, bool) if active is None else active
         chosen = np.linspace(0, len(points) - 1, _CURVATURE_POINTS).astype(int)
-        each = self._curvature.each([(points[i], take(own, i), common) for i in chosen])
+        each = in_threads(self._curvature, [(points[i], take(own, i), common) for i in chosen])
         finite = [matrix for matrix in each if np.isfinite(matrix).all()] or [np.eye(size)]
         curvature = np.mean(finite, axis=0, dtype=float)[np.ix_(active, active)]
         # Where there is no curvature, as on a flat circle, the population gives the scale.
@@ -117,8 +112,8 @@ class Hamiltonian:
         step = min(1.0, 1.3 * points.shape[1] ** -0.25) if step is None else step
         for _ in range(count):
             leaps = int(np.clip(np.ceil(1.5 / step), 2, 10))
-            points, accepted = self._move.by_rows(
-                self._parts, random, (points, own), common, factor, step, leaps
+            points, accepted = in_parts(
+                self._move, self._parts, random, (points, own), common, factor, step, leaps
             )
             step = min(1.0, step * float(np.exp(1.5 * (accepted.mean() - 0.7))))
         return points, step

@@ -3,21 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-# The most terms that float32 may add one after the other.
-_LONGEST_SINGLE_SUM = 2**12
-
-
-def _running_total(terms: jax.Array) -> jax.Array:
-    """Of terms that are not negative. On a CPU a plain loop is quickest, to compile and to run."""
-    keeps_digits = terms.dtype != jnp.float32 or len(terms) <= _LONGEST_SINGLE_SUM
-    if keeps_digits and jax.default_backend() == "cpu":
-        return jax.lax.scan(lambda sum_, term: (sum_ + term,) * 2, terms.dtype.type(0), terms)[1]
-    # A parallel sum is rounded unevenly: it can dip, or rise at a term of zero.
-    return jax.lax.cummax(jnp.where(terms > 0, jnp.cumsum(terms, dtype=terms.dtype), 0))
+from ..backend import running_total
 
 
 def _cumulative(log_weights: jax.Array) -> jax.Array:
-    total = _running_total(jnp.exp(log_weights - jnp.max(log_weights)))
+    total = running_total(jnp.exp(log_weights - jnp.max(log_weights)))
     return total / total[-1]
 
 
@@ -32,7 +22,7 @@ def at_positions(log_weights: jax.Array, positions: jax.Array) -> jax.Array:
 def _from_totals(totals: jax.Array) -> jax.Array:
     """Ancestors, from the running total of the numbers of offspring."""
     ends = jnp.zeros(len(totals), jnp.int32).at[totals].add(1, mode="drop")
-    return _running_total(ends)
+    return running_total(ends)
 
 
 def systematic(key: jax.Array, log_weights: jax.Array) -> jax.Array:
@@ -82,7 +72,7 @@ def residual(key: jax.Array, log_weights: jax.Array) -> jax.Array:
     size = len(log_weights)
     expected = size * jax.nn.softmax(log_weights)
     whole = jnp.floor(expected)
-    totals = _running_total(whole.astype(jnp.int32))
+    totals = running_total(whole.astype(jnp.int32))
     remainder = jnp.where(jnp.any(expected > whole), jnp.log(expected - whole), log_weights)
     certain = jnp.arange(size) < totals[-1]
     return jnp.where(certain, _from_totals(totals), multinomial(key, remainder))

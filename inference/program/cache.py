@@ -13,12 +13,13 @@ from types import MethodType
 from typing import Any, Generic, TypeVar
 from weakref import WeakValueDictionary
 
+import numpy as np
 from jax.core import Tracer
 
 from ..errors import ProgramError
 from .periods import mark_phases
 from .priors import PriorCheck
-from .reading import Arguments, Data, confirmed, trace_digest
+from .reading import Arguments, Data, confirmed, is_complete, running_model, trace_digest
 from .structure import Structure, analyse
 
 Built = TypeVar("Built")
@@ -62,10 +63,15 @@ def _known(model: Callable[..., Any], arguments: Arguments) -> Structure | None:
         and each.signature == signature(each.arguments.traced)
     ]
     certain = (each for each in alike if each.digest is None or each in confirmed())
-    same = (each for each in alike if each.digest == digest(each.arguments.traced))
+    same = (
+        each
+        for each in alike
+        if is_complete(each.digest) and each.digest == digest(each.arguments.traced)
+    )
     return next(itertools.chain(certain, same), None)
 
 
+@running_model(validates=True)
 def _read(model: Callable[..., Any], arguments: Arguments) -> tuple[Structure, Data]:
     concrete = arguments.concrete()
     if (structure := _known(model, concrete)) is None:
@@ -86,15 +92,21 @@ def read(model: Callable[..., Any], keywords: dict[str, Any]) -> tuple[Structure
 
 
 class Cache(Generic[Built]):
-    """What `build` makes of the model's structure, for the last few that were asked for."""
+    """What `build` makes of the model's structure, for the last few that were asked for.
+
+    Attributes:
+        token: Stands for it, in the name of compiled code that all its entries share.
+    """
 
     def __init__(self, model: Callable[..., Any], build: Callable[[Structure], Built]) -> None:
         if not callable(model):
             raise ValueError(f"model must be a NumPyro program, not {model!r}.")
-        self._model, self._build = model, build
+        self._model, self._build, self.token = model, build, object()
         self._entries: dict[Structure, Built | ProgramError] = {}
 
+    @running_model(validates=True)
     def find(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Built, Data]:
+        """The data are copies: a result reads them again, when the caller may have changed its own."""
         structure, data = _read(self._model, Arguments.of(args, kwargs))
         if structure not in self._entries:
             try:
@@ -106,4 +118,4 @@ class Cache(Generic[Built]):
                 del self._entries[next(iter(self._entries))]
         if isinstance(built := self._entries[structure], ProgramError):
             raise copy.copy(built)
-        return built, data
+        return built, [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in data]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend import Compiled
 from .jaxprs import MIXED, Alignment, Dependence, affine_rule, alignment_rule, propagate
 from .structure import Structure
 
@@ -155,8 +156,7 @@ def _explore(
             out_axes=(None, 0),
         )(dict(configurations))
 
-    # Compiled ahead of time, so that it gives numbers even while the caller is being traced.
-    expand = jax.jit(branches).lower(blank).compile()
+    expand = Compiled(branches)
     states: list[list[np.ndarray]] = []
     numbers: dict[bytes, int] = {}
 

@@ -1,6 +1,5 @@
 """Finds the phases of a program: the sites that act on the observations, but only modulo 2π."""
 
-from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from ..numerics import compiled_probe, pack, real_size
+from ..backend import Compiled, Effort
+from ..numerics import pack, real_size
 from .reading import Chooser, Execution, gaussian_of, peel
 from .structure import Structure, Variable
 from .windows import Window, windows_of
 
 _STEPS = 4
-_KEPT_PROBES = 32
-
-_probes: dict[Hashable, Callable[..., Any]] = {}
 
 
 class _Chance(NamedTuple):
@@ -65,8 +62,9 @@ def _observation_laws(
     static = {name: value + shifts.get(name, 0) for name, value in start.values.items()}
 
     def step(carry: list[jax.Array], inputs: Any) -> tuple[list[jax.Array], jax.Array]:
-        time, chances = inputs
-        now = {name: shift * (time == 0) for name, shift in shifts.items()}
+        count, chances = inputs
+        time = window.times[count % len(window.times)]
+        now = {name: shift * (count == 0) for name, shift in shifts.items()}
         part: Execution = program.step(static, carry, time, _chooser(structure, chances), now)
         carry = list(part.carry)
         # A deterministic site's result is often ignored, and its argument carried instead.
@@ -75,7 +73,8 @@ def _observation_laws(
         laws = [site.base for site in part.sites.values() if site.observed]
         return carry, pack(jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(laws))
 
-    return jax.lax.scan(step, start.carry, (window.times, later))[1]
+    # A chunk that is too short repeats its steps: only a later step shows that a state is no phase.
+    return jax.lax.scan(step, start.carry, (jnp.arange(_STEPS), later))[1]
 
 
 def mark_phases(structure: Structure) -> None:
@@ -89,25 +88,19 @@ def mark_phases(structure: Structure) -> None:
     ]
     if not names or not structure.rotates():
         return
-    identity, steps = (
-        np.eye(len(names), dtype=jnp.result_type(float)),
-        min(_STEPS, structure.length),
-    )
+    identity = np.eye(len(names), dtype=jnp.result_type(float))
     shifts = np.concatenate([0 * identity[:1], identity, 2 * np.pi * identity])
     windows = windows_of(structure)
+    window = next(windows.cut(structure.arguments.data, min(_STEPS, structure.length)))
     arguments = (
-        next(windows.cut(structure.arguments.data, steps)),
+        window,
         _chances(structure.latent(static=True)),
-        _chances(structure.latent(static=False), steps),
+        _chances(structure.latent(static=False), _STEPS),
         dict(zip(names, shifts.T, strict=True)),
     )
-    label = id(structure.model), windows.identity, tuple(names), steps
-    if label not in _probes:
-        probe = jax.vmap(partial(_observation_laws, structure), (None, None, None, 0))
-        _probes[label] = compiled_probe(probe, *arguments)
-        if len(_probes) > _KEPT_PROBES:
-            del _probes[next(iter(_probes))]
-    laws = np.nan_to_num(np.asarray(_probes[label](*arguments)))
+    probe = jax.vmap(partial(_observation_laws, structure), (None, None, None, 0))
+    label = id(structure.model), windows.identity, tuple(names)
+    laws = np.nan_to_num(np.asarray(Compiled(probe, Effort.PROBE, label)(*arguments)))
     change = np.abs(laws[1:] - laws[0]).max(axis=(1, 2), initial=0).reshape(2, -1)
     for name, by_one, by_turn in zip(names, *change, strict=True):
         if by_turn < 1e-3 * by_one:

@@ -5,7 +5,6 @@ under the mask. The two agree on all other sites only if the element is padding:
 counts depends on it.
 """
 
-import warnings
 from typing import Any
 
 import jax
@@ -13,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from ..errors import FilterWarning, ProgramError
+from ..backend import Compiled
+from ..errors import ProgramError, announce
 from .reading import Chooser, Data, Execution, Program, Site, peel
 from .structure import Structure
 
@@ -100,8 +100,7 @@ class PriorCheck:
             sites = jax.vmap(lambda *rest: _probe(self._structure, data, *rest), (None, 0))
             return jax.vmap(sites, (0, None))(jnp.arange(_TRIALS), chosen).any(axis=0)
 
-        # Compiled ahead of time, so that it gives numbers even while the caller is being traced.
-        self._compiled = self._compiled or jax.jit(probe).lower(data).compile()
+        self._compiled = self._compiled or Compiled(probe)
         results = np.asarray(self._compiled(data))
         for name, (hidden, matters) in zip(self._masked, results, strict=True):
             if matters:
@@ -111,11 +110,9 @@ class PriorCheck:
                     "jnp.where. To leave out a sample, mask only its observation."
                 )
             if hidden and self._structure.variables[name].discrete:
-                warnings.warn(
+                announce(
                     f"The masked elements of site {name!r} are padding, and log_evidence leaves "
-                    "them out. A sum over NumPyro's log_density would count each of their outcomes.",
-                    FilterWarning,
-                    stacklevel=2,
+                    "them out. A sum over NumPyro's log_density would count each of their outcomes."
                 )
 
     def _check_range(self, data: Data) -> None:
@@ -139,11 +136,9 @@ class PriorCheck:
 def _warn_if_out_of_range(name: str, law: Any, dtype: Any) -> None:
     concentration = float(np.min(np.asarray(law.concentration)))
     if (share := float(np.finfo(dtype).tiny) ** concentration) > _SHARE_OUT_OF_RANGE:
-        warnings.warn(
+        announce(
             f"The prior of site {name!r} is too vague to draw from: about {share:.1%} of the draws "
             f"of {type(law).__name__} with concentration {concentration:g} are zero or infinite "
             f"in {np.dtype(dtype)}, which can make densities undefined. Take a prior that spans "
-            "the decades you think possible, such as LogUniform(1e-6, 1e6).",
-            FilterWarning,
-            stacklevel=2,
+            "the decades you think possible, such as LogUniform(1e-6, 1e6)."
         )

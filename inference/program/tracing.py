@@ -5,7 +5,6 @@ inputs an output reads, which work is the same in every step, and where an index
 """
 
 from collections.abc import Callable, Collection, Mapping
-from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,87 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Var
 
-from ..numerics import equations as parts, once
+from ..backend import equations as parts, replay_stored
 from .jaxprs import alignment_rule, propagate
 from .reading import part_digest
 
 needed, variables = parts.needed, parts.variables
-
-_TINY = 16  # elements of a factor
-
-
-@jax.custom_jvp
-def _stored(value: jax.Array) -> jax.Array:
-    """`once`, for a value and its slopes. Else XLA computes them again for every listed outcome."""
-    if jnp.iscomplexobj(value):
-        return jax.lax.complex(once(value.real), once(value.imag))
-    return once(value)
-
-
-_stored.defjvps(lambda tangent, *_: _stored(tangent))
-
-
-@jax.custom_jvp
-def _exp(value: jax.Array) -> jax.Array:
-    return _stored(jnp.exp(value))
-
-
-@jax.custom_jvp
-def _sin(value: jax.Array) -> jax.Array:
-    return _stored(jnp.sin(value))
-
-
-@jax.custom_jvp
-def _cos(value: jax.Array) -> jax.Array:
-    return _stored(jnp.cos(value))
-
-
-_exp.defjvps(lambda tangent, result, _: tangent * result)
-_sin.defjvps(lambda tangent, _, value: tangent * _cos(value))
-_cos.defjvps(lambda tangent, _, value: -tangent * _sin(value))
-# XLA takes a sine for cheap, and would compute it again for every element of a Jacobian.
-_STORED_RESULTS = {"exp": _exp, "sin": _sin, "cos": _cos}
-
-
-def _is_tiny_product(equation: Any) -> bool:
-    if equation.primitive.name != "dot_general":
-        return False
-    (summed, _), (shared, _) = equation.params["dimension_numbers"]
-    sizes = [each.aval.size for each in equation.invars]
-    return len(summed) == 1 and not shared and 0 < min(sizes) <= max(sizes) <= _TINY
-
-
-def _by_terms(equation: Any, left: Any, right: Any) -> jax.Array:
-    """A matrix product as a sum of terms, which stay elementwise over a batch of hypotheses."""
-    ((first,), (second,)), result = (
-        equation.params["dimension_numbers"][0],
-        equation.outvars[0].aval,
-    )
-    left, right = jnp.moveaxis(left, first, 0), jnp.moveaxis(right, second, 0)
-    left = left.reshape(left.shape + (1,) * (right.ndim - 1)).astype(result.dtype)
-    return reduce(jnp.add, map(jnp.multiply, left, right.astype(result.dtype)))
-
-
-def _evaluate(
-    equations: list[Any], known: dict[Var, Any], wanted: Any, late: Collection[Var] = ()
-) -> Any:
-    late, early = set(late), set()
-    read = partial(parts.atom_value, known=known)
-    for equation in needed(equations, jax.tree.leaves(wanted), known)[0]:
-        primitive, inputs = equation.primitive, variables(equation.invars)
-        if late.isdisjoint(inputs):
-            early.update(out for out in equation.outvars if out.aval.dtype.kind in "fc")
-        else:
-            late.update(equation.outvars)
-            known |= {each: _stored(known[each]) for each in inputs if each in early}
-            early.difference_update(inputs)
-        values, stored = list(map(read, equation.invars)), _STORED_RESULTS.get(primitive.name)
-        if stored is None and _is_tiny_product(equation):
-            stored = partial(_by_terms, equation)
-        results = [stored(*values)] if stored else parts.apply(equation, values)
-        for variable, result in zip(equation.outvars, results, strict=True):
-            known.setdefault(variable, result)
-    return jax.tree.map(lambda atom: jnp.asarray(read(atom)), wanted)
 
 
 def widened_type(dtype: Any) -> Any:
@@ -133,7 +56,7 @@ class Traced:
         """Does the work that all steps share."""
         pairs = zip(jax.tree.leaves(self._fixed), jax.tree.leaves(fixed), strict=True)
         known = self._constants | {each: jnp.asarray(leaf, each.aval.dtype) for each, leaf in pairs}
-        return _evaluate(self._once, known, self._prepared)
+        return replay_stored(self._once, known, self._prepared)
 
     def padded(self, prepared: list[jax.Array], clock: Var, length: int) -> list[jax.Array]:
         """With `length` rows in each array of which a step reads only the row `clock`."""
@@ -174,7 +97,7 @@ class Traced:
         known = dict(zip(self._prepared, prepared, strict=True))
         for variable, value in given.items():
             known[variable] = jnp.asarray(value, variable.aval.dtype)  # pyright: ignore
-        return jax.tree.map(_widened, _evaluate(self._each, known, wanted, late))
+        return jax.tree.map(_widened, replay_stored(self._each, known, wanted, late))
 
     def reads(self, wanted: Any, given: Collection[Var] = ()) -> set[Var]:
         """Every variable on the way to `wanted`, if those `given` need not be computed."""

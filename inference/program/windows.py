@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import compiled_probe, equations, on_host
+from ..backend import Compiled, Effort, equations
+from ..numerics import on_host
 from .reading import Data, Execution, Program, Scan, part_digest
 from .structure import Structure
 
@@ -121,7 +122,7 @@ class Windows:
         closed, rows = jax.make_jaxpr(inputs, return_shape=True)(data)
         self.row_size = sum(math.prod(like.shape[1:]) for like in rows.values())
         self._closed, self._indices = closed, sorted(rows)
-        self._inputs, self._compiled = inputs, None
+        self._compiled = Compiled(inputs, Effort.PROBE)
         one = {
             i: jax.ShapeDtypeStruct((1, *like.shape[1:]), like.dtype) for i, like in rows.items()
         }
@@ -130,7 +131,6 @@ class Windows:
     def _inputs_of(self, data: Data) -> dict[int, np.ndarray]:
         jaxpr = self._closed.jaxpr
         if equations.needed(jaxpr.eqns, jaxpr.outvars)[0]:
-            self._compiled = self._compiled or compiled_probe(self._inputs, data)
             return on_host(self._compiled(data))
         # The scan takes its arrays as they are, so nothing needs compiling.
         values = [*self._closed.consts, *data]

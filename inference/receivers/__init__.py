@@ -9,11 +9,19 @@ paper adds, and the detectors that they share.
 from .catalogue import (
     NAMES as NAMES,
     Model as Model,
+    find_receiver as find_receiver,
     find_system as find_system,
     units_of as units_of,
 )
+from .choice import (
+    Ladder as Ladder,
+    Trial as Trial,
+    shared_grid as shared_grid,
+    shared_mixture as shared_mixture,
+)
 from .declared import METHODS as METHODS, DeclaredSystem as DeclaredSystem
 from .link import link_of as link_of
+from .outputs import decisions as decisions, outputs as outputs
 from .running import (
     Estimate,
     checked_samples as checked_samples,
@@ -23,12 +31,16 @@ from .running import (
 from .system import (
     Arrays as Arrays,
     Batch as Batch,
+    Burst as Burst,
     Bursts,
     Received,
+    Receiver as Receiver,
     Settings as Settings,
     System,
     draw_sites as draw_sites,
     nearest_name as nearest_name,
+    shared_filter as shared_filter,
+    shared_reference as shared_reference,
     split_settings as split_settings,
 )
 from .user import UserSystem as UserSystem

@@ -1,25 +1,15 @@
 """The zoo's systems by name."""
 
-import importlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ... import models
-from .system import System, nearest_name
+from ..results import Engine
+from ..systems import NAMES, zoo_system
+from .declared import DeclaredSystem
+from .system import Receiver, System, nearest_name
 from .user import UserSystem, load
-
-_MODULES = {
-    "blind-cfo": "single_carrier.blind_cfo",
-    "drifting-carrier": "single_carrier.drifting_carrier",
-    "phase-noise": "single_carrier.phase_noise",
-    "ofdm": "ofdm.system",
-    "mimo-ofdma": "mimo_ofdma.system",
-    "direct-conversion": "single_carrier.direct_conversion",
-    "fading-carrier": "single_carrier.fading_carrier",
-}
-"""Where each model's `SYSTEM` is. A module is imported when it is asked for."""
-
-NAMES = tuple(_MODULES)
 
 Model = str | Callable[..., Any] | System
 
@@ -38,10 +28,18 @@ def find_system(model: Model) -> System:
         raise ValueError(f"Name the function too, as in {model}:function.")
     if model not in NAMES:
         raise ValueError(f"There is no model {model!r}; {nearest_name(model, NAMES)}")
-    return importlib.import_module(f".{_MODULES[model]}", __package__).SYSTEM
+    return zoo_system(model)
 
 
 def units_of(model: Callable[..., Any]) -> dict[str, str]:
     """The units of a program's sites. Those of a user's own program are unknown."""
     own = [name for name in NAMES if getattr(models, name.replace("-", "_")) is model]
     return find_system(own[0]).units if own else {}
+
+
+def find_receiver(system: System, method: str | Engine) -> Receiver:
+    """The system's receiver of that name, or the one that runs an engine."""
+    if not isinstance(method, Engine):
+        return system.methods[method]
+    declared = system if isinstance(system, DeclaredSystem) else UserSystem(system.model)
+    return partial(declared.receive, method)

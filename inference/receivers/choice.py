@@ -1,6 +1,5 @@
 """Which algorithm gives a burst's posterior, and why."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -8,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..errors import FilterError, FilterWarning, ProgramError
+from ..errors import FilterError, ProgramError, announce, collected_problems
 from ..grid import Grid
 from ..mixture import MixtureKalman, has_lost_lock, is_crowded
-from ..results import Result
-from ..smc import SMC
+from ..program import count_configurations, read
+from ..results import Engine, Result, solve
 from .system import Settings
 
 _WIDENING, _WIDE_ENOUGH = 4, 64
@@ -34,22 +33,42 @@ def shared_mixture(model: Callable[..., Any], num_survivors: int) -> MixtureKalm
     return MixtureKalman(model, num_survivors)
 
 
-class _Trial(NamedTuple):
-    """A result with its warnings, which count only if it is the one that is kept."""
+class Trial(NamedTuple):
+    """An engine's result with its problems, which count only if it is kept; or else its error."""
 
     posterior: Any
-    caught: list[warnings.WarningMessage]
+    problems: list[str]
+    error: ProgramError | FilterError | None = None
 
     @classmethod
-    def of(cls, run: Callable[[], Result]) -> "_Trial":
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FilterWarning)
-            return cls(run(), caught)
+    def of(cls, engine: Engine, key: jax.Array, keywords: Settings) -> "Trial":
+        try:
+            with collected_problems() as problems:
+                return cls(solve(engine, key, **keywords), problems)
+        except (ProgramError, FilterError) as error:
+            return cls(None, [], error)
 
-    def kept(self, reason: str) -> tuple[Result, str]:
-        for each in self.caught:
-            warnings.warn(each.message, stacklevel=2)
-        return self.posterior, reason
+    def kept(self, reason: str) -> Result:
+        if self.error:
+            raise self.error
+        announce(*self.problems)
+        self.posterior.algorithm += f", since {reason}"
+        return self.posterior
+
+
+class Ladder(NamedTuple):
+    """The engines for one model, in the order in which they are tried."""
+
+    exact: Engine
+    mixtures: list[Engine]
+    particles: Engine | None
+
+    @classmethod
+    def of(cls, model: Callable[..., Any], survivors: int, smc: Engine | None) -> "Ladder":
+        widths = [survivors]
+        while widths[-1] < _WIDE_ENOUGH:
+            widths.append(_WIDENING * widths[-1])
+        return cls(shared_grid(model, True), [shared_mixture(model, n) for n in widths], smc)
 
 
 def _clause(error: Exception) -> str:
@@ -57,21 +76,19 @@ def _clause(error: Exception) -> str:
     return text if text.startswith("MixtureKalman") else text[0].lower() + text[1:]
 
 
-def _try_grid(model: Callable[..., Any], keywords: Settings, cost: int) -> _Trial | str:
+def _try_grid(grid: Engine, key: jax.Array, keywords: Settings) -> Trial | str:
     """The exact result, or why there is none to use."""
-    if cost > _QUICK_GRID:
+    structure = read(grid.model, keywords)[0]
+    symbols = [v for v in structure.latent(static=False) if v.outcomes is not None]
+    if structure.length * count_configurations(symbols, jointly=True) > _QUICK_GRID:
         return "a grid would be slow"
-    try:
-        trial = _Trial.of(lambda: shared_grid(model, True).run(**keywords))
-    except ProgramError:
-        return "its unknowns do not fit on a grid"
-    except FilterError as error:
-        return _clause(error)
-    if trial.posterior.problem:
-        return f"on a grid {trial.posterior.problem}"
-    laws = [
-        m.probabilities for m in trial.posterior.smoothed().values() if m.probabilities is not None
-    ]
+    found, _, error = trial = Trial.of(grid, key, keywords)
+    if error:
+        is_refused = isinstance(error, ProgramError)
+        return "its unknowns do not fit on a grid" if is_refused else _clause(error)
+    if found.problem:
+        return f"on a grid {found.problem}"
+    laws = [m.probabilities for m in found.smoothed().values() if m.probabilities is not None]
     # Much noise also leaves every symbol in doubt, but not between two that are equally likely.
     pairs = [np.sort(law, axis=-1)[..., -2:] for law in laws if law.shape[-1] > 1]
     if any(np.mean(pair[..., 0] > _TIED * pair[..., 1]) > 0.9 for pair in pairs):
@@ -79,63 +96,52 @@ def _try_grid(model: Callable[..., Any], keywords: Settings, cost: int) -> _Tria
     return trial
 
 
-def _try_mixture(
-    model: Callable[..., Any], keywords: Settings, survivors: int
-) -> tuple[_Trial, int]:
-    """The result with as many survivors as it needs, from `survivors` up, and their number."""
+def _is_worse(trial: Trial, than: Result) -> bool:
+    return trial.posterior.log_evidence < than.log_evidence - _CLEARLY_WORSE
 
-    def trial(count: int) -> tuple[_Trial, int]:
-        return _Trial.of(lambda: shared_mixture(model, count).run(**keywords)), count
 
-    kept = trial(survivors)
-    while "survivors" in (found := kept[0].posterior).plan.values() and kept[1] < _WIDE_ENOUGH:
+def _try_mixtures(mixtures: list[Engine], key: jax.Array, keywords: Settings) -> Trial:
+    """The result with as many survivors as it needs."""
+    kept = Trial.of(mixtures[0], key, keywords)
+    for engine in mixtures[1:]:
+        if kept.error or "survivors" not in (found := kept.posterior).plan.values():
+            break
         if not (has_lost_lock(found) or is_crowded(found)):
             break
-        wider = trial(_WIDENING * kept[1])
-        if wider[0].posterior.log_evidence < found.log_evidence - _CLEARLY_WORSE:
+        if (wider := Trial.of(engine, key, keywords)).error or _is_worse(wider, found):
             break
         kept = wider
     return kept
 
 
-def best_posterior(
-    model: Callable[..., Any],
-    key: jax.Array,
-    keywords: Settings,
-    grid_cost: int,
-    num_survivors: int,
-    smc: SMC | None,
-) -> tuple[Result, str]:
-    """The grid where that is exact and quick, else the mixture, else `smc`; and a sentence on why.
+class Best(Engine):
+    """The grid where that is exact and quick, else the mixture, else the particle filter.
 
-    Args:
-        grid_cost: The steps times the joint outcomes of one.
-        smc: None keeps the mixture's result, with its warning, where it fails its check.
+    Without particles in its ladder it keeps the mixture's result, with its warning, where that fails.
     """
-    exact = _try_grid(model, keywords, grid_cost)
-    if isinstance(exact, _Trial):
-        return exact.kept("exact, since one real unknown fits on a grid")
-    try:
-        mixture, survivors = _try_mixture(model, keywords, num_survivors)
-    except (ProgramError, FilterError) as error:
-        if smc is None:
-            raise
-        return smc.run(key, **keywords), f"smc, since {_clause(error)}"
 
-    found, chosen = mixture.posterior, f"mixture-kalman with {survivors} survivors, since {exact}"
-    roles = set(found.plan.values())
-    # Particles cannot list a block either; and symbols survive a posterior that is merely curved.
-    # Where the noise leaves too many rivals to keep, particles would be as crowded, and take minutes.
-    fails = has_lost_lock(found) or found.problem and "survivors" not in roles
-    if smc is None or not fails or "propagated" in roles:
-        return mixture.kept(chosen)
-    try:
-        particles = _Trial.of(lambda: smc.run(key, **keywords))
-    except (ProgramError, FilterError) as error:
-        return mixture.kept(f"{chosen}; it fails its check, but so does smc: {_clause(error)}")
-    if (
-        has_lost_lock(found)
-        and particles.posterior.log_evidence < found.log_evidence - _CLEARLY_WORSE
-    ):
-        return mixture.kept(f"{chosen}; it fails its check, but smc explains the samples worse")
-    return particles.kept(f"smc, since mixture-kalman fails its check: {found.problem}")
+    name = "best"
+
+    def __init__(self, ladder: Ladder) -> None:
+        self.model, self._ladder = ladder.exact.model, ladder
+
+    def run(self, key: jax.Array, /, **keywords: Any) -> Result:  # pyright: ignore[reportIncompatibleVariableOverride]
+        grid, mixtures, smc = self._ladder
+        if isinstance(exact := _try_grid(grid, key, keywords), Trial):
+            return exact.kept("one real unknown fits there")
+        found, _, error = mixture = _try_mixtures(mixtures, key, keywords)
+        if smc is None:
+            return mixture.kept(exact)
+        if error:
+            return Trial.of(smc, key, keywords).kept(_clause(error))
+        roles = set(found.plan.values())
+        # Particles cannot list a block either; and symbols survive a posterior that is merely curved.
+        # Where the noise leaves too many rivals to keep, particles would be as crowded, and take minutes.
+        fails = has_lost_lock(found) or found.problem and "survivors" not in roles
+        if not fails or "propagated" in roles:
+            return mixture.kept(exact)
+        if error := (particles := Trial.of(smc, key, keywords)).error:
+            return mixture.kept(f"{exact}; it fails its check, but so does smc: {_clause(error)}")
+        if has_lost_lock(found) and _is_worse(particles, found):
+            return mixture.kept(f"{exact}; it fails its check, but smc explains the samples worse")
+        return particles.kept(f"mixture-kalman fails its check: {found.problem}")

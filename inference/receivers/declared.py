@@ -1,6 +1,5 @@
 """The receivers that any program gets from its declaration alone."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -11,22 +10,25 @@ import numpy as np
 from numpyro import handlers
 
 from ...models import Constellation
-from ..errors import FilterWarning, ProgramError
-from ..mixture import MixturePosterior, equalized_of, is_ambiguous
-from ..program import Structure, count_configurations, read, unedited
-from ..results import Moments, Result, moments
+from ..errors import ProgramError, collected_problems
+from ..program import Structure, read, unedited
+from ..results import (
+    Engine,
+    Moments,
+    Result,
+    described_call,
+    equalized_of,
+    moments,
+    solve,
+    with_particles,
+)
 from ..smc import SMC
-from .choice import best_posterior, shared_grid, shared_mixture
-from .detection import decisions
+from .choice import Best, Ladder, shared_grid, shared_mixture
 from .link import link_of
+from .outputs import main_source, outputs
 from .system import Arrays, Bursts, Received, Receiver, Settings, System
 
 METHODS = ("best", "smc", "mixture-kalman", "exact")
-
-
-def _main_source(names: Any) -> str | None:
-    """The source whose decisions are called `symbols`."""
-    return "symbol" if "symbol" in names else next(iter(names), None)
 
 
 def _summaries(posterior: Result, key: jax.Array, structure: Structure) -> dict[str, Moments]:
@@ -37,6 +39,8 @@ def _summaries(posterior: Result, key: jax.Array, structure: Structure) -> dict[
     ]
     if missing:
         draws, even = posterior.sample(key), jnp.full(1000, 1e-3)
+        if lacking := [v.name for v in missing if v.name not in draws]:
+            raise ValueError(f"{posterior.algorithm} gives no posterior of site {lacking[0]!r}.")
         found |= {v.name: jax.device_get(moments(v, even, draws[v.name])) for v in missing}
     return found
 
@@ -76,59 +80,45 @@ class DeclaredSystem(System):
         """All that the receivers give to the model."""
         return self.fill_in(received, settings) | {"received": received}
 
-    def solve(
-        self, method: str, key: jax.Array, keywords: Settings, num_particles: int | None
-    ) -> tuple[Result, str]:
-        """One burst's posterior, and the algorithm that gave it."""
+    def engine(self, method: str, num_particles: int | None) -> Engine:
+        """The engine behind one of `METHODS`."""
         if method == "exact":
-            return shared_grid(self.model, False).run(**keywords), method
+            return shared_grid(self.model, False)
         if method == "mixture-kalman":
-            return shared_mixture(self.model, self.num_survivors).run(**keywords), method
+            return shared_mixture(self.model, self.num_survivors)
         smc = self.filter("smc", num_particles)
         if method == "smc":
-            return smc.run(key, **keywords), method
-        structure = read(self.model, keywords)[0]
-        symbols = [v for v in structure.latent(static=False) if v.outcomes is not None]
-        cost = structure.length * count_configurations(symbols, jointly=True)
-        fallback = smc if self.smc_takes_over else None
-        return best_posterior(self.model, key, keywords, cost, self.num_survivors, fallback)
+            return smc
+        return Best(Ladder.of(self.model, self.num_survivors, smc if self.smc_takes_over else None))
 
     def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
         """Every site's smoothed moments, and for a `data_symbol` the decisions."""
         structure, data = read(self.model, keywords)
-        found, link, arrays = _summaries(posterior, key, structure), link_of(structure), {}
+        found, link = _summaries(posterior, key, structure), link_of(structure)
+        arrays, known, equalized = {"log_evidence": np.asarray(posterior.log_evidence)}, {}, {}
         if link.alphabets:
             sites = {name: summary.mean for name, summary in found.items()}
             for site in structure.latent():
                 if site.outcomes is not None:
                     sites[site.name] = site.outcomes[found[site.name].probabilities.argmax(-1)]
             known, equalized = link.equalize(data, sites)
-            is_mixture = isinstance(posterior, MixturePosterior)
-            for name, values in equalized_of(posterior).items() if is_mixture else ():
+            for name, values in equalized_of(posterior).items():
                 equalized[name] = np.where(np.isnan(values), known.get(name, np.nan), values)
-            for name, alphabet in link.alphabets.items():
-                own = decisions(found[name].probabilities, alphabet, known[name])
-                own |= {"equalized": equalized[name]} if name in equalized else {}
-                prefix = "" if name == _main_source(link.alphabets) else f"{name}_"
-                arrays |= {prefix + label: values for label, values in own.items()}
-            arrays["ambiguous"] = np.asarray(is_mixture and is_ambiguous(posterior))
-        arrays["log_evidence"] = np.asarray(posterior.log_evidence)
-        for name, summary in found.items():
-            if self.keeps_labels or name not in link.alphabets:
-                arrays |= {name: summary.mean, f"{name}_sd": summary.sd}
-                if summary.probabilities is not None:
-                    arrays[f"{name}_probabilities"] = summary.probabilities
-        return arrays
+            arrays["ambiguous"] = np.asarray(bool(posterior.ambiguous))
+        return arrays | outputs(found, link.alphabets, known, equalized, False, self.keeps_labels)
 
-    def receive(self, method: str, bursts: Bursts) -> Received:
-        results, notes = [], []
+    def receive(self, method: str | Engine, bursts: Bursts) -> Received:
+        count, results, notes = bursts.num_particles, [], []
+        engine = (
+            self.engine(method, count) if isinstance(method, str) else with_particles(method, count)
+        )
         with unedited():
             for key, received, settings in bursts:
                 filter_key, smoother_key = jax.random.split(key)
                 keywords = self.keywords(received, settings)
-                posterior, note = self.solve(method, filter_key, keywords, bursts.num_particles)
+                posterior = solve(engine, filter_key, **keywords)
                 results.append((self.arrays(posterior, smoother_key, keywords), posterior))
-                notes.append(note)
+                notes.append(f"{posterior.algorithm}\n{described_call(self.model, keywords)}")
         return Received.stack(results, notes)
 
     def with_true_sites(self, bursts: Bursts, truth: Arrays) -> Received:
@@ -136,9 +126,8 @@ class DeclaredSystem(System):
         genie, results = DeclaredSystem(), []
         genie.model, genie.keeps_labels = _told(self.model), self.keeps_labels
         genie.num_particles = self.num_particles
-        with unedited(), warnings.catch_warnings():
+        with unedited(), collected_problems():
             # True values are no receiver's estimates, and their fit says nothing of one.
-            warnings.simplefilter("ignore", FilterWarning)
             for index, (key, received, settings) in enumerate(bursts):
                 keywords = self.fill_in(received, settings) | {"received": received}
                 latent = read(self.model, keywords)[0].latent()
@@ -146,9 +135,9 @@ class DeclaredSystem(System):
                     v.name: truth[v.name][index] for v in latent if not v.discrete
                 }
                 try:
-                    posterior = genie.solve("mixture-kalman", key, keywords, None)[0]
+                    posterior = solve(genie.engine("mixture-kalman", None), key, **keywords)
                 except ProgramError:
-                    posterior = genie.solve("smc", key, keywords, bursts.num_particles)[0]
+                    posterior = solve(genie.engine("smc", bursts.num_particles), key, **keywords)
                 results.append((genie.arrays(posterior, key, keywords), None))
         return Received.stack(results)
 
@@ -165,12 +154,12 @@ class DeclaredSystem(System):
 
     def alphabet(self, settings: Settings) -> Constellation | None:
         link = self._sources(settings)[0]
-        main = _main_source(link.alphabets) if link else None
+        main = main_source(link.alphabets) if link else None
         return link.alphabets[main] if main else super().alphabet(settings)
 
     def truth(self, sites: Arrays, settings: Settings) -> Arrays:
         link, data = self._sources(settings)
-        if (main := _main_source(link.alphabets) if link else None) is None:
+        if (main := main_source(link.alphabets) if link else None) is None:
             return sites
         known = link.known(data, sites)[main]
         symbols = np.where(np.isnan(known), link.alphabets[main].points[sites[main]], known)
@@ -183,7 +172,7 @@ class DeclaredSystem(System):
             for index, (_, received, settings) in enumerate(bursts):
                 structure, data = read(self.model, settings | {"received": received})
                 link = link_of(structure)
-                if (main := _main_source(link.alphabets)) is None:
+                if (main := main_source(link.alphabets)) is None:
                     return super().data_mask(bursts, truth)
                 sites = {name: values[index] for name, values in truth.items()}
                 masks.append(np.isnan(link.known(data, sites)[main]))

@@ -10,16 +10,8 @@ import numpy as np
 
 from ...models import Constellation
 from ...models.blocks import source_of
-from ..numerics import (
-    Kept,
-    as_real,
-    in_few_kernels,
-    on_host,
-    pack,
-    padded_length,
-    quickly_compiled,
-    unpack,
-)
+from ..backend import Compiled, Effort, padded_length, times
+from ..numerics import as_real, linearise, on_host, pack, unpack, whitener
 from ..program import Data, Execution, Site, Structure, Traced, Values
 from .system import Arrays
 
@@ -30,16 +22,6 @@ def _error(site: Site) -> jax.Array:
     if site.gaussian is not None:
         return site.residual()
     return pack([jnp.nan_to_num(site.value - getattr(site.base, "loc", site.value))])
-
-
-def _solved(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """For one complex symbol, LAPACK would take many times as long as all the rest of a step."""
-    if len(vector) != 2:
-        return jnp.linalg.solve(matrix, vector)
-    (a, b), (c, d) = matrix
-    return jnp.stack([d * vector[0] - b * vector[1], a * vector[1] - c * vector[0]]) / (
-        a * d - b * c
-    )
 
 
 class Link:
@@ -58,13 +40,13 @@ class Link:
         self._room, self._digest = padded_length(structure.length), None
         if (start := self._start.digest()) is not None:
             self._digest = self._step.digest(start, [v.static for v in structure.latent()])
-        self._prepare = quickly_compiled(self._prepared)
+        self._prepare = Compiled(self._prepared)
         self._known = self._compiled("known", {})
         self._equalized = self._compiled("equalized", self._sent_points())
 
-    def _compiled(self, name: str, sent: dict[str, Any]) -> Kept:
-        function = in_few_kernels(partial(self._replay, sent))
-        return Kept(function, self._digest and f"{self._digest} {name} {self._room}")
+    def _compiled(self, name: str, sent: dict[str, Any]) -> Compiled:
+        label = self._digest and f"{self._digest} {name} {self._room}"
+        return Compiled(partial(self._replay, sent), Effort.KERNEL, label)
 
     def _prepared(self, data: Data) -> Any:
         step = self._step
@@ -113,13 +95,14 @@ class Link:
             given |= dict(zip(leaves, carry, strict=True)) | {clock: time}
 
             def solved(variable: Any) -> jax.Array:
-                def errors(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+                def errors(vector: jax.Array) -> tuple[jax.Array, None]:
                     free = {variable: unpack(vector, [variable.aval])[0]}
-                    return (step(prepared, given | free, step.outputs["errors"]),) * 2
+                    return step(prepared, given | free, step.outputs["errors"]), None
 
                 vector = as_real(step(prepared, given, variable)).ravel()
-                slope, error = jax.jacfwd(errors, has_aux=True)(vector)
-                change = _solved(slope.T @ slope, error @ slope)
+                error, jacobian, _ = linearise(errors, vector)[0]
+                root = whitener(times(jacobian.T, jacobian))
+                change = times(root.T, times(root, times(jacobian.T, error)))
                 return unpack(vector - change, [variable.aval])[0]
 
             carry, known = step(prepared, given, (step.outputs["carry"], step.outputs["known"]))
@@ -129,7 +112,7 @@ class Link:
         known, equalized = jax.lax.scan(one, first[0], (jnp.arange(self._room), moving))[1]
         return first[1] | known, equalized
 
-    def _run(self, compiled: Kept, data: Data, sites: Arrays) -> tuple[Arrays, Arrays]:
+    def _run(self, compiled: Compiled, data: Data, sites: Arrays) -> tuple[Arrays, Arrays]:
         """A site that `sites` lack, as a truth does the samples, is zero; and so is the padding."""
         variables, steps, latent = self._structure.variables, slice(self._structure.length), {}
         for v in self._structure.latent():

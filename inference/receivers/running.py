@@ -1,17 +1,17 @@
 """Runs a system's receiver on samples, or its declaration without them."""
 
-import warnings
 from collections import Counter, deque
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import expit
 
-from ..errors import FilterWarning
-from ..results import TIME, dataset, datasets, inference_data
-from .catalogue import Model, find_system
+from ..errors import announce
+from ..results import TIME, Engine, dataset, datasets, described_call, inference_data
+from .catalogue import Model, find_receiver, find_system
 from .system import Burst, Bursts, Received, Settings, System, split_settings
 
 _checked: deque[Any] = deque(maxlen=32)
@@ -96,12 +96,15 @@ class Estimate(Mapping[str, np.ndarray]):
         return f"Estimate({', '.join(f'{name}: {array.shape}' for name, array in self.items())})"
 
     def explain(self) -> str:
-        """Which algorithm the method chose and why, with a line for each different answer."""
-        notes = Counter(self._result.notes)
-        return "\n".join(
-            note + f" ({count} of {notes.total()} bursts)" * (len(notes) > 1)
-            for note, count in notes.items()
-        )
+        """The algorithm that ran and why; and in a second line the model, with the settings it got.
+
+        In a batch, each algorithm has those of the first burst that it ran on.
+        """
+        notes = [note.partition("\n") for note in self._result.notes]
+        counts, calls = Counter(each[0] for each in notes), {a: b for a, _, b in notes[::-1]}
+        share = " ({} of {} bursts)" * (len(counts) > 1)
+        parts = ((a + share.format(count, len(notes)), calls[a]) for a, count in counts.items())
+        return "\n".join(line for part in parts for line in part if line)
 
     def to_arviz(self) -> Any:
         """These arrays as the group `estimate`, with the groups of `Posterior.to_arviz` if a filter ran."""
@@ -140,11 +143,9 @@ def _warn_if_guessing(llr: np.ndarray) -> None:
     told = np.abs(np.nan_to_num(llr)).reshape(len(llr), -1)
     expected = np.sum(expit(-told) * (told > 0), axis=1) / np.maximum(np.sum(told > 0, axis=1), 1)
     if expected.max() > 0.1:
-        warnings.warn(
+        announce(
             f"The receiver expects {expected.max():.0%} of the bits of burst {expected.argmax()} to "
-            "be wrong; check the constellation, the noise variance, and that there is a signal.",
-            FilterWarning,
-            stacklevel=3,
+            "be wrong; check the constellation, the noise variance, and that there is a signal."
         )
 
 
@@ -154,7 +155,7 @@ def estimate(
     received: Any,
     /,
     *,
-    method: str = "best",
+    method: str | Engine = "best",
     num_particles: int | None = None,
     progress_bar: bool = False,
     **settings: Any,
@@ -165,7 +166,7 @@ def estimate(
         model: A name in the zoo, `file.py:function`, or a NumPyro program.
         key: The seed, from `jax.random.key`.
         received: One burst, (steps, ...), or a batch, (bursts, steps, ...). NaN is missing.
-        method: One of the model's receivers.
+        method: The name of one of the model's receivers; or an engine, such as `SMC(model)`.
         num_particles: None takes the receiver's default.
         settings: The model's keywords. In a batch, one that differs has a first axis of bursts.
 
@@ -184,7 +185,12 @@ def estimate(
         given = shared | {name: each[index] for name, each in own.items()}
         _check_once(system, bursts[index], given)
     keys = _burst_keys(key, np.arange(len(bursts)))
-    result = system.methods[method](Bursts(keys, bursts, shared, own, num_particles, progress_bar))
+    result = find_receiver(system, method)(
+        Bursts(keys, bursts, shared, own, num_particles, progress_bar)
+    )
+    if not result.notes:
+        call = described_call(system.model, {"received": bursts[0]} | shared | own)
+        result = replace(result, notes=[f"{method}\n{call}"] * len(bursts))
     if "llr" in result.arrays:
         _warn_if_guessing(result.arrays["llr"])
     return Estimate(result, batched)

@@ -10,13 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Tracer
-from numpyro import handlers
 from tqdm.auto import tqdm
 
 from ...models import Constellation, constellation
 from ..mcmc import NUTSReference
-from ..program import HandlersInSteps, ThrowawayScan
-from ..results import Result
+from ..program import ThrowawayScan, trace_sites
+from ..results import Engine, Result
 from ..smc import SMC
 
 Settings = dict[str, Any]
@@ -25,9 +24,9 @@ Batch = tuple[np.ndarray, Settings, Settings, Arrays]
 """The samples, the settings that bursts share, those that differ, and the truth; bursts first."""
 
 
-def nearest_name(name: str, known: Any) -> str:
+def nearest_name(name: Any, known: Any) -> str:
     """The end of a sentence that refuses `name`."""
-    close = difflib.get_close_matches(name, list(known), n=1)
+    close = difflib.get_close_matches(str(name), list(known), n=1)
     return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known) or 'none'}."
 
 
@@ -62,7 +61,7 @@ class Received:
     """A receiver's arrays, with the bursts first; and each burst's posterior, if a filter ran.
 
     If the filter ran on padded samples, `steps` is the number of the real ones. `notes` say
-    for each burst which algorithm ran, where the method chooses.
+    for each burst which algorithm ran, and in a second line on which model and settings.
     """
 
     arrays: Arrays
@@ -119,9 +118,7 @@ def draw_sites(
 ) -> dict[str, Any]:
     """Every site of one run of `model`, by default without data."""
     model = model if isinstance(key, Tracer) else ThrowawayScan(model)
-    trace = handlers.trace(handlers.seed(HandlersInSteps(model), key)).get_trace(
-        received=received, **settings
-    )
+    trace = trace_sites(model, key, settings | {"received": received})
     return {
         name: site["value"]
         for name, site in trace.items()
@@ -135,9 +132,7 @@ def declared_periods(model: Callable[..., Any], settings: Settings) -> dict[str,
     periods = {}
 
     def run(key: jax.Array) -> None:
-        trace = handlers.trace(handlers.seed(HandlersInSteps(model), key)).get_trace(
-            received=None, **settings
-        )
+        trace = trace_sites(model, key, settings | {"received": None})
         for name, site in trace.items():
             if period := site.get("infer", {}).get("period"):
                 periods[name] = float(period)
@@ -231,8 +226,13 @@ class System:
                 f"{self.name} fails on these settings and samples: {detail}"
             ) from error
 
-    def check_method(self, method: str) -> None:
-        if method not in self.methods:
+    def check_method(self, method: str | Engine) -> None:
+        if isinstance(method, Engine):
+            if method.model != self.model:
+                raise ValueError(
+                    f"The {type(method).__name__} was made for another model than {self.name}."
+                )
+        elif method not in self.methods:
             raise ValueError(
                 f"{self.name} has no method {method!r}; {nearest_name(method, self.methods)}"
             )

@@ -10,9 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro import handlers
 
-from ..program import TRACING_ERRORS, HandlersInSteps
+from ..program import TRACING_ERRORS, trace_sites
 from .declared import DeclaredSystem
 from .system import Settings, declared_periods, nearest_name, split_settings
 
@@ -56,8 +55,7 @@ class UserSystem(DeclaredSystem):
         laws = []
 
         def run() -> None:
-            seeded = handlers.seed(HandlersInSteps(self.model), 0)
-            trace = handlers.trace(seeded).get_trace(received=received, **settings)
+            trace = trace_sites(self.model, 0, settings | {"received": received})
             laws.extend(
                 math.prod(site["fn"].shape()) >= np.size(site["value"])
                 for site in trace.values()

@@ -15,35 +15,17 @@ from .arviz import (
     without_slashes,
 )
 from .convergence import Draws, diagnose, failed_check, side_by_side
-from .face import Result, datasets, sample_last
-from .files import replacing, stored_state
-from .reference import Mode, Reference
-from .residuals import check_residuals, residual_problem
+from .engine import Engine, solve, with_model, with_particles
+from .face import (
+    Result,
+    datasets,
+    described_call,
+    draws_with_probabilities,
+    equalized_of,
+    sample_last,
+)
+from .files import replacing
+from .reference import Mode, Reference, ReferenceEngine
+from .residuals import residual_problem
+from .stream import Stream, resumed
 from .summaries import Moments, moments
-
-__all__ = [
-    "Draws",
-    "Mode",
-    "Moments",
-    "Reference",
-    "Result",
-    "TIME",
-    "bulk_ess",
-    "check_residuals",
-    "dataset",
-    "datasets",
-    "diagnose",
-    "dimensions",
-    "failed_check",
-    "inference_data",
-    "mcse",
-    "moments",
-    "replacing",
-    "stored_state",
-    "residual_problem",
-    "rhat",
-    "sample_last",
-    "with_slashes",
-    "without_slashes",
-    "side_by_side",
-]

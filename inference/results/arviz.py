@@ -2,9 +2,10 @@
 
 import json
 import sys
+import threading
 import warnings
 from collections.abc import Container, Mapping
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -17,13 +18,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 TIME = "time"
+_IMPORTING = threading.Lock()
 _SAMPLE_AXES = {"chain", "draw"}
 _ORIGINAL_NAMES = "original_names"
 
 
+@cache
 def _arviz() -> Any:
     # Imported late, as it takes seconds; 0.23 announces 1.x at each day's first import.
-    with warnings.catch_warnings():
+    with _IMPORTING, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
             return import_module("arviz")
@@ -80,6 +83,12 @@ def dataset(arrays: Mapping[str, tuple[list[str], Any]]) -> "xr.Dataset":
     return xr.Dataset(variables, {axis: np.array(along) for axis, along in coordinates.items()})
 
 
+def draws_dataset(variables: Mapping[str, Variable], draws: Mapping[str, Any]) -> "xr.Dataset":
+    """From each site's draws, (chains, draws, ...)."""
+    axes = {name: dimensions(name, variables.get(name), x.ndim - 2) for name, x in draws.items()}
+    return dataset({name: (["chain", "draw", *axes[name]], x) for name, x in draws.items()})
+
+
 def without_slashes(data: "xr.Dataset") -> "xr.Dataset":
     """With "." for the "/" of `handlers.scope`, which netCDF and `DataTree` take for a path."""
     taken, original = {str(name) for name in (*data.variables, *data.dims)}, {}
@@ -120,8 +129,7 @@ def _diagnose(function: str, draws: np.ndarray, method: str) -> np.ndarray:
     import xarray as xr
 
     values = xr.Dataset({"x": (("chain", "draw", "element"), draws)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a constant has no variance to divide by
+    with np.errstate(all="ignore"):  # a constant has no variance to divide by
         return np.asarray(getattr(_arviz(), function)(values, method=method)["x"])
 
 

@@ -1,11 +1,8 @@
 """Whether the observations lie as far from a posterior's predictions as the model says."""
 
 import math
-import warnings
 
 from scipy.special import chdtr, chdtrc
-
-from ..errors import FilterWarning
 
 _MISFIT_RATIO = 2.0
 _MISFIT_RISK = 1e-6
@@ -22,10 +19,3 @@ def residual_problem(power: float, count: float) -> str | None:
         f"The model does not fit: the residuals have {ratio:.3g} times the power that it "
         "expects, so the posterior's spread is wrong; check the noise variance and the model."
     )
-
-
-def check_residuals(power: float, count: float) -> str | None:
-    """Warns of the `residual_problem`, if there is one, and returns it."""
-    if problem := residual_problem(power, count):
-        warnings.warn(problem, FilterWarning, stacklevel=4)
-    return problem

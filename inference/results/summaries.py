@@ -29,10 +29,10 @@ class Moments(NamedTuple):
 
 def moments(
     variable: Variable,
-    weights: jax.Array,
-    values: jax.Array,
+    weights: Any,
+    values: Any,
     variances: jax.Array | None = None,
-    probabilities: jax.Array | None = None,
+    probabilities: Any = None,
 ) -> Moments:
     """Summarises particles along the first axis; `weights` sum to one.
 

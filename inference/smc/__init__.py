@@ -4,31 +4,10 @@ A pure `init` and `step` are run by one driver, over a burst or chunk by chunk. 
 static sites diverse, and the smoother turns the filter's record into joint draws.
 """
 
-from .driver import Loops
 from .filter import Filter, FilterConfig, StepInfo
 from .health import check_memory, check_steps
-from .interface import SMC, configure, resized
+from .interface import SMC, configure
 from .pmmh import PMMH
-from .posterior import Posterior, draw_with_probabilities
-from .stream import Stream
+from .posterior import Posterior
 from .tempering import History, trace_back
 from .updates import FilterState
-
-__all__ = [
-    "Filter",
-    "FilterConfig",
-    "FilterState",
-    "History",
-    "Loops",
-    "PMMH",
-    "Posterior",
-    "SMC",
-    "StepInfo",
-    "Stream",
-    "check_memory",
-    "check_steps",
-    "configure",
-    "draw_with_probabilities",
-    "resized",
-    "trace_back",
-]

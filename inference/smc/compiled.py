@@ -1,30 +1,32 @@
 """The compiled parts of one filter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
 
 from ..program import Data, Gaps, Plan
-from .driver import Driver, Loops
+from .driver import Driver
 from .filter import FilterConfig
 from .smoothing import Smoother
 
 
-class Compiled:
+class FilterParts:
     """All that one signature of arguments needs. New data of the same shape reuse it.
 
     Args:
         replan: From a structure, and `joint` for the general one, to this filter's plan.
-        loops: The compiled code, which bursts of other lengths share.
+        owner: As for `Driver`.
     """
 
-    def __init__(self, settings: FilterConfig, replan: Callable[..., Plan], loops: Loops) -> None:
-        self.settings, self.plan, self.driver = settings, settings.plan, Driver(settings, loops)
-        self._replan, self._loops = replan, loops
-        self._filling: dict[tuple[str, ...], Compiled] = {}
+    def __init__(
+        self, settings: FilterConfig, replan: Callable[..., Plan], owner: Hashable
+    ) -> None:
+        self.settings, self.plan, self.driver = settings, settings.plan, Driver(settings, owner)
+        self._replan, self._owner = replan, owner
+        self._filling: dict[tuple[str, ...], FilterParts] = {}
 
-    def _with(self, plan: Plan) -> "Compiled":
-        return Compiled(replace(self.settings, plan=plan), self._replan, self._loops)
+    def _with(self, plan: Plan) -> "FilterParts":
+        return FilterParts(replace(self.settings, plan=plan), self._replan, self._owner)
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -36,10 +38,10 @@ class Compiled:
     @cached_property
     def unmoved(self) -> Driver:
         """For a stream, which has no past to reread."""
-        return Driver(replace(self.settings, num_moves=0), self._loops)
+        return Driver(replace(self.settings, num_moves=0), self._owner)
 
     @cached_property
-    def joint(self) -> "Compiled":
+    def joint(self) -> "FilterParts":
         """The filter under the general plan, which samples the whole carry under one weight."""
         plan = self._replan(self.plan.structure, joint=True)
         same = plan.summary == self.plan.summary and not self.plan.apart
@@ -49,7 +51,7 @@ class Compiled:
     def _gaps(self) -> Gaps:
         return Gaps(self.plan.structure)
 
-    def filling(self, data: Data) -> "Compiled":
+    def filling(self, data: Data) -> "FilterParts":
         """The filter that draws those missing observations of `data` that the model computes with."""
         if not (names := self._gaps.find(data)):
             return self

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
+from ..backend import quick_normal, truncated_normal
 from ..density import Advance, Kernel, Particle, Proposer, Randomness, particle_axes
-from ..numerics import pack, quick_normal, take, truncated_normal
+from ..numerics import pack, take
 from ..program import Values
 from .updates import FilterState, Proposed, Update
 

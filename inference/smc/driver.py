@@ -4,7 +4,7 @@ One compiled loop serves every purpose. It takes a window of the burst and stops
 so other lengths, streams, progress bars and the smoother's record all share it.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,33 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..backend import Compiled, Effort, padded_length, quick_fold_in, quick_key
 from ..density import Advance
-from ..numerics import (
-    compiled_loop,
-    padded_length,
-    plain_jax,
-    put,
-    quick_fold_in,
-    quick_key,
-    real_size,
-)
+from ..numerics import put, real_size
 from ..program import Data, Values, Window, windows_of
 from .filter import Filter, FilterConfig, StepInfo
 from .tempering import History
 from .updates import FilterState
 
 _PROGRESS_UPDATES = 20
-_KEPT_LOOPS = 64
 # Beyond so many, room for steps that never come costs too much memory.
 _MANY_PARTICLES = 8192
 # A window has at most so many steps, and its inputs and reports about so many numbers.
 _WINDOW_STEPS, _WINDOW_NUMBERS = 1024, 2**16
 # Likewise for the record that one call can return.
 _RECORD_STEPS, _RECORD_NUMBERS = 16, 2**16
-
-
-class Loops(dict[Hashable, Callable[..., Any]]):
-    """Compiled code, which the drivers of one `SMC` share."""
 
 
 class Record(NamedTuple):
@@ -130,11 +118,22 @@ def _joined(trees: list[Any]) -> Any:
 
 
 class Driver:
-    """The passes of one filter over bursts of one length."""
+    """The passes of one filter over bursts of one length.
 
-    def __init__(self, settings: FilterConfig, loops: Loops) -> None:
-        self.settings, self._loops = settings, loops
-        self._length = settings.plan.structure.length
+    Args:
+        owner: Stands for the `SMC`, all of whose drivers share their compiled code.
+    """
+
+    def __init__(self, settings: FilterConfig, owner: Hashable) -> None:
+        self.settings, self._length = settings, settings.plan.structure.length
+        treatment = (plan := settings.plan).summary, plan.reported, plan.summed, plan.apart
+        sizes = bool(plan.trellis), settings.num_particles, settings.moves, self._size
+        name = owner, windows_of(plan.structure).identity, repr(treatment), sizes
+        effort = Effort.LOOP if settings.moves else Effort.KERNEL
+        self._start, self._proceed = (
+            Compiled(partial(each, settings), effort, (each, name))
+            for each in (first_state, proceed)
+        )
 
     @cached_property
     def _size(self) -> int:
@@ -154,31 +153,12 @@ class Driver:
         numbers = self.settings.num_particles * (2 + real_size(plan.stored))
         return int(np.clip(_RECORD_NUMBERS // numbers, 1, _RECORD_STEPS))
 
-    @cached_property
-    def _identity(self) -> Hashable:
-        """Within one `SMC`, all that the compiled code depends on."""
-        settings, plan = self.settings, self.settings.plan
-        treatment = plan.summary, plan.reported, plan.summed, plan.apart, bool(plan.trellis)
-        sizes = settings.num_particles, settings.moves, self._size
-        return windows_of(plan.structure).identity, repr(treatment), sizes
-
-    def _call(self, function: Callable[..., Any], key: jax.Array, *rest: Any, **fixed: Any) -> Any:
-        mode = jnp.result_type(float), plain_jax(), jax.config.jax_disable_jit  # pyright: ignore
-        name = function, self._identity, key.dtype, key.shape, mode
-        if (loop := self._loops.get(name)) is None:
-            bound = partial(function, self.settings, **fixed)
-            loop = compiled_loop(bound, key, *rest, whole=not self.settings.moves)
-            self._loops[name] = loop
-            if len(self._loops) > _KEPT_LOOPS:
-                del self._loops[next(iter(self._loops))]
-        return loop(key, *rest)
-
     def _windows(self, data: Data) -> list[Window]:
         return list(windows_of(self.settings.plan.structure).cut(data, self._size))
 
     def blank_state(self, key: jax.Array, data: Data) -> FilterState:
         """Zeros in the form of a state."""
-        state = self._call(first_state, key, self._windows(data)[0])
+        state = self._start(key, self._windows(data)[0])
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
 
     def _stretches(self, windows: list[Window], most: int) -> Iterator[tuple[Window, int, int]]:
@@ -199,7 +179,7 @@ class Driver:
         """A pass from the start, or from the `state` that `first_step` earlier steps have left."""
         key, windows, whole = jnp.asarray(key), self._windows(data), jnp.result_type(int).type
         if state is None:
-            state = self._call(first_state, key, windows[0])
+            state = self._start(key, windows[0])
         assert state is not None
         most = -(-self._length // _PROGRESS_UPDATES) if progress else self._size
         most = self._recorded if record and self._recorded else most
@@ -208,7 +188,7 @@ class Driver:
         with bar() if progress else nullcontext() as shown:
             for window, start, stop in self._stretches(windows, most):
                 ends = whole(stop), whole(first_step)
-                part = self._call(proceed, key, window, state, *ends, recorded=self._recorded)
+                part = self._proceed(key, window, state, *ends, recorded=self._recorded)
                 state, last = part.state, part.last
                 steps.append(_rows(part.steps, stop - start))
                 records.append(_rows(part.record, stop - start) if record else None)

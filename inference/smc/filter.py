@@ -13,16 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
+from ..backend import quick_split, with_quick_phasors
 from ..density import Advance, Kernel, Particle, Proposal, Proposer, Randomness, map_batched
-from ..numerics import (
-    effective_size,
-    genealogy,
-    quick_split,
-    reweight,
-    select,
-    take,
-    with_quick_phasors,
-)
+from ..numerics import effective_size, genealogy, reweight, select, take
 from ..program import Data, Plan, Window
 from ..results import Moments, moments
 from .conjugate import ConjugateUpdate

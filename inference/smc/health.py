@@ -1,12 +1,11 @@
 """The checks that keep a filter from handing over a wrong answer in silence."""
 
 import os
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ..errors import FilterError, FilterWarning
+from ..errors import FilterError, announce
 from ..numerics import real_size
 from ..program import Plan, Values, count_configurations
 from ..results import Moments, residual_problem
@@ -23,14 +22,6 @@ _MOST_STATIC_ERROR = 0.3
 _LONG_BURST = 1000
 # Up to this error of the evidence, a bad fit is not the particles' fault.
 _TRUSTED_EVIDENCE_ERROR = 0.5
-
-
-def announce(problems: Iterable[str | None], stacklevel: int = 4) -> str | None:
-    """Warns of each problem, and returns the first."""
-    found = [problem for problem in problems if problem]
-    for problem in found:
-        warnings.warn(problem, FilterWarning, stacklevel=stacklevel)
-    return found[0] if found else None
 
 
 def check_memory(settings: FilterConfig, history: bool) -> None:
@@ -195,4 +186,4 @@ def check_steps(
         *_check_particles(settings, steps, first_step, accuracy),
         *_check_moments(settings, steps, first_step),
     ]
-    return announce(problems, stacklevel=5)
+    return announce(*problems)

@@ -1,6 +1,5 @@
 """The particle filter's public face."""
 
-import copy
 from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
@@ -12,17 +11,17 @@ from ...models.blocks import whole_number
 from .. import resampling as resamplers
 from ..density import LAPLACE, LINEARIZED, Proposal
 from ..program import Cache, Data, Plan, Structure
-from .compiled import Compiled
-from .driver import Loops
+from ..results import Engine, resumed
+from .compiled import FilterParts
 from .filter import Filter, FilterConfig, StepInfo
 from .health import check_memory
 from .moves import Move, population_move
 from .posterior import Posterior
-from .stream import Stream
+from .stream import ParticleStream
 from .updates import FilterState
 
 
-class SMC:
+class SMC(Engine):
     """A particle filter for a NumPyro program with one `scan`.
 
     Arrays and floats among the model's arguments are data. Strings, integers, None and any number
@@ -67,6 +66,8 @@ class SMC:
     ({'cfo': 'static', 'symbol': 'enumerated'}, (21,))
     """
 
+    name = "smc"
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -106,26 +107,14 @@ class SMC:
 
     def _start_afresh(self) -> None:
         self._cache = Cache(self._model, self._build)
-        self._loops = Loops()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Compiled code cannot be pickled, so a copy compiles for itself."""
-        return {name: v for name, v in vars(self).items() if name not in ("_cache", "_loops")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._start_afresh()
 
     @property
-    def model(self) -> Callable[..., Any]:
+    def model(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self._model
 
     @property
-    def num_particles(self) -> int:
+    def num_particles(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self._num_particles
-
-    def _compile(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Compiled, Data]:
-        return self._cache.find(args, kwargs)
 
     def _plan(self, structure: Structure, joint: bool = False) -> Plan:
         marginalize = self._marginalize
@@ -139,7 +128,7 @@ class SMC:
             structure, marginalize, self._proposals, chains=True, plates=resamples, moves=moves
         )
 
-    def _build(self, structure: Structure) -> Compiled:
+    def _build(self, structure: Structure) -> FilterParts:
         settings = FilterConfig(
             self._plan(structure),
             self._num_particles,
@@ -149,7 +138,7 @@ class SMC:
             self._num_moves,
             self._move,
         )
-        return Compiled(settings, self._plan, self._loops)
+        return FilterParts(settings, self._plan, self._cache.token)
 
     def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Posterior:
         """Filters the whole burst. `args` and `kwargs` go to the model.
@@ -158,25 +147,23 @@ class SMC:
             ProgramError: If the program cannot be filtered.
             FilterError: If all weights vanish, or the density is undefined.
         """
-        compiled, data = self._compile(args, kwargs)
+        compiled, data = self._cache.find(args, kwargs)
         compiled = compiled.filling(data)
         check_memory(compiled.settings, history=compiled.settings.moves)
-        # The posterior reads the data again later, when the caller may have changed the arrays.
-        data = [np.array(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in data]
         result = compiled.driver.run(key, data, progress=self._progress_bar)
         return Posterior(compiled.settings, compiled.smoother, key, data, result)
 
-    def stream(self, key: jax.Array) -> Stream:
+    def stream(self, key: jax.Array) -> ParticleStream:
         """A filter to be fed chunk by chunk."""
-        return Stream(self._model, self._compile, key)
+        return ParticleStream(self._model, self._cache.find, key)
 
-    def resume(self, path: str | PathLike[str]) -> Stream:
+    def resume(self, path: str | PathLike[str]) -> ParticleStream:
         """The stream that `Stream.save` wrote; this filter must have the same model and size."""
-        return self.stream(jax.random.key(0))._load(path)
+        return resumed(self.stream(jax.random.key(0)), path)
 
     def init(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> FilterState:
         """The state before the first step. Pure: it works under `jit` and `vmap`."""
-        compiled, data = self._compile(args, kwargs)
+        compiled, data = self._cache.find(args, kwargs)
         return Filter(compiled.settings, data).init(key)
 
     def step(
@@ -187,7 +174,7 @@ class SMC:
         Being pure, it raises nothing about the data: a failure shows as a log-evidence that is
         not finite, as does a step beyond the end of the burst.
         """
-        compiled, data = self._compile(args, kwargs)
+        compiled, data = self._cache.find(args, kwargs)
         state, info, _, _ = Filter(compiled.settings, data).step(key, state)
         inside = state.step <= compiled.plan.structure.length
         return state._replace(
@@ -197,12 +184,5 @@ class SMC:
 
 def configure(smc: SMC, keywords: dict[str, Any]) -> tuple[FilterConfig, Data]:
     """What `Filter` needs to run `smc` on the model's `keywords`, for a caller with its own loop."""
-    compiled, data = smc._compile((), keywords)
+    compiled, data = smc._cache.find((), keywords)
     return compiled.settings, data
-
-
-def resized(smc: SMC, num_particles: int) -> SMC:
-    """The same filter with `num_particles`, and with nothing compiled."""
-    other = copy.copy(smc)
-    other._num_particles = num_particles
-    return other

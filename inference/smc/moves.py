@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions.transforms import biject_to
 
+from ..backend import once
 from ..density import Advance, Particle, Proposer, Randomness, map_batched, particle_axes
-from ..numerics import kalman, once, pack, put, real_size, select, split, take
+from ..numerics import invert_lower, pack, put, real_size, select, split, square_root, take
 from ..program import Values, gaussian_of
 from .paths import move_cells, move_past
 from .updates import advance_all
@@ -61,7 +62,7 @@ def population_move(key: jax.Array, points: jax.Array) -> tuple[jax.Array, jax.A
     covariance = (finite - mean).T @ (finite - mean) / count
     epsilon = jnp.finfo(points.dtype).eps
     ridge = jnp.sqrt(epsilon) * jnp.diag(covariance) + (10 * epsilon * (1 + jnp.abs(mean))) ** 2
-    factor = kalman.square_root(covariance + jnp.diag(ridge))
+    factor = square_root(covariance + jnp.diag(ridge))
 
     # The difference of two particles has the scale of a mode, or is the jump between two.
     first, second = finite[jax.random.randint(pair_key, (2, count), 0, count)]
@@ -77,7 +78,7 @@ def population_move(key: jax.Array, points: jax.Array) -> tuple[jax.Array, jax.A
 
     # A Gaussian fitted to the cloud forgets the start in one move, once there is one mode.
     independent = kind < 0.4
-    back = (points - mean) @ kalman.invert_lower(factor).T
+    back = (points - mean) @ invert_lower(factor).T
     log_ratio = jnp.sum(jnp.where(independent, noise**2 - back**2, 0), axis=1) / 2
     return jnp.where(independent, mean + noise @ factor.T, walk), log_ratio
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend import quick_key, to_numpy
 from ..density import (
     Advance,
     Kernel,
@@ -26,7 +27,7 @@ from ..density import (
     shifting_support,
     steers,
 )
-from ..numerics import Staged, host_key, put, quick_key, select, take
+from ..numerics import host_key, put, select, take
 from ..program import Data, Plan, Values
 from .updates import advance_all
 
@@ -108,7 +109,7 @@ class Redrawer:
     """Draws the discrete sites anew, given the continuous ones. `plan` has no Kalman part."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._surveyor, self._draw = plan, Surveyor(plan), Staged(self._each)
+        self._plan, self._surveyor, self._draw = plan, Surveyor(plan), to_numpy(self._each)
 
     def trellis(self, data: Data, count: int) -> Trellis | None:
         """None if there is none that `count` draws can afford, or if redrawing would not help."""

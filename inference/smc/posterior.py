@@ -6,13 +6,14 @@ import jax
 import numpy as np
 
 from ...models.blocks import whole_number
+from ..errors import announce
 from ..numerics import host_random, on_host, take
 from ..program import Data, Values
 from ..results import Moments, Result
 from .accuracy import measure
 from .driver import Pass
 from .filter import FilterConfig
-from .health import announce, check_draws, check_steps
+from .health import check_draws, check_steps
 from .smoothing import Smoother
 
 
@@ -58,6 +59,8 @@ class Posterior(Result):
         self._key, self._data, self._result = key, data, result
         steps = jax.device_get(result.steps)
         self.plan: dict[str, str] = plan.summary
+        count = settings.num_particles
+        self.algorithm = f"smc with {count} particle{'s' * (count != 1)}"
         self.log_evidence = result.log_evidence()
         self.log_predictive: np.ndarray = steps.log_predictive
         self.ess: np.ndarray = steps.ess
@@ -70,16 +73,15 @@ class Posterior(Result):
     def __repr__(self) -> str:
         return f"Posterior(steps={len(self.ess)}, log_evidence={self.log_evidence:.2f}, plan={self.plan})"
 
-    def explain(self) -> str:
-        """The plan as a table, with the reason why each sampled site is not marginalised."""
+    def _details(self) -> str:
         return self._plan.explain()
 
-    def _draw(self, key: jax.Array, num_samples: int) -> tuple[Values, Values]:
+    def _joint_draws(self, key: jax.Array, num_samples: int) -> tuple[Values, Values]:
         num_samples = whole_number("num_samples", num_samples, 1)
         draws, probabilities, merged = self._smoother.draw(
             key, self._key, self._data, self._result, int(num_samples)
         )
-        problem = announce([merged, *check_draws(self._plan, self.filtered, draws)])
+        problem = announce(merged, *check_draws(self._plan, self.filtered, draws))
         self.problem = self.problem or problem
         return draws, probabilities
 
@@ -88,14 +90,18 @@ class Posterior(Result):
 
         They are shaped as `MCMC.get_samples()`: (draws, ...), or (draws, steps, ...) in the scan.
         """
-        return self._draw(key, num_samples)[0]
+        return self._joint_draws(key, num_samples)[0]
 
     def smoothed(self, key: jax.Array, num_samples: int = 1000) -> dict[str, Moments]:
         """`Moments` by site given all the data, from `num_samples` joint draws.
 
         The probabilities of symbols are averages of exact conditional ones, not counts of draws.
         """
-        return jax.device_get(self._smoother.summarise(*self._draw(key, num_samples)))
+        return jax.device_get(self._smoother.summarise(*self._joint_draws(key, num_samples)))
+
+    def _draw(self, key: jax.Array, count: int) -> tuple[Values, Values]:
+        draws, probabilities = jax.device_get(self._joint_draws(key, count))
+        return draws, {name: each.mean(axis=0) for name, each in probabilities.items()}
 
     def _sample_last(self, key: jax.Array, count: int) -> Values:
         return _draw_last(key, self._result.last, self._result.state.log_weights, count)
@@ -105,10 +111,3 @@ class Posterior(Result):
 
     def _by_step(self) -> dict[str, np.ndarray]:
         return {"ess": self.ess, "log_predictive": self.log_predictive}
-
-
-def draw_with_probabilities(
-    posterior: Posterior, key: jax.Array, count: int
-) -> tuple[Values, Values]:
-    """Joint draws, and for each of them the exact conditional probabilities of the symbols."""
-    return posterior._draw(key, count)

@@ -15,18 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend import Compiled, to_numpy
 from ..density import Joint, Kernel, chain_sites, complete, continuous_sites, shifting_support
 from ..numerics import (
     MAX_SIZE,
     Hamiltonian,
-    Staged,
     at_positions,
-    by_count,
     categorical,
     choose,
     host_key,
     host_random,
-    quickly_compiled,
     real_size,
     take,
     take_cells,
@@ -134,12 +132,12 @@ class Smoother:
         plan = self._plan = driver.settings.plan
         full = plan if plan.trellis else Plan(plan.structure, kalman=False)
         moving = self._moving = plan if plan.linear else full
-        self._backward = by_count(partial(_backward, plan))
-        self.summarise = quickly_compiled(partial(_summarise, plan))
-        self._ancestral = by_count(_ancestral)
-        self._complete = by_count(partial(complete, plan, None if plan.markov else full))
-        self._flatten = Staged(lambda data, draws: jax.vmap(Joint(moving, data).flatten)(draws))
-        self._constrain = Staged(
+        self._backward = Compiled(partial(_backward, plan))
+        self.summarise = Compiled(partial(_summarise, plan))
+        self._ancestral = Compiled(_ancestral)
+        self._complete = Compiled(partial(complete, plan, None if plan.markov else full))
+        self._flatten = to_numpy(lambda data, draws: jax.vmap(Joint(moving, data).flatten)(draws))
+        self._constrain = to_numpy(
             lambda data, *rest: jax.vmap(Joint(moving, data).constrain)(*rest)[0]
         )
         self._hamiltonian = Hamiltonian(
@@ -177,9 +175,9 @@ class Smoother:
             assert result.record is not None
             history = result.record.history
         if plan.stored and plan.markov:
-            draws = self._backward(count)(host_key(random), data, result.record)
-            return *self._complete(count)(host_key(random), data, draws), None
-        draws = jax.device_get(self._ancestral(count)(host_key(random), result, history))
+            draws = self._backward(host_key(random), data, result.record, count=count)
+            return *self._complete(host_key(random), data, draws, count=count), None
+        draws = jax.device_get(self._ancestral(host_key(random), result, history, count=count))
         trellis = self._redrawer and self._redrawer.trellis(data, count)
         stale, step, redrawn = self.stale, None, None
         for _ in range(_ROUNDS):
@@ -187,7 +185,7 @@ class Smoother:
                 draws, step = self._refine(random, data, draws, step)
             if self._redrawer and trellis:
                 given = (
-                    self._complete(count)(host_key(random), data, draws)[0]
+                    self._complete(host_key(random), data, draws, count=count)[0]
                     if plan.linear
                     else draws
                 )
@@ -199,7 +197,7 @@ class Smoother:
         if step is not None and step <= _STUCK_STEP:
             stale = [variable.name for variable in plan.stored]
         problem = _merged(stale, history, result) if stale and history is not None else None
-        sites, probabilities = redrawn or self._complete(count)(host_key(random), data, draws)
+        sites, probabilities = redrawn or self._complete(host_key(random), data, draws, count=count)
         return sites, probabilities, problem
 
     def _refine(

@@ -1,8 +1,5 @@
 """Filtering chunk by chunk, with a state that can be saved and taken up in another process."""
 
-import json
-import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..density import Particle, States
-from ..errors import FilterWarning
+from ..errors import announce
 from ..numerics import Belief, effective_size, genealogy
-from ..program import Data, Structure, require_chunkable, takes_clock
-from ..results import Moments, replacing, stored_state
+from ..program import Data
+from ..results import Moments, Stream
 from .accuracy import distinct_values, measure
-from .compiled import Compiled
+from .compiled import FilterParts
 from .health import check_memory, check_steps
 from .updates import FilterState
 
-FORMAT_VERSION = 1
 _FEW_VALUES = 20
 
 
@@ -51,7 +47,7 @@ def _flatten(state: FilterState) -> dict[str, Any]:
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
 
 
-def _restore(arrays: dict[str, Any], like: FilterState) -> FilterState:
+def _unflatten(arrays: dict[str, Any], like: FilterState) -> FilterState:
     static = {name: arrays[f"static/{name}"] for name in like.particles.static}
     carry = [arrays.get(f"carry/{index}") for index in range(len(like.particles.carry))]
     particles = Particle(static, carry, Belief(arrays["kalman/mean"], arrays["kalman/covariance"]))
@@ -68,52 +64,31 @@ def _restore(arrays: dict[str, Any], like: FilterState) -> FilterState:
     )
 
 
-class Stream:
-    """A filter that is given its data in chunks. Get one from `SMC.stream` or `SMC.resume`.
+class ParticleStream(Stream):
+    """The `Stream` of `SMC`.
 
     The chunks give the result of one pass, unless the model has static sites that need moves.
     Moves reread the past, so those sites are moved in the first chunk only. Kalman and
     conjugate static sites need none. A time index among the scan's inputs is refused unless the
     model takes `first_step`; one that it keeps in the carry is its own to keep right.
-
-    Attributes:
-        steps: How many have been filtered.
-        log_evidence: Of all of them.
-        log_evidence_error: Its Monte Carlo standard error, as in a `Posterior`.
-
-    >>> import jax
-    >>> from carrierzoo.inference import SMC
-    >>> from carrierzoo.models import blind_cfo
-    >>> stream = SMC(blind_cfo).stream(jax.random.key(0))
-    >>> chunk = stream.feed(received[:50])  # doctest: +SKIP
-    >>> stream.save("state.npz")  # doctest: +SKIP
     """
+
+    _HEADER, _KIND = "header", "a stream's saved state"
 
     def __init__(
         self,
         model: Callable[..., Any],
-        find: Callable[..., tuple[Compiled, Data]],
+        find: Callable[..., tuple[FilterParts, Data]],
         key: jax.Array,
     ) -> None:
-        self._find, self._key = find, key
-        self._takes_clock = takes_clock(model)
+        super().__init__(model)
+        self._find, self._key, self._joint = find, key, False
         self._arrays: dict[str, Any] = {}
-        self._plan: dict[str, str] = {}
-        self._checked: list[Structure] = []
-        self._joint = False
-        self.steps, self.log_evidence, self.log_evidence_error = 0, 0.0, 0.0
 
     def feed(self, *args: Any, **kwargs: Any) -> Chunk:
-        """Filters the next chunk; the arguments are the model's, for this chunk alone.
-
-        A model with the keyword `first_step` is given the index of the chunk's first step. If the
-        filter fails, the stream stays as it was.
-        """
-        if self._takes_clock:
-            kwargs = kwargs | {"first_step": np.asarray(self.steps)}
-        compiled, data = self._find(args, kwargs)
+        compiled, data = self._find(args, kwargs | self._clock())
         compiled = compiled.joint if self._joint else compiled
-        self._check_clock(compiled.plan.structure, data)
+        self._require_chunkable(compiled.plan.structure, data)
         if self.steps == 0:
             check_memory(compiled.settings, history=compiled.settings.moves)
             result = compiled.driver.run(self._key, data)
@@ -135,12 +110,7 @@ class Stream:
         self.log_evidence += result.log_evidence()
         return Chunk(dict(steps.filtered), np.asarray(steps.ess), np.asarray(steps.log_predictive))
 
-    def _check_clock(self, structure: Structure, data: Data) -> None:
-        if structure not in self._checked:
-            require_chunkable(structure, data)
-            self._checked = [structure, *self._checked[:8]]
-
-    def _state(self, compiled: Compiled, data: Data) -> FilterState:
+    def _state(self, compiled: FilterParts, data: Data) -> FilterState:
         like = compiled.unmoved.blank_state(self._key, data)
 
         def described(arrays: dict[str, Any]) -> dict[str, Any]:
@@ -156,7 +126,7 @@ class Stream:
                 "The stream's state is from another filter: the model's sites, the number of "
                 "particles and the precision must stay the same from chunk to chunk."
             )
-        return _restore(arrays, like)
+        return _unflatten(arrays, like)
 
     def _warn_if_worn(self) -> None:
         weights = np.exp(self._arrays["log_weights"])
@@ -164,37 +134,21 @@ class Stream:
             if name.startswith("static/") and values.dtype.kind in "fc":
                 distinct = distinct_values(values, weights)
                 if distinct < _FEW_VALUES:
-                    warnings.warn(
+                    announce(
                         f"Site {name[7:]!r} is down to an effective {distinct:.0f} values, as a "
                         "stream cannot move it after the first chunk; feed a longer first chunk, "
-                        "or declare it as a slow random walk.",
-                        FilterWarning,
-                        stacklevel=3,
+                        "or declare it as a slow random walk."
                     )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the state, atomically, as an `.npz` file for `SMC.resume`."""
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         typed = jnp.issubdtype(self._key.dtype, jax.dtypes.prng_key)
         key = self._key if typed else jax.random.wrap_key_data(self._key)
-        header = {
-            "steps": self.steps,
-            "log_evidence": self.log_evidence,
-            "log_evidence_error": self.log_evidence_error,
-            "plan": self._plan,
-            "joint": self._joint,
-            "generator": str(jax.random.key_impl(key)),
-        }
-        arrays = self._arrays | {"key": jax.random.key_data(key), "header": json.dumps(header)}
-        with replacing(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, **arrays)
+        header = {"log_evidence_error": self.log_evidence_error, "joint": self._joint}
+        header |= {"generator": str(jax.random.key_impl(key))}
+        return header, self._arrays | {"key": jax.random.key_data(key)}
 
-    def _load(self, path: str | os.PathLike[str]) -> "Stream":
-        with stored_state(path, "a stream's saved state", FORMAT_VERSION) as arrays:
-            header = json.loads(str(arrays.pop("header")))
-            self._key = jax.random.wrap_key_data(arrays.pop("key"), impl=header["generator"])
-            self.steps, self.log_evidence = int(header["steps"]), float(header["log_evidence"])
-            self._plan, self._arrays = header["plan"], arrays
-            self.log_evidence_error = float(header.get("log_evidence_error", 0))
-            # A file that does not say so has the whole carry in its particles, under one weight.
-            self._joint = bool(header.get("joint", True))
-        return self
+    def _restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        self._key = jax.random.wrap_key_data(arrays.pop("key"), impl=header["generator"])
+        self._arrays, self.log_evidence_error = arrays, float(header.get("log_evidence_error", 0))
+        # A file that does not say so has the whole carry in its particles, under one weight.
+        self._joint = bool(header.get("joint", True))

@@ -13,6 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 from scipy.io import matlab
+from scipy.io.matlab._mio5 import varmats_from_mat  # SciPy 1.14 has it only here.
 
 from ..limits import check_loaded_size, check_unpacked_size
 from ..options import Options
@@ -113,7 +114,7 @@ def _load_classic(path: Path) -> tuple[dict[str, Variable], dict[str, str]]:
     with path.open("rb") as file:
         # One small file for each variable, so that an object in one cannot spoil the rest.
         tagged = matlab.matfile_version(file)[0] == 1
-        pieces = matlab.varmats_from_mat(file) if tagged else [("", io.BytesIO(path.read_bytes()))]
+        pieces = varmats_from_mat(file) if tagged else [("", io.BytesIO(path.read_bytes()))]
     variables, unreadable, unpacked = {}, {}, 0
     for piece_name, piece in pieces:
         try:

@@ -14,7 +14,7 @@ from carrierzoo.inference import configure, receivers
 assert jnp.ones(2).dtype == "float32" and jax.config.jax_compilation_cache_dir is None
 configure(sys.argv[1])
 assert jax.jit(jnp.cumsum)(jnp.ones(2)).dtype == "float64"
-assert any("cumsum" in name for name in os.listdir(sys.argv[1]))
+assert any("cumsum" in name for name in os.listdir(sys.argv[1] + "/carrierzoo"))
 """
 
 

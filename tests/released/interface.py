@@ -91,7 +91,10 @@ def _returned_classes():
     ]
     for call in calls:
         for index, kind in enumerate(_returned(call)):
-            yield f"{call.__qualname__}()[{index}]", kind
+            name = call.__qualname__.replace(
+                "ReferenceEngine", "NUTSReference"
+            )  # it inherits `run`
+            yield f"{name}()[{index}]", kind
     for name, start in (("Stream", inference.SMC), ("MixtureStream", inference.MixtureKalman)):
         yield f"{name}.feed()[0]", _returned(_returned(start.stream)[0].feed)[0]
 

@@ -3,16 +3,5 @@
 Given the continuous sites, the forward algorithm sums the discrete ones out, and draws them exactly.
 """
 
-from .paths import Paths, by_step, forward, joint_weights, steers
+from .paths import Paths, by_step, steers
 from .states import Surveyor, Trellis, unsummed
-
-__all__ = [
-    "Paths",
-    "Surveyor",
-    "Trellis",
-    "by_step",
-    "forward",
-    "joint_weights",
-    "steers",
-    "unsummed",
-]

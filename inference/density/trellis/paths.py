@@ -1,21 +1,17 @@
 """Sums discrete sites out over their trellis by the forward algorithm, and draws them backwards."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.nn import logsumexp
 
-from ...numerics import categorical, take
+from ...numerics import bcjr, categorical, take
 from ...program import Plan, Values
-from ..joint import continuous_sites
+from ..joint import Terms, continuous_sites, joint_weights, renewed, summed_over_paths
 from ..kernel import Kernel
 from ..particle import Particle
-from ..proposals import Proposer
 from .states import Branching, Memory, Trellis, resolution, unsummed
-
-# In place of −inf, since the gradient of a sum over −inf alone is NaN.
-_FLOOR = -1e30
 
 
 def steers(plan: Plan) -> bool:
@@ -27,43 +23,6 @@ def steers(plan: Plan) -> bool:
 def by_step(plan: Plan, values: Values) -> Values:
     """Those of the scan."""
     return {name: part for name, part in values.items() if not plan.variables[name].static}
-
-
-def joint_weights(weights: Any) -> jax.Array:
-    """Log prior plus log likelihood; the second may be NaN where the first is −inf."""
-    impossible = weights.log_prior == -jnp.inf
-    return jnp.where(impossible, -jnp.inf, weights.log_prior + weights.log_likelihood)
-
-
-def _advance(belief: jax.Array, table: jax.Array, successors: jax.Array) -> tuple[Any, Any]:
-    """The next states' log-weights less a constant, and that constant."""
-    branches, ends = jnp.maximum(belief[:, None] + table, _FLOOR).ravel(), successors.ravel()
-    peaks = jnp.full_like(belief, _FLOOR).at[ends].max(jax.lax.stop_gradient(branches))
-    mass = jnp.zeros_like(belief).at[ends].add(jnp.exp(branches - peaks[ends]))
-    return peaks - peaks.max() + jnp.log(jnp.where(mass > 0, mass, 1)), peaks.max()
-
-
-def forward(first: jax.Array, tables: jax.Array, successors: jax.Array) -> tuple[Any, Any]:
-    """The states' log-law before each step, (steps, states), and each entry's log-weight."""
-
-    def step(belief: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
-        following, shift = _advance(belief, *inputs)
-        return following, (belief, shift)
-
-    last, (beliefs, shifts) = jax.lax.scan(step, first, (tables, successors))
-    masses = logsumexp(jnp.vstack([beliefs, last]), axis=1)
-    return beliefs - masses[:-1, None], jnp.append(masses[0], shifts + jnp.diff(masses))
-
-
-def _smooth(first: jax.Array, tables: jax.Array, successors: jax.Array) -> tuple[Any, Any]:
-    """`forward`'s beliefs, and the branches' posterior: the gradient of the log of their sum."""
-
-    def total(tables: jax.Array) -> tuple[jax.Array, jax.Array]:
-        beliefs, totals = forward(first, tables, successors)
-        return totals.sum(), beliefs
-
-    posterior, beliefs = jax.grad(total, has_aux=True)(tables)
-    return beliefs, jnp.maximum(posterior, 0)
 
 
 class Paths:
@@ -78,7 +37,7 @@ class Paths:
     def first(self, log_weights: jax.Array) -> jax.Array:
         """Those of the first states, with the spare states shut."""
         real = jnp.arange(self._count) < self._branching.num_starts
-        return jnp.where(real, jnp.maximum(log_weights, _FLOOR), _FLOOR)
+        return jnp.where(real, jnp.maximum(log_weights, bcjr.FLOOR), bcjr.FLOOR)
 
     def _follow(self, state: tuple[Particle, Memory], time: Any, given: Values) -> Any:
         (particle, memories), founders = state, self.trellis.founders[time]
@@ -104,24 +63,23 @@ class Paths:
             lambda carry, *rest: self._branching.weigh(first._replace(carry=carry), *rest)
         )(*entering)
 
-    def terms(self, head: Any, tables: Any) -> tuple[jax.Array, jax.Array]:
-        """Log prior and log likelihood, each (1 + steps,), with the paths summed out."""
-        beliefs, totals = forward(
-            self.first(joint_weights(head)), joint_weights(tables), self.trellis.successors
-        )
-        leaving = logsumexp(jnp.maximum(tables.log_prior, _FLOOR), axis=2)
-        prior = logsumexp(jnp.vstack([self.first(head.log_prior), beliefs + leaving]), axis=1)
-        return prior, totals - prior
+    def terms(self, head: Any, tables: Any) -> Terms:
+        """With the paths summed out."""
+        first = self.first(head.log_prior), self.first(joint_weights(head))
+        return summed_over_paths(first, tables, self.trellis.successors)
+
+    def filtered(self, first: jax.Array, tables: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The branches' log-weights given the steps so far, and the log-weight of each entry."""
+        states, totals = bcjr.forward(self.first(first), tables, self.trellis.successors)
+        return states[..., None] + tables, totals
 
     def extend(self, key: jax.Array, values: Values, kept: Any) -> Values:
         """Keeps the first `kept` of the static part and the steps, and draws the rest from the prior."""
-        proposer, branching = Proposer(self.kernel), self._branching
-        steered = steers(self.plan)
-
-        def renew(key: jax.Array, particle: Particle | None, time: Any, old: Values) -> Values:
-            chance = take(proposer.randomness(key, 1, particle is None), 0)
-            drawn, keep = proposer.draw(particle, time, chance)[0], time + 1 < kept
-            return {name: jnp.where(keep, old[name], drawn[name]) for name in old}
+        renew, branching, steered = (
+            partial(renewed, self.kernel, kept),
+            self._branching,
+            steers(self.plan),
+        )
 
         def step(carried: Any, inputs: Any) -> tuple[Any, Values]:
             (state, belief), (time, old) = carried, inputs
@@ -130,7 +88,8 @@ class Paths:
             given = renew(draw_key, branching.recall(state[0], memory), time, old)
             if steered:
                 table = joint_weights(branching.weigh(state[0], state[1], time, given))
-                belief = _advance(belief, table, self.trellis.successors[time])[0]
+                belief = bcjr.merged(belief[:, None] + table, self.trellis.successors[time])
+                belief -= belief.max()
             return (self._follow(state, time, given), belief), given
 
         moving = by_step(self.plan, values)
@@ -139,19 +98,6 @@ class Paths:
         first, memories, head = branching.start(static, self._count)
         start = (first, memories), self.first(joint_weights(head))
         return static | jax.lax.scan(step, start, (self.times, moving))[1]
-
-    def draw_branches(self, key: jax.Array, filtered: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """One path's states and outcomes, from the branches' log-weights given the data so far."""
-        width = self._branching.width
-
-        def back(later: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
-            own_key, table, successors = inputs
-            table = jnp.where((successors == later) | (later < 0), table, -jnp.inf)
-            branch = categorical(own_key, table.ravel())
-            return branch // width, branch
-
-        inputs = jax.random.split(key, len(self.times)), filtered, self.trellis.successors
-        return jnp.divmod(jax.lax.scan(back, jnp.int32(-1), inputs, reverse=True)[1], width)
 
     def sites_along(self, indices: jax.Array) -> Values:
         """The discrete sites, from the index of the first state and those of each step's outcome."""
@@ -164,10 +110,9 @@ class Paths:
         path_key, symbol_key = jax.random.split(key)
         values, kernel, branching = dict(values), self.kernel, self._branching
         head, tables = self.tables(values)
-        beliefs, posterior = _smooth(
-            self.first(joint_weights(head)), joint_weights(tables), self.trellis.successors
-        )
-        states, outcomes = self.draw_branches(path_key, beliefs[..., None] + joint_weights(tables))
+        filtered = self.filtered(joint_weights(head), joint_weights(tables))[0]
+        posterior = bcjr.smooth(filtered, self.trellis.successors)
+        states, outcomes = bcjr.sample(path_key, filtered, self.trellis.successors)
         probabilities = {}
         for options, index, law in (
             (branching.starts, states[0], posterior[0, : branching.num_starts].sum(axis=1)),
@@ -207,7 +152,6 @@ class Paths:
     def pinned(self, values: Values) -> jax.Array:
         """Whether the continuous sites alone give the discrete ones away, at most steps."""
         head, tables = self.tables(values)
-        posterior = _smooth(self.first(head.log_prior), tables.log_prior, self.trellis.successors)[
-            1
-        ]
+        filtered = self.filtered(head.log_prior, tables.log_prior)[0]
+        posterior = bcjr.smooth(filtered, self.trellis.successors)
         return jnp.median(jnp.sum(posterior > 1e-12, axis=(1, 2))) <= 1

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...numerics import Staged, real_columns, take
+from ...backend import to_numpy
+from ...numerics import real_columns, take
 from ...program import Data, Plan, Values, Variable, configurations, count_configurations
 from ..joint import Joint
 from ..kernel import Kernel
@@ -141,7 +142,7 @@ class Surveyor:
             for own in (True, False)
         )
         self._most = min(MAX_STATES, MAX_BRANCHES // self._width)
-        self._start, self._step = Staged(self._first), Staged(self._next)
+        self._start, self._step = to_numpy(self._first), to_numpy(self._next)
         self._constant = False
 
     def _first(self, data: Data) -> tuple[Particle, Memory, Values]:

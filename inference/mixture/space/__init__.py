@@ -7,21 +7,4 @@ one becomes rows of a least-squares problem.
 from .bounded import LinearSpace, drawn_within, is_bounded, linear_coordinates, truncated
 from .coordinates import is_circle
 from .roles import Roles
-from .vectors import Declaration, Linearised, Memory, Prepared, Space, Stage, linearise
-
-__all__ = [
-    "Declaration",
-    "LinearSpace",
-    "Linearised",
-    "Memory",
-    "Prepared",
-    "Roles",
-    "Space",
-    "Stage",
-    "drawn_within",
-    "is_bounded",
-    "is_circle",
-    "linear_coordinates",
-    "linearise",
-    "truncated",
-]
+from .vectors import Declaration, Linearised, Memory, Prepared, Space, Stage, linearise_stage

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfinv, ndtr
 
-from ...numerics import once
+from ...backend import once
 from .coordinates import is_circle
 from .vectors import Space
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...density import declares_blindness
 from ...errors import ProgramError
 from ...numerics import real_size
 from ...program import (
@@ -140,9 +141,7 @@ class Roles:
 
     @property
     def is_blind(self) -> bool:
-        """Whether a phase in the step declares that it is known only up to the constellation's symmetry."""
-        turns = [2 * np.pi / v.period for v in self.variables.values() if v.period and not v.static]
-        return any(each > 1.5 and math.isclose(each, round(each)) for each in turns)
+        return declares_blindness(self.variables.values())
 
     def count(self) -> int:
         """The joint outcomes that a survivor tries in one step."""

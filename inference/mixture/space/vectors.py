@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...backend import padded_length
 from ...errors import ProgramError
-from ...numerics import as_real, pack, padded_length, real_size, split, unpack
+from ...numerics import as_real, linearise, pack, real_size, split, unpack
 from ...program import Data, Execution, Traced, Values, Variable, widened_type
 from .coordinates import NODES, from_noise, log_density, within_support
 from .observations import Rows, joined, rows_of
@@ -46,16 +47,15 @@ class Linearised(NamedTuple):
     state: jax.Array
 
 
-def linearise(function: Callable[[jax.Array], Stage], point: jax.Array) -> Linearised:
+def linearise_stage(
+    function: Callable[[jax.Array], Stage], point: jax.Array, is_long: bool = False
+) -> Linearised:
     def smooth_parts(at: jax.Array) -> tuple[Any, Stage]:
         stage = function(at)
         return (stage.rows.residual, stage.rows.log_scale, stage.state), stage
 
-    if not len(point):
-        parts, stage = smooth_parts(point)
-        return Linearised(stage, *(jnp.zeros((len(part), 0)) for part in parts))
-    slopes, stage = jax.jacfwd(smooth_parts, has_aux=True)(point)
-    return Linearised(stage, *slopes)
+    maps, stage = linearise(smooth_parts, point, is_long)
+    return Linearised(stage, *(each.jacobian for each in maps))
 
 
 def _outcomes(variables: list[Variable]) -> tuple[int, dict[str, np.ndarray]]:
@@ -209,7 +209,7 @@ class Space:
         self.num_openings, self.openings = _outcomes([v for v in roles.listed if v.static])
         self.room = padded_length(self.length, is_costly=bool(roles.relaxed))
         self.linearised = jax.jit(
-            lambda *given: linearise(partial(self.step, *given[:-1]), given[-1])
+            lambda *given: linearise_stage(partial(self.step, *given[:-1]), given[-1])
         )
 
     @cached_property

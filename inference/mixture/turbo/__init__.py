@@ -7,6 +7,4 @@ observations. `groups` and `clusters` find their structure, which `tracker` and 
 """
 
 from .posterior import TurboPosterior
-from .receiver import TurboReceiver, is_large, one_thread
-
-__all__ = ["TurboPosterior", "TurboReceiver", "is_large", "one_thread"]
+from .receiver import TurboReceiver, is_large

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...numerics import once, quickly_compiled
+from ...backend import Compiled, Effort, once, tangent_map
 from ..space import Prepared
 from .clusters import Clusters
 from .detector import PROBES, Detector, Soft, equalized, joint_probes, probes_of, soft_of
-from .factored import Factored, linearised
+from .factored import Factored
 from .groups import CoupledError, Survey
 from .tracker import NOTHING, Discount, Gaussian, Linear, Prediction, Update
 
@@ -62,7 +62,7 @@ class Stage(NamedTuple):
 def _with_slopes(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
     """The value at the last argument but one, above the JVPs with the seeds, which come last."""
     *fixed, at, seeds = arguments
-    value, push = linearised(partial(function, *fixed), at)
+    value, push = tangent_map(partial(function, *fixed), at)
     return jnp.vstack([value, once(jax.vmap(push)(seeds))])
 
 
@@ -96,8 +96,8 @@ def _tilt(model: Factored, prepared: Prepared, time: Any, guess: Any, places: An
         return model.rows(prepared, time, at, sent).residual
 
     def power(at: jax.Array) -> jax.Array:
-        by_symbols = jax.vmap(linearised(partial(residual, at), mean)[1])
-        by_vector = jax.vmap(linearised(lambda x: residual(x, mean), at)[1])
+        by_symbols = jax.vmap(tangent_map(partial(residual, at), mean)[1])
+        by_vector = jax.vmap(tangent_map(lambda x: residual(x, mean), at)[1])
         probes = joint_probes(places, covariance)
         return (jnp.sum(by_symbols(probes) ** 2) + jnp.sum(by_vector(doubts) ** 2) / PROBES) / 2
 
@@ -108,17 +108,17 @@ def _values(model: Factored, prepared: Prepared, time: Any, point: Any, *at: Any
     return model.transition(prepared, time, point), model.rows(prepared, time, *at).residual
 
 
-class Compiled:
+class TurboKernels:
     """What all bursts of one program share."""
 
     def __init__(self, model: Factored) -> None:
         self.model, self.survey, self.detector = model, Survey(model), Detector(model)
-        self.start = quickly_compiled(partial(_with_slopes, model.start))
-        self.transition = quickly_compiled(partial(_with_slopes, model.transition), vectorised=True)
-        self.observed = quickly_compiled(partial(_observed, model), vectorised=True)
-        self.tilt = quickly_compiled(partial(_tilt, model), vectorised=True)
-        self._values = quickly_compiled(jax.vmap(partial(_values, model), (None, 0, 0, 0, 0)))
-        self.alphabets = quickly_compiled(model.alphabets)
+        self.start = Compiled(partial(_with_slopes, model.start))
+        self.transition = Compiled(partial(_with_slopes, model.transition), Effort.LOOP)
+        self.observed = Compiled(partial(_observed, model), Effort.LOOP)
+        self.tilt = Compiled(partial(_tilt, model), Effort.LOOP)
+        self._values = Compiled(jax.vmap(partial(_values, model), (None, 0, 0, 0, 0)))
+        self.alphabets = Compiled(model.alphabets)
 
     def values(self, prepared: Prepared, *at: Any) -> tuple[np.ndarray, ...]:
         """The transition and the rows of every step, at these points, vectors and symbols."""
@@ -135,7 +135,9 @@ class Burst:
         undecided: For each step, what is known of its symbols before any detection.
     """
 
-    def __init__(self, compiled: Compiled, prepared: Prepared, clusters: Clusters | None) -> None:
+    def __init__(
+        self, compiled: TurboKernels, prepared: Prepared, clusters: Clusters | None
+    ) -> None:
         self.model, self.prepared, self.clusters = compiled.model, prepared, clusters
         self._compiled, self.groups = compiled, compiled.survey.groups
         self._blocks, nothing = compiled.survey.blocks, np.zeros((0, 2))

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...numerics import once, quickly_compiled
+from ...backend import Compiled, Effort, once, tangent_map
 from ..space import Prepared
 from .clusters import Clusters
-from .factored import ROUNDING, Factored, linearised
+from .factored import ROUNDING, Factored
 
 PROBES = 8
 _BEAM = 256
@@ -147,7 +147,7 @@ def joint_probes(places: Any, covariance: jax.Array) -> jax.Array:
 
 def _curvature(residual: Any, sent: jax.Array, colours: jax.Array) -> tuple[jax.Array, ...]:
     """Each cluster's JᵀJ; whether the `colours` hold; and whether the rows are linear in the symbols."""
-    value, push = linearised(residual, sent)
+    value, push = tangent_map(residual, sent)
     pull = jax.linear_transpose(push, sent)
     trial = np.random.default_rng(0).uniform(-1, 1, sent.shape)
     seeds = np.concatenate([np.eye(sent.shape[1])[:, None] + 0 * trial, trial[None]])
@@ -172,7 +172,7 @@ class Detector:
 
     def __init__(self, model: Factored) -> None:
         self._model = model
-        self._detect = quickly_compiled(self._cancel_softly, vectorised=True)
+        self._detect = Compiled(self._cancel_softly, Effort.LOOP)
 
     def _residual(self, prepared: Prepared, time: Any, places: Any, vector: Any, sent: Any) -> Any:
         return self._model.rows(prepared, time, vector, sent.reshape(-1, 2)[places]).residual
@@ -205,8 +205,8 @@ class Detector:
             sent = flat(soft.mean)
             probes = jax.vmap(flat)(probes_of(members, places, jnp.sqrt(soft.variance)))
             shifts = jnp.pad(vectors[1:] / np.sqrt(PROBES), ((0, len(probes) - PROBES), (0, 0)))
-            value, push = linearised(residual, vector, sent)
-            pull = jax.linear_transpose(linearised(partial(residual, vector), sent)[1], sent)
+            value, push = tangent_map(residual, vector, sent)
+            pull = jax.linear_transpose(tangent_map(partial(residual, vector), sent)[1], sent)
             matched = jax.vmap(pull)(jnp.vstack([value, jax.vmap(push)(shifts, probes)]))[0]
             cost = jax.vmap(_disturbed, (0, 0, 1))(
                 curvature, matched[0] - through(sent), matched[1:] - through(probes)

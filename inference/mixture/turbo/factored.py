@@ -16,8 +16,9 @@ import numpy as np
 from jax.extend.core import Var
 from jax.scipy.special import ndtri
 
+from ...backend import Compiled
 from ...errors import ProgramError
-from ...numerics import as_real, once, pack, quickly_compiled, real_size, unpack
+from ...numerics import as_real, linearise, pack, real_size, unpack
 from ...program import Values
 from ..space import Prepared, Space, is_circle
 
@@ -56,23 +57,15 @@ def _check(space: Space) -> None:
         raise refuse("its symbols enter the carry")
 
 
-def linearised(function: Callable[..., Any], *at: Any) -> tuple[Any, Callable[..., Any]]:
-    """`jax.linearize`, with what all tangents share stored. Else XLA computes it anew for each."""
-
-    def stored(leaf: Any) -> Any:
-        kind = leaf.dtype.kind if isinstance(leaf, jax.Array) else ""
-        if kind == "c":
-            return once(jax.lax.complex(once(leaf.real), once(leaf.imag)))
-        return once(leaf) if kind == "f" else leaf
-
-    value, push = jax.linearize(function, *at)
-    return value, jax.tree.map(stored, push)
-
-
 def _slopes(function: Callable[[jax.Array], Values], at: jax.Array) -> tuple[Values, Values]:
     """Each site's value, and the Jacobian of its real parts."""
-    parts = jax.jacfwd(lambda x: {name: as_real(v * 1.0) for name, v in function(x).items()})
-    return function(at), parts(at) if len(at) else {}
+
+    def real_parts(point: jax.Array) -> tuple[Values, Values]:
+        found = function(point)
+        return {name: as_real(value * 1.0) for name, value in found.items()}, found
+
+    maps, values = linearise(real_parts, at)
+    return values, {name: each.jacobian for name, each in maps.items() if len(at)}
 
 
 class Factored:
@@ -112,10 +105,10 @@ class Factored:
         flat = np.array([v.family == "Uniform" and not is_circle(v) for v in space.owners], bool)
         flat[space.kept] = False
         self.limits = np.where(flat, _EDGE, np.inf)
-        self._probed = quickly_compiled(jax.vmap(self._probe, (None, 0, 0, 0)))
-        self.start_slopes = quickly_compiled(self._start_slopes)
-        self.step_slopes = quickly_compiled(self._step_slopes)
-        self.replay = quickly_compiled(jax.vmap(self._replay, (None, 0, 0, 0)))
+        self._probed = Compiled(jax.vmap(self._probe, (None, 0, 0, 0)))
+        self.start_slopes = Compiled(self._start_slopes)
+        self.step_slopes = Compiled(self._step_slopes)
+        self.replay = Compiled(jax.vmap(self._replay, (None, 0, 0, 0)))
 
     def _with_pilots(self, point: Var) -> Var:
         step = self.space.declaration.step

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ...numerics import quickly_compiled
+from ...backend import Compiled
 from ..space import Prepared
 from .factored import ROUNDING, Factored
 
@@ -73,7 +73,7 @@ class Survey:
 
     def __init__(self, model: Factored) -> None:
         self._model, self._sizes = model, (model.space.start_size, model.point_size, model.size)
-        self._drawn = quickly_compiled(jax.vmap(partial(_draw, model), (None, 0, 0)))
+        self._drawn = Compiled(jax.vmap(partial(_draw, model), (None, 0, 0)))
         rows = model.space.declaration.step.outputs["rows"].residual.aval.size
         # The nodes of a graph. A state and the next one are the same nodes.
         counts = np.cumsum([self._sizes[0], model.space.noise_size, model.size, rows])

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from ....models.blocks import whole_number
+from ...backend import one_blas_thread
 from ...numerics import real_shape, split
 from ...program import Values
 from ...results import Moments
 from ..posterior import MixturePosterior, bend_problem, misfit_problem
 from .burst import Stage
 from .detector import Soft
-from .receiver import Passes, TurboReceiver, filter_steps, one_thread
+from .receiver import Passes, TurboReceiver, filter_steps
 
 _DRAWS = 64
 _HELD = WeakKeyDictionary["TurboPosterior", Passes]()
@@ -42,7 +43,8 @@ class TurboPosterior(MixturePosterior):
     """
 
     def __init__(self, receiver: TurboReceiver, done: Passes) -> None:
-        self._receiver, self._aligned = receiver, False  # pyright: ignore
+        self._receiver, self.ambiguous = receiver, receiver.roles.is_blind  # pyright: ignore
+        self.algorithm = "mixture-kalman with its turbo receiver"
         self._hold(done)
         self._structure, self._data = receiver.roles.structure, done.data
         self.plan, burst, steps = receiver.roles.summary, done.burst, done.stages[1:]
@@ -52,7 +54,7 @@ class TurboPosterior(MixturePosterior):
         self.log_evidence = float(self.log_predictive.sum())
         self.probabilities, self.equalized = burst.decisions(softs)
         is_data = burst.by_site(np.array([soft.variance.any(axis=1) for soft in burst.undecided]))
-        self._equalized = {n: np.where(is_data[n], x, np.nan) for n, x in self.equalized.items()}
+        self._soft_symbols = {n: np.where(is_data[n], x, np.nan) for n, x in self.equalized.items()}
 
         # Group by group, since one that has lost lock would be lost among many.
         misfits = np.array([scores[:, 1], [each.counts for each in steps]]).T
@@ -72,16 +74,15 @@ class TurboPosterior(MixturePosterior):
         """The passes take up to 100 MB, too much for each burst of a batch, so older ones run again."""
         if (done := _HELD.get(self)) is not None:
             return done
-        with jax.enable_x64(), one_thread():
+        with jax.enable_x64(), one_blas_thread():
             return self._hold(self._receiver.run(self._data))  # pyright: ignore
 
-    def explain(self) -> str:
-        """The plan as a table, with the structure that was found."""
+    def _details(self) -> str:
         groups, clusters = self._done.burst.groups, self._done.burst.clusters
         found = f"{len(groups)} groups of at most {max(len(g.vector) for g in groups)} unknowns"
         if clusters is not None:
             found += ", {} clusters of at most {} symbols".format(*clusters.members.shape)
-        return f"{super(MixturePosterior, self).explain()}\nturbo receiver: {found}"
+        return f"{super(MixturePosterior, self)._details()}\nturbo receiver: {found}"
 
     def _covariances(self, with_noise: bool) -> list[list[np.ndarray]]:
         """By group, for the start and each step: of the vector before it, and perhaps its noise.
@@ -102,7 +103,7 @@ class TurboPosterior(MixturePosterior):
     def carried(self) -> dict[str, Moments]:
         """`smoothed` for the sites that the step carries on. These take far less work than all."""
         burst, model = self._done.burst, self._receiver.model
-        with one_thread():
+        with one_blas_thread():
             steps = self._covariances(False)[2:]
         variances = np.array([burst.joined([x.diagonal() for x in each]) for each in steps])
         means = np.array([guess.vector for guess in self._done.guesses])
@@ -152,7 +153,7 @@ class TurboPosterior(MixturePosterior):
     @cached_property
     def _smoothed(self) -> dict[str, Moments]:  # pyright: ignore[reportIncompatibleVariableOverride]
         burst, model = self._done.burst, self._receiver.model
-        with jax.enable_x64(), one_thread():
+        with jax.enable_x64(), one_blas_thread():
             start, *steps, _ = self._covariances(True)
             each = enumerate(zip(self._done.guesses, steps, strict=True))
             found = _stacked([self._step(t, g.point, g.soft, blocks) for t, (g, blocks) in each])
@@ -170,7 +171,7 @@ class TurboPosterior(MixturePosterior):
             blocks = [each.covariance_before(belief.covariance, True) for each, belief in pairs]
             return self._step(time, burst.point_before(stage), soft, blocks)
 
-        with jax.enable_x64(), one_thread():
+        with jax.enable_x64(), one_blas_thread():
             steps = enumerate(filter_steps(burst, *self._done.acquired))
             return self._in_order(_stacked([report(time, *step) for time, step in steps]))
 
@@ -179,7 +180,7 @@ class TurboPosterior(MixturePosterior):
         num_samples, burst, parts = whole_number("num_samples", num_samples), self._done.burst, []
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
         laws = np.array([guess.soft.law for guess in self._done.guesses])
-        with jax.enable_x64(), one_thread():
+        with jax.enable_x64(), one_blas_thread():
             for _ in range(0, num_samples, _DRAWS):
                 origin, points, _ = burst.draw_back(self._done.stages, _DRAWS, random)
                 levels = random.uniform(size=(_DRAWS, *laws.shape[:-1], 1))

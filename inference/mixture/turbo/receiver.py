@@ -7,20 +7,17 @@ Gauss-Newton on the whole burst.
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from ...backend import Compiled
 from ...errors import FilterError
-from ...numerics import quickly_compiled
 from ...program import Data, Structure
 from ..space import Declaration, Roles, Space
 from .acquisition import acquire
-from .burst import Burst, Compiled, Guess, Stage
+from .burst import Burst, Guess, Stage, TurboKernels
 from .clusters import Clusters, find_clusters
 from .detector import PROBES, Soft
 from .factored import Factored, refuse
@@ -39,14 +36,6 @@ _SETTLED = 0.25  # the mean square by which a pass moves the states, in their st
 def is_large(space: Space) -> bool:
     """Whether a step is too large for survivors that each solve it whole."""
     return space.size - len(space.kept) > _LARGE_CARRY or space.point_size > _LARGE_POINT
-
-
-_thread_pools = cache(ThreadpoolController)
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Threads of BLAS gain nothing on small matrices, and spin on the cores that others need."""
-    return _thread_pools().limit(limits=1)
 
 
 class _AllRelaxed(Roles):
@@ -123,8 +112,8 @@ class TurboReceiver:
         self.roles = _AllRelaxed(structure)
         declaration = Declaration(self.roles)
         self.model = Factored(Space(declaration))
-        self._compiled = Compiled(self.model)
-        self._prepare = quickly_compiled(lambda data: declaration.prepare(data, jnp.zeros(0)))
+        self._compiled = TurboKernels(self.model)
+        self._prepare = Compiled(lambda data: declaration.prepare(data, jnp.zeros(0)))
         self._surveyed: tuple[np.ndarray, object, Clusters] | None = None
 
     def _open(self, data: Data) -> tuple[Burst, list[np.ndarray]]:

@@ -73,7 +73,10 @@ class Prediction(NamedTuple):
     @classmethod
     def of(cls, last: Gaussian, transition: Linear, size: int) -> "Prediction":
         """For a `transition` from the first `size` entries of the last vector, and then the noise."""
-        by_last, by_noise = transition.slope[:size].T @ last.root[:size], transition.slope[size:].T
+        by_last, by_noise = (
+            transition.slope[:size].T @ last.root[:size],
+            transition.slope[size:].T,
+        )
         covariance = by_last @ by_last.T + by_noise @ by_noise.T
         np.fill_diagonal(covariance, covariance.diagonal() * (1 + _JITTER) + 1e-60)
         prior = Gaussian(transition.value, _cholesky(covariance))

@@ -11,34 +11,10 @@ from .identity import (
     confirmed,
     identify,
     identity_of,
+    is_complete,
     part_digest,
     trace_digest,
     unedited,
 )
-from .scans import HandlersInSteps, Scan, ThrowawayScan, is_scan
+from .scans import HandlersInSteps, Scan, ThrowawayScan, is_scan, running_model, trace_sites
 from .sites import Site, gaussian_of, is_masked_out, peel
-
-__all__ = [
-    "Arguments",
-    "Chooser",
-    "Data",
-    "Execution",
-    "HandlersInSteps",
-    "Program",
-    "Scan",
-    "Site",
-    "ThrowawayScan",
-    "TRACING_ERRORS",
-    "Values",
-    "can_be_edited",
-    "confirmed",
-    "gaussian_of",
-    "identify",
-    "identity_of",
-    "is_masked_out",
-    "is_scan",
-    "part_digest",
-    "peel",
-    "trace_digest",
-    "unedited",
-]

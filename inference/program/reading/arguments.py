@@ -114,12 +114,16 @@ class Arguments:
         ]
         return Arguments(leaves, self.form, self.traced)
 
-    def bind(self, model: Callable[..., Any], data: Data) -> Callable[[], Any]:
-        """The model with these constants and `data`, as a function of no argument."""
+    def filled(self, data: Data) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """The positional arguments and the keywords, with these constants and `data`."""
         leaves = list(self.leaves)
         for index, value in zip(self.traced, data, strict=True):
             leaves[index] = value
-        args, kwargs = self.form.unflatten(leaves)
+        return self.form.unflatten(leaves)
+
+    def bind(self, model: Callable[..., Any], data: Data) -> Callable[[], Any]:
+        """The model with these constants and `data`, as a function of no argument."""
+        args, kwargs = self.filled(data)
 
         def bound() -> Any:
             with HandlersInSteps():

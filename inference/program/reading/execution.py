@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from ...errors import ProgramError
-from .scans import Scan, is_scan
+from .scans import Scan, is_scan, running_model
 from .sites import Site
 
 Values = dict[str, jax.Array]
@@ -134,7 +133,7 @@ class Program:
 
     def _prefix(self, choose: Chooser, shifts: Mapping[str, Any]) -> _Recorder:
         recorder = _Recorder(choose, shifts, self.priors, inside=False)
-        with numpyro.validation_enabled(False), contextlib.suppress(_ScanReached), recorder:
+        with running_model(), contextlib.suppress(_ScanReached), recorder:
             self.model()
             raise ProgramError(
                 f"The model has no scan (its sites: {', '.join(recorder.sites) or 'none'}); put "
@@ -182,7 +181,7 @@ class Program:
         prefix = self._prefix(lambda name, _: static[name], {})
         scan = prefix.scan
         recorder = _Recorder(choose, shifts or {}, self.priors, inside=True)
-        with numpyro.validation_enabled(False), recorder:
+        with running_model(), recorder:
             carry, _ = scan.step(time, *self._arguments(scan, carry, time))
         if jax.tree.structure(carry) != jax.tree.structure(scan.init):
             raise ProgramError("The step function must return a carry of the form that it gets.")
@@ -204,7 +203,7 @@ class Program:
                 if is_scan(msg) or (msg["type"] == "sample" and msg["name"] not in known):
                     after.append(dict(msg))
 
-        with numpyro.validation_enabled(False), Watcher():
+        with running_model(), Watcher():
             handlers.seed(self.model, 0)()
         sites = [message for message in after if message["type"] == "sample"]
         if len(after) - len(sites) > 1:
@@ -229,7 +228,7 @@ class Program:
         Returns the latent and deterministic sites, and the observed ones.
         """
         latent = jax.tree.map(jnp.asarray, latent)
-        with numpyro.validation_enabled(False), handlers.block():
+        with running_model(), handlers.block():
             model = handlers.substitute(handlers.seed(self.model, key), data=latent)
             trace = handlers.trace(model).get_trace()
         unobserved, observed = {}, {}

@@ -2,15 +2,18 @@
 
 A model may read a global, an attribute, an array or a file, and no reading of its source finds them
 all. Each of them that matters leaves its mark in the jaxpr. The scan is traced for one step.
+
+Some operations keep code in an object, as a user's derivative rule does. They are known by what that
+code traces to. A digest of anything that cannot be seen into says so, and must never count as equal.
 """
 
 import enum
 import hashlib
 import inspect
+import uuid
 from collections.abc import Callable, Collection, Generator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from types import CodeType, SimpleNamespace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -18,7 +21,6 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax.core import Tracer
 from jax.extend.core import Literal, jaxprs_in_params
 from numpyro.distributions import Delta
@@ -27,19 +29,29 @@ from numpyro.primitives import Messenger
 
 from ....models import ComplexNormal
 from .arguments import Arguments, is_library_type, is_own_function
-from .scans import Scan, is_scan
+from .operations import behaviour, has_users_code, is_bookkeeping, is_code
+from .scans import Scan, is_scan, running_model
 from .sites import peel
 
 _NUMERIC = (int, float, complex, np.ndarray, np.generic, jax.Array)
-_LIBRARY_FOLDERS = tuple(str(Path(str(each.__file__)).parent) for each in (jax, numpyro))
+_PLAIN = (type(None), str, np.dtype, enum.Enum, CodeType, *_NUMERIC)
+_UNSEEN = "¿"
+_HIGHEST_ORDER = 3  # of a derivative that the engine takes: the Hessian of a Kalman filter
 
 # JAX keeps the jaxprs of jitted functions, such as those of `jax.numpy`, so most come again.
 _digests: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+_order: ContextVar[int] = ContextVar("order", default=0)
 _confirmed: ContextVar[dict[Any, Any] | None] = ContextVar("confirmed", default=None)
 
 
 def _hashed(parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+    text = repr(parts)
+    return hashlib.sha256(text.encode()).hexdigest()[:24] + _UNSEEN * (_UNSEEN in text)
+
+
+def is_complete(digest: str | None) -> bool:
+    """Whether all that it stands for could be seen."""
+    return not (digest or "").endswith(_UNSEEN)
 
 
 def _constant(value: Any) -> Any:
@@ -65,16 +77,41 @@ def _described(value: Any) -> Any:
         return value.co_code, value.co_names, _described(value.co_consts)
     if not hasattr(value, "eqns"):
         return type(value).__name__
+    if _order.get():
+        return _digest(value)
     if (known := _digests.get(value)) is None:
         known = _digests[value] = _digest(value)
     return known
 
 
-def _callback(equation: Any) -> Any:
-    """What can be seen of the Python function that a `pure_callback` runs."""
-    function = getattr(equation.params["callback"], "callback_func", None)
-    cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    return _described([getattr(function, "__code__", None), cells])
+def _is_opaque(value: Any) -> bool:
+    """Whether `_described` would miss something that decides a result."""
+    if isinstance(value, _PLAIN) or hasattr(value, "eqns"):
+        return False
+    if isinstance(value, Mapping | tuple | list):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return any(map(_is_opaque, parts))
+    return has_users_code(value) if is_code(value) else not is_bookkeeping(value)
+
+
+def _hidden_part(equation: Any) -> Any:
+    """What the parameters of an equation leave out; False if they tell all."""
+    name, params = equation.primitive.name, equation.params
+    if name == "pure_callback":
+        function = getattr(params["callback"], "callback_func", None)
+        cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+        # A function without code of its own, such as one of SciPy's, is known by its name.
+        code = getattr(function, "__code__", None) or getattr(function, "__name__", _UNSEEN)
+        return _described([code, cells]) + [_UNSEEN] * _is_opaque(cells)
+    if not _is_opaque(params):
+        return False
+    token = _order.set(_order.get() + 1)
+    try:
+        return list(map(_digest, behaviour(equation, _order.get() <= _HIGHEST_ORDER)))
+    except Exception:
+        return _UNSEEN
+    finally:
+        _order.reset(token)
 
 
 def _digest(closed: Any, with_shapes: bool = True) -> str:
@@ -94,7 +131,7 @@ def _digest(closed: Any, with_shapes: bool = True) -> str:
             equation.primitive.name,
             [name(variable) for variable in (*equation.invars, *equation.outvars)],
             [_described(value) for key, value in sorted(equation.params.items()) if key != "name"],
-            equation.primitive.name == "pure_callback" and _callback(equation),
+            _hidden_part(equation),
         )
         for equation in jaxpr.eqns
     ]
@@ -102,22 +139,16 @@ def _digest(closed: Any, with_shapes: bool = True) -> str:
     return _hashed([inputs, equations, [name(variable) for variable in jaxpr.outvars]])
 
 
-def _hides_code(equation: Any) -> bool:
-    """Whether it calls a user's Python function, or has a derivative that a user has written."""
-    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
-    if name.startswith("custom_") and inner:
-        source = str(inner[0].debug_info.func_src_info).rpartition(" at ")[2]
-        if not source.startswith(_LIBRARY_FOLDERS):
-            return True
-    return "callback" in name or any(_hides_code(each) for jaxpr in inner for each in jaxpr.eqns)
+def _calls_back(equation: Any) -> bool:
+    inner = (each for jaxpr in jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+    return "callback" in equation.primitive.name or any(map(_calls_back, inner))
 
 
 def part_digest(inputs: list[Any], equations: list[Any], outputs: list[Any], more: Any) -> Any:
-    """Of some equations, whatever the shapes of their `inputs`; None if they hide code."""
-    if any(map(_hides_code, equations)):
-        return None
+    """Of some equations, whatever the shapes of their `inputs`; None if their code is not to be shared."""
     part = SimpleNamespace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
-    return _hashed([_digest(part, with_shapes=False), _described(more)])
+    digest = _hashed([_digest(part, with_shapes=False), _described(more)])
+    return digest if is_complete(digest) and not any(map(_calls_back, equations)) else None
 
 
 def _is_plain(value: Any) -> bool:
@@ -201,7 +232,7 @@ def trace_digest(model: Callable[..., Any], arguments: Arguments) -> str:
 
     def run(key: jax.Array, time: jax.Array, data: list[Any]) -> list[Any]:
         seen: list[Any] = []
-        with numpyro.validation_enabled(False), _Tracer(key, time, seen):
+        with running_model(), _Tracer(key, time, seen):
             seen.append(arguments.bind(model, data)())
         leaves = jax.tree.leaves(seen, lambda leaf: leaf is None)
         described.extend(map(_described, leaves))
@@ -241,8 +272,12 @@ def can_be_edited(model: Callable[..., Any], keywords: Mapping[str, Any]) -> boo
 def identify(
     model: Callable[..., Any], keywords: Mapping[str, Any], traced: Collection[str] = ()
 ) -> str | None:
-    """`identity_of` the model for these keywords. All their values count but those of `traced`."""
+    """`identity_of` the model for these keywords. All their values count but those of `traced`.
+
+    One that is not complete differs at every call.
+    """
     arguments = Arguments.of((), dict(keywords))
     owners = [name for name in sorted(keywords) for _ in jax.tree.leaves(keywords[name])]
     data = tuple(index for index in arguments.traced if owners[index] in traced)
-    return identity_of(model, arguments.tracing(data))
+    digest = identity_of(model, arguments.tracing(data))
+    return digest if is_complete(digest) else uuid.uuid4().hex + _UNSEEN

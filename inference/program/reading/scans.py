@@ -6,20 +6,23 @@ over, which is too late to infer a renamed or a reparameterised one. Here those 
 """
 
 import copy
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+import threading
+from collections.abc import Callable, Generator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax.core import eval_jaxpr
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
 
 from ...errors import ProgramError
 
+_HANDLERS = threading.RLock()
 _TAKEN_IN = (handlers.scope, handlers.block, handlers.reparam, handlers.infer_config, handlers.do)
 _LEFT_OUTSIDE = (handlers.condition, handlers.substitute, handlers.seed, handlers.trace)
 
@@ -178,3 +181,18 @@ class ThrowawayScan(Messenger):
             return jax.tree.unflatten(jax.tree.structure(form), leaves)
 
         msg["fn"] = once
+
+
+@contextmanager
+def running_model(validates: bool = False) -> Generator[None]:
+    """For every run of a model. All threads share NumPyro's handlers, so they take turns."""
+    with _HANDLERS, nullcontext() if validates else numpyro.validation_enabled(False):
+        yield
+
+
+def trace_sites(
+    model: Callable[..., Any], key: Any, keywords: Mapping[str, Any], validates: bool = True
+) -> dict[str, Any]:
+    """NumPyro's own trace of one run."""
+    with running_model(validates):
+        return handlers.trace(handlers.seed(HandlersInSteps(model), key)).get_trace(**keywords)

@@ -10,8 +10,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from ....models import ComplexNormal
+from ...backend import phasor
 from ...errors import ProgramError
-from ...numerics import pack, phasor, unpack
+from ...numerics import pack, unpack
 
 _UNBOUNDED = (type(constraints.real), type(ComplexNormal.support), type(constraints.real_vector))
 

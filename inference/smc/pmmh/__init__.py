@@ -5,5 +5,3 @@ estimate until it accepts another therefore has their exact posterior, whatever 
 """
 
 from .interface import PMMH
-
-__all__ = ["PMMH"]

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ...numerics import annealing, in_threads
+from ...backend import in_threads
+from ...numerics import annealing
 from ...program import Data
 from ...results import Mode, diagnose, failed_check
 from .evidence import Evidence
@@ -51,12 +52,10 @@ class Run:
     def _each(self, function: Callable[[np.random.Generator, Any], Any], items: Any) -> list[Any]:
         """Each item has its own generator, so the result does not depend on the threads."""
         pairs = list(zip(self._random.spawn(len(items)), items, strict=True))
-        return in_threads(lambda pair: function(*pair), pairs)
+        return in_threads(function, pairs)
 
     def _read(self, states: Sequence[State], entries: int) -> list[State]:
-        return in_threads(
-            lambda old: State.at(self._estimate, old.point, old.seed, entries), states
-        )
+        return in_threads(State.at, [(self._estimate, s.point, s.seed, entries) for s in states])
 
     def _measure_spread(self, states: Sequence[State], entries: int) -> float:
         def variance(random: np.random.Generator, state: State) -> float:

@@ -1,7 +1,6 @@
 """The evidence as a function of the static sites: the filter, run on the model with them given."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,8 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
-from ...errors import FilterWarning
+from ...backend import Compiled, Effort
+from ...errors import collected_problems
 from ...numerics import pack, split, take
 from ...program import Data, Execution, Structure, Values, Variable, peel
 from ...results import Draws
@@ -106,7 +106,7 @@ class Evidence:
             result = proceed(settings, key, own, first_state(settings, key, own), entries - 1)
             return terms[0], jnp.append(terms[1], result.steps.log_predictive)
 
-        return self._filters.setdefault(count, (smc, jax.jit(estimate)))
+        return self._filters.setdefault(count, (smc, Compiled(estimate, Effort.LOOP)))
 
     def is_exact(self, data: Data) -> bool:
         """Whether the filter samples nothing, so that one particle is enough."""
@@ -114,9 +114,7 @@ class Evidence:
         return not configure(self._filter(1)[0], arguments)[0].plan.stored
 
     def estimator(self, count: int, data: Data) -> Estimate:
-        """Compiled already, so that threads may call it."""
-        data, point = jax.device_put(data), np.zeros(len(self.circles))
-        compiled = self._filter(count)[1].lower(point, np.uint32(0), 1, data).compile()
+        data, compiled = jax.device_put(data), self._filter(count)[1]
 
         def estimate(point: np.ndarray, seed: Any, entries: int) -> tuple[float, np.ndarray]:
             prior, likelihood = compiled(point, np.uint32(seed), entries, data)
@@ -135,9 +133,8 @@ class Evidence:
         values, each = jax.device_get(self.values(points, data)), []
         for index, seed in enumerate(seeds):
             key, static = jax.random.key(np.uint32(seed)), take(self._static(values), index)
-            with warnings.catch_warnings():
+            with collected_problems():
                 # They are about a single pass, and these are averaged.
-                warnings.simplefilter("ignore", FilterWarning)
                 posterior = self._filter(count)[0].run(key, static=static, data=data)
                 each.append(posterior.smoothed(jax.random.fold_in(key, 2**31 - 1), _SMOOTHED_DRAWS))
         return {name: np.mean([one[name].probabilities for one in each], axis=0) for name in names}

@@ -1,9 +1,8 @@
 """The public face of PMMH."""
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from ....models.blocks import whole_number
 from ...density import Proposal
 from ...numerics import real_size, take
 from ...program import Cache, Structure
-from ...results import Reference, failed_check
+from ...results import Reference, ReferenceEngine, failed_check
 from ..interface import SMC
 from .chains import NoChains, Run
 from .evidence import Evidence
@@ -31,7 +30,7 @@ def _obstacle(structure: Structure) -> str | None:
     return None
 
 
-class PMMH:
+class PMMH(ReferenceEngine):
     """The posterior of a program's static sites, for series that are too long for NUTS.
 
     Four Metropolis-Hastings chains run a particle filter at each point that they try.
@@ -53,6 +52,8 @@ class PMMH:
     >>> reference.problem, reference.to_arviz()  # doctest: +SKIP
     """
 
+    name = "pmmh"
+
     def __init__(
         self,
         model: Callable[..., Any],
@@ -66,17 +67,17 @@ class PMMH:
         options: dict[str, Any] = {"marginalize": marginalize, "proposal": proposal}
         self._num_particles = SMC(model, num_particles, **options).num_particles
         self._num_draws, self._progress_bar = whole_number("num_draws", num_draws, 4), progress_bar
-        self._cache = Cache(
-            model, lambda structure: (structure, cache(lambda: Evidence(structure, options)))
-        )
+        self.model, self._options = model, options
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._cache = Cache(self.model, lambda s: (s, cache(partial(Evidence, s, self._options))))
 
     def obstacle(self, /, *args: Any, **kwargs: Any) -> str | None:
         """Why `run` could give no reference for the model's arguments, or None. It samples nothing."""
         return _obstacle(self._cache.find(args, kwargs)[0][0])
 
-    def run(self, key: jax.Array, /, *args: Any, **kwargs: Any) -> Reference:
-        """The reference for one burst. A failed check does not raise: it is the result's `problem`."""
-        start = time.perf_counter()
+    def _reference(self, key: jax.Array, args: Any, kwargs: Any) -> Reference:
         (structure, evidence), data = self._cache.find(args, kwargs)
         reference = Reference("PMMH", structure.variables, problem=_obstacle(structure))
         if reference.problem:
@@ -85,7 +86,7 @@ class PMMH:
         try:
             mode = run.sample(run.search(), self._num_draws)
         except NoChains as error:
-            return replace(reference, problem=str(error), seconds=time.perf_counter() - start)
+            return replace(reference, problem=str(error))
         observed = structure.program(data).replay(key, take(mode.draws, (0, 0)))[1]
         return replace(
             reference,
@@ -96,5 +97,4 @@ class PMMH:
             observed=jax.device_get(observed),
             modes=[mode],
             problem=failed_check(mode.diagnostics),
-            seconds=time.perf_counter() - start,
         )

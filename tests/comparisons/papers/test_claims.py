@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from carrierzoo.comparisons.papers.claims import Estimate, crossing, paired, reaches, verdict
-from carrierzoo.comparisons.papers.trials import unequal_sample
+from carrierzoo.comparisons.papers.claims import reaches, verdict
+from carrierzoo.comparisons.sweeps.measurements import Measurement, crossing, on_same_bursts
+from carrierzoo.comparisons.sweeps.paired import unequal_sample
 
 
 @pytest.mark.parametrize(
@@ -22,7 +23,7 @@ from carrierzoo.comparisons.papers.trials import unequal_sample
     ],
 )
 def test_a_verdict_needs_the_whole_interval(found, within, expected):
-    assert verdict(Estimate(*found, 100), within) == expected
+    assert verdict(Measurement(*found, 100), within) == expected
 
 
 def test_the_interval_of_a_gap_holds_the_true_one_and_gains_from_pairing():
@@ -32,7 +33,7 @@ def test_the_interval_of_a_gap_holds_the_true_one_and_gains_from_pairing():
     for _ in range(trials):
         first = random.exponential(size=(100, 1)) * 10 ** (-places / 2)
         second = first * random.uniform(1, 3, (100, 1))
-        gap = paired(
+        gap = on_same_bursts(
             lambda a, b: crossing(places, b, 1e-3) - crossing(places, a, 1e-3), first, second
         )
         found.append(gap[1:3])
@@ -46,12 +47,12 @@ def test_the_interval_of_a_gap_holds_the_true_one_and_gains_from_pairing():
 
 
 def test_a_crossing_outside_the_points_has_an_open_interval():
-    points = [Estimate(1e-2, 1e-4, 2e-2, 5), Estimate(1e-4, 0, 2e-3, 5)]
+    points = [Measurement(1e-2, 1e-4, 2e-2, 5), Measurement(1e-4, 0, 2e-3, 5)]
     assert reaches([0, 10], points, 1e-3) == pytest.approx((5, -np.inf, np.inf, 5))
 
 
 def test_independent_margins_add_in_quadrature():
-    assert Estimate(10, 7, 13, 9).minus(Estimate(4, 0, 8, 5)) == (6, 1, 11, 5)
+    assert Measurement(10, 7, 13, 9).minus(Measurement(4, 0, 8, 5)) == (6, 1, 11, 5)
 
 
 def test_an_unequal_sample_is_unbiased():

@@ -8,7 +8,6 @@ from scipy import stats
 from carrierzoo.comparisons.execution.executor import Executor
 from carrierzoo.comparisons.papers import blind_cfo, phase_noise
 from carrierzoo.comparisons.papers.blind_cfo import importance_sampled_ber
-from carrierzoo.comparisons.papers.claims import Estimate
 from carrierzoo.comparisons.papers.phase_noise import (
     REFERENCE_DB,
     dct_error_rates,
@@ -16,6 +15,7 @@ from carrierzoo.comparisons.papers.phase_noise import (
     stretched,
 )
 from carrierzoo.comparisons.sweeps import Method, Sweep, sweep
+from carrierzoo.comparisons.sweeps.measurements import Measurement
 from carrierzoo.inference.receivers import Received
 
 KEY = jax.random.key(0)
@@ -43,7 +43,7 @@ def test_stretched_phases_stray_often_and_are_weighted_back():
     phase, weights = stretched(steps.cumsum(axis=1), variance)
     strays = np.abs(phase[:, -1] - phase.mean(axis=1)) > 2.8
     sd = np.sqrt(variance * np.sum((np.arange(length) / length) ** 2))
-    found = Estimate.mean(weights * strays)
+    found = Measurement.mean(weights * strays)
     assert found.low < 2 * stats.norm.sf(2.8 / sd) < found.high and strays.mean() > 0.02
 
 
@@ -53,8 +53,8 @@ def test_the_dct_losses_are_those_of_counted_errors_and_of_the_paper():
     assert abs(dct_losses(rates)[0].value - 2.2) < 0.2
     options = {"methods": "paper", "target_errors": None, "max_bursts": 1000, "dct_terms": 13}
     result = sweep("phase-noise", KEY, over="ebn0_db", values=[REFERENCE_DB + 1.5], **options)
-    excess = Estimate.mean(rates[:, 0, 0]).over(
-        Estimate.at(result, "ber", "paper", REFERENCE_DB + 1.5)
+    excess = Measurement.mean(rates[:, 0, 0]).over(
+        Measurement.at(result, "ber", "paper", REFERENCE_DB + 1.5)
     )
     assert excess.low < 1 < excess.high < 1.5
 
@@ -72,7 +72,7 @@ def test_the_figures_of_blind_cfo_meet_the_cramer_rao_bound(reproduced, tmp_path
     tiny = blind_cfo.Size(50, ((10, 14), 50), {9: 200, 10.3: 200}, points)
     monkeypatch.setattr(blind_cfo, "QUICK", tiny)
     rows = reproduced("blind-cfo", (2, 3, 4))
-    found = Estimate.at(Sweep.load(tmp_path / "figures-3-4.nc"), "mse_cfo", "best", 14)
+    found = Measurement.at(Sweep.load(tmp_path / "figures-3-4.nc"), "mse_cfo", "best", 14)
     assert found.low < 10**-1.4 / (8 * np.pi**2 * np.sum(np.arange(-1, 100) ** 2)) < found.high
     # A misread known symbol costs half a burst, which adds half to the BER of a known offset.
     needed = 10 * np.log10(stats.norm.isf(1e-5 / 1.5) ** 2 / 2)
@@ -83,7 +83,9 @@ def test_the_figures_of_blind_cfo_meet_the_cramer_rao_bound(reproduced, tmp_path
 def test_the_figures_of_phase_noise_meet_the_error_of_a_mean(reproduced, tmp_path, monkeypatch):
     monkeypatch.setattr(phase_noise, "QUICK", phase_noise.Size((200, 2), (50, 2), (250, 4), 200))
     rows = reproduced("phase-noise", (1, 2, 3))
-    found = Estimate.at(Sweep.load(tmp_path / "figure-1-paper.nc"), "mse_phase", "paper, N = 1", 12)
+    found = Measurement.at(
+        Sweep.load(tmp_path / "figure-1-paper.nc"), "mse_phase", "paper, N = 1", 12
+    )
     # The mean of 20 pilots' angles, and a Wiener process's spread about its own mean.
     assert found.low < 10**-1.2 / 2 / 20 + 0.0027 * 220 / 6 < found.high
     (loss,) = (row for row in rows if "2.3 dB" in row["claim"])

@@ -12,8 +12,9 @@ from scipy import stats
 
 from carrierzoo.comparisons.execution.simulation import simulate_batch
 from carrierzoo.comparisons.execution.store import load_chunk
+from carrierzoo.comparisons.sweeps.points import Method
 from carrierzoo.comparisons.sweeps.result import Sweep
-from carrierzoo.comparisons.sweeps.running import Method, sweep
+from carrierzoo.comparisons.sweeps.running import sweep
 from carrierzoo.comparisons.sweeps.scoring import mean_interval
 from carrierzoo.comparisons.sweeps.theory import awgn_error_rates
 from carrierzoo.inference.receivers.catalogue import find_system

@@ -15,13 +15,15 @@ from scipy.special import logsumexp, softmax
 
 from carrierzoo.inference import SMC, FilterWarning, NUTSReference
 from carrierzoo.inference.numerics import kalman
+from carrierzoo.inference.numerics.linearising import Affine
+from carrierzoo.inference.numerics.matrices import square_root
 from carrierzoo.models import ComplexNormal
 
 KEY = jax.random.key(0)
 
 
 def compiled(model, *args, **options):
-    return SMC(model, 4, **options)._compile(args, {})[0]
+    return SMC(model, 4, **options)._cache.find(args, {})[0]
 
 
 @pytest.mark.parametrize("noise_sd", [0.7, 1e-3])
@@ -270,13 +272,11 @@ def test_kalman_algebra_with_a_singular_covariance(states, measurements, seed):
     evidence, mean, sd = gaussian_posterior(covariance, received, 1, slope)
 
     prior = kalman.Belief(jnp.zeros(states), jnp.asarray(covariance))
-    belief, log_density, *_ = jax.jit(kalman.update)(
-        prior, kalman.Affine(received, -slope, prior.mean)
-    )
+    belief, log_density, *_ = jax.jit(kalman.update)(prior, Affine(received, -slope, prior.mean))
     assert log_density - measurements * np.log(2 * np.pi) / 2 == pytest.approx(evidence)
     np.testing.assert_allclose(belief.mean, mean)
     np.testing.assert_allclose(np.diag(belief.covariance), sd**2)
-    factor = jax.jit(kalman.square_root)(prior.covariance)
+    factor = jax.jit(square_root)(prior.covariance)
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=1e-6)
 
 
@@ -284,7 +284,7 @@ def test_kalman_algebra_with_a_singular_covariance(states, measurements, seed):
 def test_the_derivative_of_a_large_update_is_that_of_the_textbook_form(states, measurements):
     def ours(root, slope, error):
         prior = kalman.Belief(jnp.zeros(states), root @ root.T)
-        belief, log_density, *_ = kalman.update(prior, kalman.Affine(error, slope, prior.mean))
+        belief, log_density, *_ = kalman.update(prior, Affine(error, slope, prior.mean))
         return *belief, log_density
 
     def textbook(root, slope, error):

@@ -9,8 +9,8 @@ import pytest
 from numpyro.contrib.control_flow import scan
 
 from carrierzoo.inference import MixtureKalman
+from carrierzoo.inference.backend.compiling import Compiled
 from carrierzoo.inference.mixture.space import Declaration, Roles, Space
-from carrierzoo.inference.numerics.compiling import kept
 from carrierzoo.inference.program import read
 
 
@@ -33,8 +33,13 @@ def digest(length, **settings):
 
 
 def test_other_lengths_get_their_exact_posteriors_and_compile_no_pass(monkeypatch):
-    begun, begin = [], kept._begin
-    monkeypatch.setattr(kept, "_begin", lambda *call: begun.append(call) or begin(*call))
+    begun, begin = [], Compiled._begin
+
+    def counted(self, *call):
+        begun.extend([self._name] * isinstance(self._name, str))
+        return begin(self, *call)
+
+    monkeypatch.setattr(Compiled, "_begin", counted)
     for length in (20, 5, 128, 77):
         received, before = np.random.default_rng(length).normal(1, 0.5, length), len(begun)
         weights = 1 + np.arange(length) / length
@@ -52,15 +57,15 @@ def test_a_step_that_depends_on_the_length_or_is_edited_has_another_digest():
     assert len({digest(20, whole=True, response=edit) for edit in edits} - {None}) == 3
 
 
-@jax.custom_jvp
-def own_slope(value):
-    return 2 * value
+@pytest.mark.parametrize("rule", ["defjvps", "defjvp"])
+def test_a_users_own_derivative_is_part_of_the_digest(rule):
+    def with_slope(slope):
+        rounded = jax.custom_jvp(jnp.floor)
+        if rule == "defjvps":
+            rounded.defjvps(lambda tangent, *_: slope * tangent)
+        else:
+            rounded.defjvp(lambda values, tangents: (rounded(*values), slope * tangents[0]))
+        return digest(20, whole=True, response=lambda gain, *_: rounded(gain))
 
-
-own_slope.defjvps(lambda tangent, *_: 2 * tangent)
-
-
-@pytest.mark.parametrize(("function", "is_shared"), [(own_slope, False), (jax.nn.relu, True)])
-def test_a_users_own_derivative_leaves_no_mark_and_so_is_not_shared(function, is_shared):
-    found = digest(20, whole=True, response=lambda gain, *_: function(gain))
-    assert (found is not None) == is_shared
+    assert with_slope(1.0) == with_slope(1.0) is not None
+    assert with_slope(1.0) != with_slope(0.0)

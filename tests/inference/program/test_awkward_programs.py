@@ -21,7 +21,7 @@ KEY = jax.random.key(0)
 
 
 def joint_of(model, *args):
-    compiled, data = SMC(model, marginalize=False)._compile(args, {})
+    compiled, data = SMC(model, marginalize=False)._cache.find(args, {})
     return Joint(compiled.plan, data)
 
 

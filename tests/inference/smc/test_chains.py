@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarni
 
 
 def plan_of(model, *args, **options):
-    return SMC(model, **options)._compile(args, {})[0].plan
+    return SMC(model, **options)._cache.find(args, {})[0].plan
 
 
 def chains(received, transitions=lambda state: jnp.asarray(TRANSITIONS)[state], offset=0.0):

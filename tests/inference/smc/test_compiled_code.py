@@ -12,6 +12,8 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 from carrierzoo.inference import SMC
+from carrierzoo.inference.backend import compiling
+from carrierzoo.inference.backend.compiling import Compiled
 from carrierzoo.inference.smc import driver
 from carrierzoo.models import ComplexNormal
 
@@ -35,19 +37,20 @@ def wander(received, with_offset=False):
 @pytest.fixture
 def compiled(monkeypatch):
     """The names of the loops that are compiled from now on."""
-    names, original = [], driver.compiled_loop
+    names, original = [], Compiled._lower
 
-    def counted(function, *arguments, **options):
-        names.append(function.func.__name__)
-        return original(function, *arguments, **options)
+    def counted(self, function, arguments):
+        if getattr(self._function, "func", None) in (driver.first_state, driver.proceed):
+            names.append(self._function.func.__name__)
+        return original(self, function, arguments)
 
-    monkeypatch.setattr(driver, "compiled_loop", counted)
+    monkeypatch.setattr(Compiled, "_lower", counted)
     return names
 
 
 def in_one_piece(smc, *args):
     """The same pass on the whole data, with no window, and compiled as JAX pleases."""
-    found, data = smc._compile(args, {})
+    found, data = smc._cache.find(args, {})
     settings, length = found.settings, found.plan.structure.length
 
     def whole(key, data):
@@ -61,7 +64,7 @@ def in_one_piece(smc, *args):
 def test_lengths_records_streams_and_bars_share_one_loop(compiled):
     smc = SMC(wander, 200, progress_bar=True)
     short, long = (smc.run(KEY, RECEIVED[:length]) for length in (37, 2500))
-    found, data = smc._compile((RECEIVED,), {})
+    found, data = smc._cache.find((RECEIVED,), {})
     record = found.driver.run(KEY, data, record=True).record
     stream = smc.stream(KEY)
     chunks = [stream.feed(chunk) for chunk in np.split(RECEIVED, [1500])]
@@ -131,5 +134,6 @@ def test_plain_jax_and_the_shortcuts_both_give_the_exact_answer(monkeypatch):
         runs = [smc.run(jax.random.key(seed), received) for seed in range(20)]
         found = np.array([(run.log_evidence, run.filtered["phase"].mean[-1]) for run in runs])
         assert np.all(np.abs(found.mean(axis=0) - (exact, law @ grid)) < 4 * stats.sem(found))
-        code = list(smc._loops.values())[-1].as_text()
+        loop = smc._cache.find((received,), {})[0].driver._proceed
+        code = list((loop._own or compiling._shared).values())[-1].result().as_text()
         assert [mark in code for mark in shortcuts] == [setting == "0"] * 3

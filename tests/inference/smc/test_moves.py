@@ -50,6 +50,6 @@ def test_a_static_site_that_only_steers_the_paths_is_moved_with_them():
 
         scan(step, level, received)
 
-    moved, unmoved = (SMC(model, num_moves=n)._compile((RECEIVED,), {})[0].plan for n in (6, 0))
+    moved, unmoved = (SMC(model, num_moves=n)._cache.find((RECEIVED,), {})[0].plan for n in (6, 0))
     assert moved.roles["level"] == "static" and moved.forgets
     assert unmoved.roles["level"] == "kalman"

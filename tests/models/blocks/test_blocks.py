@@ -278,7 +278,7 @@ def test_the_engine_marginalises_the_blocks_that_allow_it():
 
         scan(step, (zoo.rayleigh_fading(None, doppler), zoo.mask_phase(None, mask)), received)
 
-    compiled, data = SMC(model)._compile((np.ones(5, complex), 0.01, 0.1), {})
+    compiled, data = SMC(model)._cache.find((np.ones(5, complex), 0.01, 0.1), {})
     roles = compiled.plan.roles
     assert len(data) == 3, "the settings are traced"
     expected = {"dc": "kalman", "fading": "kalman", "impulse": "enumerated", "jitter": "sampled"}

@@ -1,0 +1,177 @@
+"""One point of a sweep: its settings, its bursts, and their scores."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...inference import FilterError
+from ...inference.receivers import (
+    Arrays,
+    Bursts,
+    Settings,
+    System,
+    find_receiver,
+    split_settings,
+)
+from ...models import noise_variance_from_snr
+from ...models.blocks import whole_number
+from ..execution import simulate_batch
+from .evidence import information_densities
+from .gmi import gmi_by_scale
+from .rates import GMI, gmi_label, link_scores
+from .schedule import Task
+from .scoring import error_counts, site_variables, squared_errors
+from .source import sent_symbols
+
+RATIOS = ("snr_db", "ebn0_db")
+
+Measures = Callable[[Arrays, Arrays, Bursts], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Method:
+    """A receiver, genie or engine, with its own particles, and settings that only it is given.
+
+    >>> methods = {"few": Method("smc", 50), "misled": Method("best", settings={"linewidth": 1e-3})}
+    """
+
+    name: Any
+    num_particles: int | None = None
+    settings: Settings = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Point:
+    """`identity` picks its bursts. Points with None are paired: they have the same ones."""
+
+    identity: int | None
+    settings: Settings
+    num_particles: int | None
+    periods: dict[str, float]
+
+
+def settings_at(system: System, given: Settings) -> Settings:
+    """The model's keywords, with a ratio in decibels turned into its noise variance."""
+    ratios = [name for name in RATIOS if name in given and name not in system.defaults]
+    settings = {name: value for name, value in given.items() if name not in ratios}
+    if not ratios:
+        return split_settings(system, settings, None)[0]
+    if "noise_variance" not in system.defaults:
+        raise ValueError(
+            f"{system.name} has no setting noise_variance for {ratios[0]} to set; "
+            "name one of its settings with --over."
+        )
+    if len(ratios) > 1 or "noise_variance" in settings:
+        raise ValueError("Give only one of snr_db, ebn0_db and noise_variance.")
+    decibels = given[ratios[0]]
+    if isinstance(decibels, str) or np.ndim(decibels) or not abs(decibels) < 300:
+        raise ValueError(f"{ratios[0]} must be a number of decibels, not {decibels!r}.")
+    settings = split_settings(system, settings | {"noise_variance": 1.0}, None)[0]
+    full, bits, fraction = system.defaults | settings, 1, 1.0
+    if ratios == ["ebn0_db"]:
+        if (alphabet := system.alphabet(full)) is None:
+            raise ValueError(
+                f"Eb/N0 needs a data_symbol or a setting constellation, which {system.name} lacks."
+            )
+        bits = alphabet.bits_per_symbol
+        fraction = system.data_fraction(full)
+    variance = noise_variance_from_snr(decibels, bits_per_symbol=bits, data_fraction=fraction)
+    return settings | {"noise_variance": float(variance)}
+
+
+def point_at(system: System, over: str, value: Any, given: Settings, particles: Any) -> Point:
+    if over == "num_particles":
+        particles = whole_number(over, value, 1)
+    else:
+        given = given | {over: value}
+    settings = settings_at(system, given)
+    periods = system.periods(system.defaults | settings)
+    # From the value and not its place, so that adding a point changes no other.
+    text = value if isinstance(value, str) else repr(float(value) + 0.0)
+    identity = 0 if over == "num_particles" else zlib.crc32(text.encode())
+    return Point(identity, settings, particles, periods)
+
+
+@jax.jit
+def _burst_keys(key: jax.Array, identity: Any, numbers: Any) -> tuple[jax.Array, jax.Array]:
+    point_key = key if identity is None else jax.random.fold_in(key, identity)
+    keys = jax.vmap(lambda number: jax.random.split(jax.random.fold_in(point_key, number)))(numbers)
+    return keys[:, 0], keys[:, 1]
+
+
+def simulated_bursts(
+    system: System, key: jax.Array, point: Point, numbers: Any
+) -> tuple[Bursts, Arrays]:
+    """The bursts of a point that have these numbers, and their truth."""
+    identity = None if point.identity is None else np.uint32(point.identity)
+    burst_keys, receiver_keys = _burst_keys(key, identity, np.asarray(numbers, np.uint32))
+    received, shared, own, truth = simulate_batch(system, burst_keys, point.settings)
+    return Bursts(receiver_keys, received, shared, own, point.num_particles), truth
+
+
+def is_genie(system: System, method: Method) -> bool:
+    return isinstance(method.name, str) and method.name not in system.methods
+
+
+def run_method(
+    system: System, method: Method, simulated: Bursts, truth: Arrays
+) -> tuple[Arrays, Bursts]:
+    """A method's arrays, and the bursts as it was given them. Only a genie sees the truth."""
+    bursts = replace(
+        simulated,
+        shared=simulated.shared | method.settings,
+        own={name: x for name, x in simulated.own.items() if name not in method.settings},
+        num_particles=method.num_particles or simulated.num_particles,
+    )
+    if is_genie(system, method):
+        return system.genies[method.name](bursts, truth).arrays, bursts
+    return find_receiver(system, method.name)(bursts).arrays, bursts
+
+
+def score_chunk(
+    system: System,
+    methods: list[Method],
+    measures: Measures | None,
+    evidence: Method | None,
+    key: jax.Array,
+    points: list[Point],
+    task: Task,
+) -> Arrays:
+    """The scores of bursts `start` to `stop`, each named "method's index/kind/measure"."""
+    point, start, stop = points[task[0]], task[1], task[2]
+    (simulated, truth), scores = simulated_bursts(system, key, point, range(start, stop)), {}
+    variables = site_variables(system, simulated)
+    periods = {name: v.period for name, v in variables.items() if v.period} | point.periods
+    sent = sent_symbols(system, simulated, truth)
+    if evidence is not None:
+        if sent is None:
+            raise ValueError(
+                f"{system.name} sends no data, and so has no information rate; that needs a "
+                "data_symbol, or a discrete site named 'symbol'."
+            )
+        options = point.settings, evidence.name, evidence.num_particles
+        scores |= link_scores(sent, information_densities(system, simulated, sent, *options))
+    for index, method in enumerate(methods):
+        try:
+            arrays, bursts = run_method(system, method, simulated, truth)
+        except FilterError as error:
+            name = getattr(method.name, "name", method.name)
+            raise FilterError(
+                f"{name} failed on one of the bursts {start} to {stop - 1}: {error}"
+            ) from error
+        means = squared_errors(arrays, truth, periods)
+        for more in (system.measures, measures):
+            means |= more(arrays, truth, bursts) if more else {}
+        rates = error_counts(system, arrays, truth, simulated, periods, variables)
+        for kind, found in (("rate", rates), ("mean", means)):
+            scores |= {f"{index}/{kind}/{name}": value for name, value in found.items()}
+        # A measure of the user's keeps its name.
+        if sent and GMI not in means and (nats := gmi_by_scale(arrays, sent, periods)) is not None:
+            scores[gmi_label(index)] = sent.record(nats)
+    if not scores:
+        raise ValueError(f"{system.name} has no latent site to score.")
+    return scores

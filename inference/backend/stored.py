@@ -1,0 +1,100 @@
+"""Runs a jaxpr again, so that XLA computes each sine and each shared result only once."""
+
+from collections.abc import Callable, Collection
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Var
+
+from .arithmetic import once
+from .equations import apply, atom_value, needed, variables
+from .switch import uses
+
+_TINY = 16  # elements of a factor
+
+
+@jax.custom_jvp
+def _stored(value: jax.Array) -> jax.Array:
+    """`once`, for a value and its slopes. Else XLA computes them again for every listed outcome."""
+    if jnp.iscomplexobj(value):
+        return jax.lax.complex(once(value.real), once(value.imag))
+    return once(value)
+
+
+_stored.defjvps(lambda tangent, *_: _stored(tangent))
+
+
+@jax.custom_jvp
+def _exp(value: jax.Array) -> jax.Array:
+    return _stored(jnp.exp(value))
+
+
+@jax.custom_jvp
+def _sin(value: jax.Array) -> jax.Array:
+    return _stored(jnp.sin(value))
+
+
+@jax.custom_jvp
+def _cos(value: jax.Array) -> jax.Array:
+    return _stored(jnp.cos(value))
+
+
+_exp.defjvps(lambda tangent, result, _: tangent * result)
+_sin.defjvps(lambda tangent, _, value: tangent * _cos(value))
+_cos.defjvps(lambda tangent, _, value: -tangent * _sin(value))
+# XLA takes a sine for cheap, and would compute it again for every element of a Jacobian.
+_STORED_RESULTS = {"exp": _exp, "sin": _sin, "cos": _cos}
+
+
+def tangent_map(function: Callable[..., Any], *at: Any, has_aux: bool = False) -> Any:
+    """`jax.linearize`, with what all tangents share stored. Else XLA computes it anew for each."""
+
+    def kept(leaf: Any) -> Any:
+        return _stored(leaf) if isinstance(leaf, jax.Array) and leaf.dtype.kind in "fc" else leaf
+
+    value, push, *rest = jax.linearize(function, *at, has_aux=has_aux)
+    return value, jax.tree.map(kept, push), *rest
+
+
+def _is_tiny_product(equation: Any) -> bool:
+    if equation.primitive.name != "dot_general":
+        return False
+    (summed, _), (shared, _) = equation.params["dimension_numbers"]
+    sizes = [each.aval.size for each in equation.invars]
+    return len(summed) == 1 and not shared and 0 < min(sizes) <= max(sizes) <= _TINY
+
+
+def _by_terms(equation: Any, left: Any, right: Any) -> jax.Array:
+    """A matrix product as a sum of terms, which stay elementwise over a batch of hypotheses."""
+    ((first,), (second,)), result = (
+        equation.params["dimension_numbers"][0],
+        equation.outvars[0].aval,
+    )
+    left, right = jnp.moveaxis(left, first, 0), jnp.moveaxis(right, second, 0)
+    left = left.reshape(left.shape + (1,) * (right.ndim - 1)).astype(result.dtype)
+    return reduce(jnp.add, map(jnp.multiply, left, right.astype(result.dtype)))
+
+
+def replay_stored(
+    equations: list[Any], known: dict[Var, Any], wanted: Any, late: Collection[Var] = ()
+) -> Any:
+    """The values of the variables `wanted`. What the variables `late` do not affect is stored."""
+    late, early = set(late), set()
+    read = partial(atom_value, known=known)
+    for equation in needed(equations, jax.tree.leaves(wanted), known)[0]:
+        primitive, inputs = equation.primitive, variables(equation.invars)
+        if late.isdisjoint(inputs):
+            early.update(out for out in equation.outvars if out.aval.dtype.kind in "fc")
+        else:
+            late.update(equation.outvars)
+            known |= {each: _stored(known[each]) for each in inputs if each in early}
+            early.difference_update(inputs)
+        values, stored = list(map(read, equation.invars)), _STORED_RESULTS.get(primitive.name)
+        if stored is None and uses("small-products") and _is_tiny_product(equation):
+            stored = partial(_by_terms, equation)
+        results = [stored(*values)] if stored else apply(equation, values)
+        for variable, result in zip(equation.outvars, results, strict=True):
+            known.setdefault(variable, result)
+    return jax.tree.map(lambda atom: jnp.asarray(read(atom)), wanted)

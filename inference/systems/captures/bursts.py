@@ -1,0 +1,154 @@
+"""From the track of a carrier to its bursts, and to the arrays that a user gets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....models import constellation
+from ...errors import announce
+from ...receivers import Arrays, Settings
+from .steps import plan_steps
+from .survey import runs, survey
+from .windows import WINDOW, Window, follow
+
+_SHORTEST_GAP = _SHORTEST_BURST = 16
+_RETUNE_SPREAD = 16  # symbols, over which the probability of one retune may be shared
+_FLAT_DB = 3.0
+_TRACK_ONLY = ("retune", "frequency_sd", "gain_db", "gain_db_sd", "noise_db", "noise_db_sd")
+
+
+class Decoded(NamedTuple):
+    """A capture's arrays, with its windows.
+
+    Attributes:
+        is_steady: Whether one burst fills it, with no retune and little fading.
+    """
+
+    arrays: Arrays
+    windows: list[Window]
+    is_steady: bool
+
+    def warn(self) -> None:
+        lost = [f"{each.start} to {each.stop}" for each in self.windows if each.has_lost_lock]
+        if not len(self.arrays["burst_start"]):
+            message = "No burst was found; check the constellation, the symbol rate and the centre."
+        elif lost:
+            places = ", ".join(lost[:3]) + f" and in {len(lost) - 3} more places" * (len(lost) > 3)
+            message = f"The model does not fit, or lost lock, somewhere in symbols {places}."
+        else:
+            return
+        announce(message)
+
+
+def _bursts(presence: np.ndarray) -> np.ndarray:
+    """Starts and stops, (bursts, 2). A click neither ends a burst nor makes one."""
+    edges = runs(presence > 0.5)
+    apart = edges[1:, 0] - edges[:-1, 1] >= _SHORTEST_GAP
+    starts, stops = edges[:, 0], edges[:, 1]
+    edges = np.c_[
+        np.append(starts[:1], starts[1:][apart]), np.append(stops[:-1][apart], stops[-1:])
+    ]
+    return edges[edges[:, 1] - edges[:, 0] >= _SHORTEST_BURST]
+
+
+def _retunes(probability: np.ndarray) -> np.ndarray:
+    """The symbols at which the frequency more likely jumped than not."""
+    places = np.flatnonzero(probability > 1e-3)
+    groups = np.split(places, np.flatnonzero(np.diff(places) > _RETUNE_SPREAD) + 1)
+    return np.array([g[probability[g].argmax()] for g in groups if probability[g].sum() > 0.5], int)
+
+
+def _level(mean_db: np.ndarray, sd_db: np.ndarray, decibels: float) -> tuple[float, float]:
+    """A level's mean over a burst, and a spread that covers both its changes and its error."""
+    level = 10 ** (mean_db.astype(float) / decibels)
+    error = level * sd_db.astype(float) * np.log(10) / decibels
+    return level.mean(), np.sqrt(level.var() + np.mean(error**2))
+
+
+def _first_burst(track: Arrays, windows: list[Window], edges: np.ndarray) -> Arrays:
+    """The single numbers of `drifting_carrier`; NaN without a burst."""
+    values, variance = (
+        dict.fromkeys(("cfo", "drift", "gain", "noise_variance"), (np.nan,) * 2),
+        np.nan,
+    )
+    for start, stop in edges[:1]:
+        own = [each for each in windows if each.start < stop and each.stop > start]
+        drifts, weights = np.array([(each.drift, each.drift_sd**-2) for each in own]).T
+        drift = np.average(drifts, weights=weights)
+        spread = np.sqrt(np.average((drifts - drift) ** 2, weights=weights) + 1 / weights.sum())
+        values = {
+            "cfo": (track["frequency"][start], track["frequency_sd"][start]),
+            "drift": (drift, spread),
+            "gain": _level(track["gain_db"][start:stop], track["gain_db_sd"][start:stop], 20),
+            "noise_variance": _level(
+                track["noise_db"][start:stop], track["noise_db_sd"][start:stop], 10
+            ),
+        }
+        variance = max(each.phase_step_variance for each in own)
+    found = {"phase_step_variance": variance}
+    for name, (mean, sd) in values.items():
+        found |= {name: mean, f"{name}_sd": sd}
+    return {name: np.asarray(value, float) for name, value in found.items()}
+
+
+def steady_bursts(arrays: Arrays, count: int) -> Arrays:
+    """A capture's own arrays, from those of `count` symbols under `drifting_carrier`."""
+    snr_db = 10 * np.log10(arrays["gain"] ** 2 / arrays["noise_variance"])
+    return {
+        "presence": np.ones(count, np.float32),
+        "frequency": (arrays["cfo"] + arrays["drift"] * np.arange(count)).astype(np.float32),
+        "snr_db": np.full(count, snr_db, np.float32),
+        "retunes": np.zeros(0, int),
+        "burst_start": np.array([0]),
+        "burst_stop": np.array([count]),
+        "burst_snr_db": np.array([snr_db]),
+        "burst_cfo": np.array([arrays["cfo"]]),
+        "burst_cfo_sd": np.array([arrays["cfo_sd"]]),
+    }
+
+
+def receive_capture(
+    received: np.ndarray,
+    settings: Settings,
+    coarse_cfo: np.ndarray | None = None,
+    progress_bar: bool = False,
+) -> Decoded:
+    """Decodes a capture of any length.
+
+    Args:
+        received: Complex, (symbols,), one sample per symbol.
+        settings: Keywords of `bursty_carrier`, with the constellation among them.
+        coarse_cfo: The offset by symbol to within 1/(2M) cycles per symbol, if it is not that small.
+    """
+    received, alphabet = np.ascontiguousarray(received), constellation(settings["constellation"])
+    found = survey(received, alphabet, coarse_cfo)
+    if not found.found.any():
+        settings = {"cfo_sd": 0.2 / alphabet.symmetry} | settings
+    elif len(received) <= WINDOW:
+        # There is no time to be saved.
+        found = found._replace(
+            active=np.ones_like(found.active), locked=np.zeros_like(found.locked)
+        )
+    steps = plan_steps(received, found)
+    track, windows = follow(received, found, steps, alphabet, settings, progress_bar)
+
+    edges, inside = _bursts(track["presence"]), np.zeros(len(received), bool)
+    for start, stop in edges:
+        inside[start:stop] = True
+    energy_db = 10 * np.log10(np.mean(np.abs(alphabet.points) ** 2))
+    snr_db = track["gain_db"] - track["noise_db"] + np.float32(energy_db)
+    snr_db[~inside] = track["frequency"][~inside] = np.nan
+    arrays = {name: values for name, values in track.items() if name not in _TRACK_ONLY}
+    arrays |= _first_burst(track, windows, edges) | {
+        "ambiguous": np.asarray(True),
+        "snr_db": snr_db,
+        "retunes": _retunes(track["retune"] * inside),
+        "burst_start": edges[:, 0],
+        "burst_stop": edges[:, 1],
+        "burst_snr_db": np.array([snr_db[start:stop].mean(dtype=float) for start, stop in edges]),
+        "burst_cfo": track["frequency"][edges[:, 0]].astype(float),
+        "burst_cfo_sd": track["frequency_sd"][edges[:, 0]].astype(float),
+    }
+    is_filled = len(edges) == 1 and np.all((track["presence"] > 0.5) | np.isnan(received))
+    is_steady = is_filled and not len(arrays["retunes"]) and np.ptp(track["gain_db"]) < _FLAT_DB
+    return Decoded(arrays, windows, bool(is_steady))

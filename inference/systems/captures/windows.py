@@ -1,0 +1,205 @@
+"""The mixture on overlapping windows of steps, joined into one track of the carrier."""
+
+import logging
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import softmax
+from tqdm.auto import tqdm
+
+from ....models import ComplexNormal, Constellation, bursty_carrier, constellation
+from ....models.systems import RETUNED_UP, SILENT, STEADY
+from ...errors import collected_problems
+from ...mixture import MixturePosterior, has_lost_lock
+from ...program import Program
+from ...receivers import Arrays, Settings, decisions, shared_mixture
+from ..demapping import log_likelihoods
+from .steps import POOL, Steps, model_keywords
+from .survey import CELL, Survey, wrapped
+
+# One length is compiled. Each window gives up its margins, where it acquires and cannot look ahead.
+WINDOW, _MARGIN = 512, 32
+_CARRIER = ("phase", "frequency", "gain_db", "noise_db")
+_PHASE_STEP_VARIANCES = (1e-3, 1e-2, 5e-2)
+_RESTLESS = 1 / 100  # retunes per symbol, beyond which they may stand in for phase noise
+_ABSENT, _MOST_SILENT_POOLS = 1e-3, 8
+_MANY = 2**17  # symbols, beyond which soft values are held in single precision
+_SECONDS_PER_EXTENSION = 1e-5  # of one survivor by one outcome
+
+
+class Window(NamedTuple):
+    """What holds for the symbols from `start` to `stop`."""
+
+    start: int
+    stop: int
+    drift: float
+    drift_sd: float
+    phase_step_variance: float
+    has_lost_lock: bool
+
+
+def _by_step(posterior: MixturePosterior, steps: Steps, period: float, noise: Any) -> Arrays:
+    """The smoothed carrier, with a phase that keeps to one of its M branches."""
+    found, count = posterior.smoothed(), len(steps.first)
+    events = found["event"].probabilities[:count]
+    carrier = {
+        "noise_db": np.full(count, 10 * np.log10(noise or 1)),
+        "noise_db_sd": np.zeros(count),
+        "presence": np.where(steps.span > 1, 1, np.clip(1 - events[:, SILENT], 0, 1)),
+        "retune": events[:, RETUNED_UP:].sum(axis=1) / steps.span,
+    }
+    for name in found.keys() & _CARRIER:
+        carrier |= {name: found[name].mean[:count], f"{name}_sd": found[name].sd[:count]}
+    phase, frequency = carrier["phase"], carrier["frequency"]
+    advance = np.pi * (frequency[1:] + frequency[:-1]) * np.diff(steps.middle) * ~steps.afresh[1:]
+    turns = advance + wrapped(np.diff(phase) - advance, period)
+    return carrier | {
+        "phase": wrapped(phase[0], period) + np.cumsum(np.append(0, turns)),
+        "drift": found["drift"].mean,
+        "drift_sd": found["drift"].sd,
+    }
+
+
+@partial(jax.jit, static_argnums=0)
+def _declared_law(alphabet: Constellation, carrier: Arrays) -> tuple[jax.Array, jax.Array]:
+    def one(sites: Arrays) -> tuple[jax.Array, jax.Array]:
+        given = sites | {"event": jnp.asarray(STEADY), "symbol": jnp.asarray(index)}
+
+        def choose(name: str, law: Any) -> jax.Array:
+            return jnp.asarray(given.get(name, law.mean))
+
+        program = Program(lambda: bursty_carrier(jnp.zeros(1, complex), constellation=alphabet))
+        start = program.start(choose)
+        law = program.step(start.values, start.carry, 0, choose).sites["received"].base
+        if type(law) is not ComplexNormal:
+            raise ValueError("A capture's symbols can be pooled only in Gaussian noise.")
+        return law.mean / alphabet.points[index], law.variance
+
+    index = np.abs(alphabet.points).argmax()
+    return jax.vmap(one)(carrier)
+
+
+def _equalized(
+    received: np.ndarray, carrier: Arrays, alphabet: Constellation
+) -> tuple[np.ndarray, np.ndarray]:
+    """The samples over the gain that `bursty_carrier` gives this carrier, and their noise variance."""
+    count, sites = len(received), carrier | {"phase": wrapped(carrier["phase"], 2 * np.pi)}
+    padded = {name: np.pad(sites[name], (0, WINDOW * POOL - count)) for name in _CARRIER}
+    gain, noise = (np.asarray(each)[:count] for each in _declared_law(alphabet, padded))
+    return received / gain, noise.astype(float) / np.abs(gain) ** 2
+
+
+def _is_in_doubt(samples: np.ndarray, carrier: Arrays, alphabet: Constellation) -> bool:
+    """Whether a misfit is large enough to spoil symbols, which a strong burst's ramp is not."""
+    distances = np.abs(_equalized(samples, carrier, alphabet)[0][:, None] - alphabet.points).min(
+        axis=1
+    )
+    errors = np.nan_to_num(distances**2) * carrier["presence"]
+    spacing = np.sort(np.abs(alphabet.points[:, None] - alphabet.points), axis=1)[:, 1].min()
+    return np.convolve(errors, np.ones(_MARGIN) / _MARGIN).max() > spacing**2 / 32
+
+
+def _smooth(keywords: Settings, steps: Steps, survivors: int) -> tuple[Arrays, float, bool]:
+    """The carrier by step, the phase noise, and whether lock was lost.
+
+    Unless the phase noise is given, a troubled window tries more of it while the evidence rises.
+    """
+    given, alphabet = keywords.get("phase_step_variance"), constellation(keywords["constellation"])
+    trials, evidence = [], -np.inf
+    for variance in _PHASE_STEP_VARIANCES if given is None else (given,):
+        with collected_problems():
+            # One warning will name all the windows that lost lock.
+            posterior = shared_mixture(bursty_carrier, survivors).run(
+                **keywords | {"phase_step_variance": variance}
+            )
+        if posterior.log_evidence < evidence:
+            break
+        period, evidence = 2 * np.pi / alphabet.symmetry, posterior.log_evidence
+        carrier = _by_step(posterior, steps, period, keywords.get("noise_variance"))
+        samples = keywords["received"][: len(steps.first)]
+        is_lost = has_lost_lock(posterior) and _is_in_doubt(samples, carrier, alphabet)
+        # The survey saw a carrier in every pool, so to take many for silence is to have lost it.
+        silent = posterior.smoothed()["event"].probabilities[: len(samples), SILENT]
+        is_lost |= silent[steps.span > 1].sum() > _MOST_SILENT_POOLS
+        is_lost |= not np.isfinite(carrier["phase"]).all()
+        trials.append((carrier, variance, is_lost))
+        if not is_lost and carrier["retune"] @ steps.span < 2 + _RESTLESS * steps.span.sum():
+            break
+    return trials[-1]
+
+
+def _detect(received: np.ndarray, carrier: Arrays, alphabet: Constellation) -> Arrays:
+    """Each symbol given the smoothed carrier. Where that may be absent, no point is favoured."""
+    equalized, noise = _equalized(received, carrier, alphabet)
+    with np.errstate(invalid="ignore"):  # for missing samples
+        logs = log_likelihoods(equalized, carrier["phase_sd"] ** 2, noise[:, None], alphabet.points)
+    presence = np.where(carrier["presence"] > _ABSENT, carrier["presence"], 0)[:, None]
+    law = presence * softmax(logs, axis=-1) + (1 - presence) / alphabet.size
+    found = decisions(law, alphabet, np.full(len(law), np.nan))
+    # A click may hide the carrier for a moment, and the nearest point is still the best guess.
+    return found | {"equalized": equalized, "symbols": alphabet.points[logs.argmax(axis=-1)]}
+
+
+def _silence(received: np.ndarray, survey: Survey, alphabet: Constellation) -> Arrays:
+    """The arrays by symbol of a capture that has no signal."""
+    count = len(received)
+    soft = np.float32 if count > _MANY else np.float64
+    equalized = received.astype(np.result_type(soft, np.complex64))
+    equalized *= np.repeat((1 / survey.amplitude).astype(soft), CELL)[:count]
+    arrays = {
+        "symbols": np.full(count, alphabet.points[0], complex),
+        "equalized": equalized,
+        "phase": np.zeros(count),
+        "phase_sd": np.full(count, 2 * np.pi / alphabet.symmetry / np.sqrt(12), soft),
+    }
+    if alphabet.has_bits:
+        arrays["llr"] = np.zeros((count, alphabet.bits_per_symbol), soft)
+    for name in ("presence", "retune", "frequency", "gain_db", "noise_db"):
+        arrays[name] = np.zeros(count, np.float32)
+    for name in ("frequency_sd", "gain_db_sd", "noise_db_sd"):
+        arrays[name] = np.zeros(count, np.float16 if "db" in name else np.float32)
+    return arrays
+
+
+def follow(
+    received: np.ndarray,
+    survey: Survey,
+    steps: Steps,
+    alphabet: Constellation,
+    settings: Settings,
+    progress_bar: bool,
+) -> tuple[Arrays, list[Window]]:
+    """The carrier and the decisions, by symbol. `settings` go to `bursty_carrier`."""
+    arrays, windows = _silence(received, survey, alphabet), []
+    total, period = len(steps.first), 2 * np.pi / alphabet.symmetry
+    survivors = min(4 * alphabet.size, 32)
+    starts = range(0, max(total - 2 * _MARGIN, min(total, 1)), WINDOW - 2 * _MARGIN)
+    seconds = len(starts) * WINDOW * survivors * 4 * alphabet.size * _SECONDS_PER_EXTENSION
+    if seconds > 30:
+        logging.getLogger("carrierzoo").info(
+            f"Following the carrier will take about {max(round(seconds / 60), 1)} min."
+        )
+    join = None
+    for start in tqdm(starts, "following", leave=False, disable=not progress_bar):
+        own = steps.part(start, start + WINDOW)
+        keywords = settings | model_keywords(received, survey, own, alphabet, WINDOW)
+        carrier, variance, is_lost = _smooth(keywords, own, survivors)
+        drift = float(carrier.pop("drift")), float(carrier.pop("drift_sd"))
+        first, last = _MARGIN * bool(start), len(own.first) - _MARGIN * (start != starts[-1])
+        if join is not None:
+            carrier["phase"] += period * np.round(
+                np.nan_to_num(join - carrier["phase"][first]) / period
+            )
+        join = carrier["phase"][min(last, len(own.first) - 1)]
+
+        kept = own.part(first, last)
+        within = np.arange(kept.span.sum()) - np.repeat(kept.span.cumsum() - kept.span, kept.span)
+        places = np.repeat(kept.first, kept.span) + within
+        carrier = {name: np.interp(places, own.middle, each) for name, each in carrier.items()}
+        for name, values in (carrier | _detect(received[places], carrier, alphabet)).items():
+            arrays[name][places] = values
+        windows.append(Window(places[0], places[-1] + 1, *drift, variance, is_lost))
+    return arrays, windows
