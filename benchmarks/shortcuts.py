@@ -1,21 +1,24 @@
 """What each shortcut of `inference/backend` buys: CPU time without it, over that with all of them.
 
-Each measurement is a new process with no cache. Arguments choose shortcuts, or sets such as
+Each variant is a new process with no cache, which takes turns with one that has all shortcuts.
+Arguments choose shortcuts, or sets such as
 `kernels,once`. A cell has the ratio for the first burst, which compiles, and for later ones.
 """
 
-import json
 import os
 import subprocess
 import sys
 import time
 import warnings
+from contextlib import contextmanager
+from functools import cache
 
 import jax
 import numpy as np
 from links import LINKS
 
 from carrierzoo.inference import SMC
+from carrierzoo.inference.backend.switch import SHORTCUTS
 from carrierzoo.inference.receivers import estimate, simulate
 from carrierzoo.models import phase_noise
 
@@ -41,42 +44,48 @@ WORKLOADS = {
 # The shortcuts that only some of them take.
 _FILTERS = "phasors simplifying philox single-noise running-total".split()
 TAKEN_BY = dict.fromkeys(_FILTERS, list(WORKLOADS)[:2]) | {"batch-last": ["survivors"]}
+TAKEN_BY["kernels"] = list(WORKLOADS)[:3]
 
 
-def measure(names):
+def serve():
+    """Runs each workload that is named on its input, and answers with the CPU time."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    found = {}
-    for name in names:
-        work = WORKLOADS[name]()
-        seconds = []
-        for _ in range(16):
-            start = time.process_time()
-            work()
-            seconds.append(time.process_time() - start)
-        found[name] = seconds[0], min(seconds[1:])
-    print(json.dumps(found))
+    made = cache(lambda name: WORKLOADS[name]())
+    for line in sys.stdin:
+        work, start = made(line.strip()), time.process_time()
+        work()
+        print(time.process_time() - start, flush=True)
 
 
+@contextmanager
 def _without(shortcuts):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
     environment["CARRIERZOO_PLAIN_JAX"] = shortcuts
-    command = [sys.executable, __file__, "-", *TAKEN_BY.get(shortcuts, WORKLOADS)]
-    return json.loads(subprocess.check_output(command, env=environment))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, __file__, "-"], env=environment, **pipes) as process:
+
+        def seconds(workload):
+            print(workload, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds
 
 
 def main(chosen):
-    from carrierzoo.inference.backend.switch import SHORTCUTS
-
-    base = _without("")
-    print(f"| without, on JAX {jax.__version__} |", " | ".join(base), "|")
-    print("|---" * (1 + len(base)) + "|")
-    print("| nothing |", " | ".join(f"{a:.1f} s, {1e3 * b:.0f} ms" for a, b in base.values()), "|")
-    for name in chosen or ["", *(each for each in SHORTCUTS if each != "cache")]:
-        ratios = {work: np.divide(each, base[work]) for work, each in _without(name).items()}
-        cells = " | ".join("{:.2f}, {:.2f}".format(*ratios[w]) if w in ratios else "" for w in base)
-        print(f"| {f'`{name}`' if name else 'nothing, again'} | {cells} |", flush=True)
+    print(f"| without, on JAX {jax.__version__} |", " | ".join(WORKLOADS), "|")
+    print("|---" * (1 + len(WORKLOADS)) + "|")
+    with _without("") as base:
+        firsts = {work: base(work) for work in WORKLOADS}
+        for name in chosen or [each for each in SHORTCUTS if each != "cache"]:
+            cells = dict.fromkeys(WORKLOADS, "")
+            with _without(name) as other:
+                for work in TAKEN_BY.get(name, WORKLOADS):
+                    first = other(work) / firsts[work]
+                    later = np.median([other(work) / base(work) for _ in range(15)])
+                    cells[work] = f"{first:.2f}, {later:.2f}"
+            print(f"| `{name}` |", " | ".join(cells.values()), "|", flush=True)
 
 
 if __name__ == "__main__":
-    measure(sys.argv[2:]) if sys.argv[1:2] == ["-"] else main(sys.argv[1:])
+    serve() if sys.argv[1:] == ["-"] else main(sys.argv[1:])

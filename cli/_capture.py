@@ -33,7 +33,7 @@ def run_receiver(system: Any, key: jax.Array, source: Any, **keywords: Any) -> r
     return receivers.estimate(system, key, source.received, **keywords)
 
 
-class Pass:
+class CaptureView:
     """A result's bursts and track in seconds and hertz, or without a rate in samples and cycles."""
 
     def __init__(self, source: Any, result: Mapping[str, np.ndarray]) -> None:
@@ -134,7 +134,7 @@ def check_outputs(report: Path | None, annotate: Path | None, inputs: list[Path]
 def write_outputs(
     path: Path,
     options: dict[str, Any],
-    found: Pass,
+    found: CaptureView,
     report: Path | None,
     annotate: Path | None,
     remarks: list[str],
@@ -168,5 +168,5 @@ def decode(
             system, jax.random.key(0), source, progress_bar=progress_bar, **settings
         )
     if report or annotate:
-        write_outputs(Path(path), options, Pass(source, result), report, annotate, remarks)
+        write_outputs(Path(path), options, CaptureView(source, result), report, annotate, remarks)
     return result

@@ -72,7 +72,7 @@ class Contender:
         return solve(self.algorithm, key, *args, **kwargs)
 
 
-class _Receiver(Contender):
+class _NamedMethod(Contender):
     """A system's method, as `estimate` runs it. It takes `received` and the system's settings."""
 
     def __init__(self, system: System, method: str, num_particles: int | None) -> None:
@@ -118,25 +118,25 @@ def find_contender(
         return Contender(system.filter("best", num_particles))
     is_declared = isinstance(system, DeclaredSystem) and method in METHODS
     if method == "best" or is_declared and method != "smc":
-        return _Receiver(system, method, num_particles)
+        return _NamedMethod(system, method, num_particles)
     return Contender(system.filter(method, num_particles), method, is_declared)
 
 
 def draws_of(
     posterior: Result, smooth_key: jax.Array, last_key: jax.Array, count: int, structure: Structure
 ) -> tuple[Values, Values, Values]:
-    """Joint draws, draws from the last filtering law, and the probabilities of discrete sites.
+    """Joint draws, draws from the last filtering distribution, and the probabilities of discrete sites.
 
     All are cut to the steps of `structure`, as a receiver may have padded the burst with missing samples.
     """
-    (draws, laws), steps = draws_with_probabilities(posterior, smooth_key, count), structure.length
-    # Particles have a last filtering law of their own, unless their burst was padded.
+    (draws, pmfs), steps = draws_with_probabilities(posterior, smooth_key, count), structure.length
+    # Particles have a last filtering distribution of their own, unless their burst was padded.
     if len(getattr(posterior, "ess", ())) == steps:
-        return draws, jax.device_get(sample_last(posterior, last_key, count)), laws
+        return draws, jax.device_get(sample_last(posterior, last_key, count)), pmfs
     timed = {name for name, site in structure.variables.items() if not site.static}
     draws = {name: x[:, :steps] if name in timed else x for name, x in draws.items()}
     last = {name: x[:, -1] if name in timed else x for name, x in draws.items()}
-    return draws, last, {name: x[:steps] if name in timed else x for name, x in laws.items()}
+    return draws, last, {name: x[:steps] if name in timed else x for name, x in pmfs.items()}
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""Cramér-Rao bounds, from the curvature of a declaration's log-density on its own simulations."""
+"""Cramér-Rao bounds, from the curvature of a declaration's log-density on its own simulations.
+
+The information is J = −E ∇² log p, and the mean squared error of g(θ) is at least ∇g J⁻¹ ∇gᵀ. In the
+classical bound p is the likelihood, and in the Bayesian one the joint density (Van Trees, 1968).
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple

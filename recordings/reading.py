@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .formats import (
-    Stream,
+    SampleStream,
     choose_format,
     format_from_suffix,
     open_compressed_audio,
@@ -57,7 +57,7 @@ class Capture:
         sources: The files that are read.
     """
 
-    def __init__(self, stream: Stream, span: range, path: Path, format: str) -> None:
+    def __init__(self, stream: SampleStream, span: range, path: Path, format: str) -> None:
         self.is_real = stream.is_real
         self.sample_rate: float | None = stream.sample_rate
         self.settings = stream.settings
@@ -147,7 +147,7 @@ def open_capture(
                     f"{path}: a capture is one row of samples, not the shape {row.shape}; "
                     "pick one with --channel or --annotation"
                 )
-            stream = Stream(
+            stream = SampleStream(
                 len(row),
                 np.isrealobj(row),
                 lambda wanted: row[wanted.start : wanted.stop],

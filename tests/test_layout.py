@@ -157,3 +157,9 @@ def test_the_wheel_holds_every_file(tmp_path):
     with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
         held = set(wheel.namelist())
     assert {f"carrierzoo/{path.relative_to(tmp_path).as_posix()}" for path in files} - held == set()
+
+
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values())
+    names = [x.name.lstrip("_") for tree in trees for x in tree.body if isinstance(x, ast.ClassDef)]
+    assert [name for name in set(names) if names.count(name) > 1] == []

@@ -86,7 +86,7 @@ def _rank_burst(
 ) -> Arrays:
     (smooth_key, last_key, tie_key), quantities = keys, {}
     draws, last, _ = draws_of(posterior, smooth_key, last_key, _DRAWS, structure)
-    # A causal method has no smoothed draws, and is ranked by its last filtering law alone.
+    # A causal method has no smoothed draws, and is ranked by its last filtering distribution alone.
     pooled = {
         name: np.concatenate([truth[name][None], draws[name]])
         for name in truth

@@ -1,4 +1,4 @@
-"""Each observation against replicates from its one-step predictive law, which the declaration gives.
+"""Each observation against replicates from its one-step predictive distribution, which the declaration gives.
 
 Before a step, some particles run that step of the model forwards. One set of them makes a cloud
 of the noiseless values that the model expects. The observation and a second set of replicates are
@@ -34,8 +34,8 @@ def _forecast(
     """By observed site: a replicate, its noiseless value, and the observation, NaN where missing."""
     order = list(engine.plan.variables)
 
-    def choose(name: str, law: Any) -> jax.Array:
-        value = law.sample(jax.random.fold_in(key, order.index(name)))
+    def choose(name: str, distribution: Any) -> jax.Array:
+        value = distribution.sample(jax.random.fold_in(key, order.index(name)))
         return jnp.asarray(value, engine.plan.variables[name].dtype)
 
     belief = engine.kernel.prior_belief(particle)
@@ -45,8 +45,10 @@ def _forecast(
         if not site.observed or site.infer.get("is_auxiliary"):
             continue
         # Not `site.base`, which is altered where a value is missing.
-        law = site.distribution.expand(site.shape[: len(site.shape) - site.distribution.event_dim])
-        replicate = law.sample(jax.random.fold_in(key, order.index(name))) * 1.0
+        distribution = site.distribution.expand(
+            site.shape[: len(site.shape) - site.distribution.event_dim]
+        )
+        replicate = distribution.sample(jax.random.fold_in(key, order.index(name))) * 1.0
         centre = (
             replicate if site.gaussian is None else jnp.broadcast_to(site.base.mean, site.shape)
         )
@@ -122,13 +124,16 @@ def _features_at(
                 continue
             if site["infer"].get("is_auxiliary"):
                 continue
-            law, shape = site["fn"], jnp.shape(site["value"])
-            law = law.expand(shape[: len(shape) - law.event_dim])
-            replicate = law.sample(jax.random.fold_in(key, index)) * 1.0
-            centre = jnp.broadcast_to(law.mean, shape) if variable.gaussian else replicate
-            present = jnp.ones(law.batch_shape, bool)
-            while hasattr(law, "base_dist"):
-                present, law = present & getattr(law, "_mask", True), law.base_dist
+            distribution, shape = site["fn"], jnp.shape(site["value"])
+            distribution = distribution.expand(shape[: len(shape) - distribution.event_dim])
+            replicate = distribution.sample(jax.random.fold_in(key, index)) * 1.0
+            centre = jnp.broadcast_to(distribution.mean, shape) if variable.gaussian else replicate
+            present = jnp.ones(distribution.batch_shape, bool)
+            while hasattr(distribution, "base_dist"):
+                present, distribution = (
+                    present & getattr(distribution, "_mask", True),
+                    distribution.base_dist,
+                )
             present = present.reshape(present.shape + (1,) * (len(shape) - present.ndim))
             observed = jnp.where(present, site["value"], jnp.nan)
             found[name] = tuple(each[time].ravel() for each in (replicate, centre, observed))

@@ -1,4 +1,4 @@
-"""Ranks, which are uniform if a law is right, and the band that their ECDF then keeps to."""
+"""Ranks, which are uniform if a distribution is right, and the band that their ECDF then keeps to."""
 
 from functools import cache
 
@@ -20,12 +20,12 @@ def _pointwise_band(count: int, tail: float) -> np.ndarray:
 
 def _chance_inside(count: int, band: np.ndarray) -> float:
     """From one level to the next, the number of ranks below it grows by a binomial draw."""
-    counts, law, before = np.zeros(1), np.ones(1), 0.0
+    counts, pmf, before = np.zeros(1), np.ones(1), 0.0
     for level, low, high in zip(LEVELS, *band, strict=True):
         allowed, share = np.arange(low, high + 1), (level - before) / (1 - before)
-        law = stats.binom.pmf(allowed[:, None] - counts, count - counts, share) @ law
+        pmf = stats.binom.pmf(allowed[:, None] - counts, count - counts, share) @ pmf
         counts, before = allowed, level
-    return float(law.sum())
+    return float(pmf.sum())
 
 
 @cache

@@ -34,7 +34,7 @@ _SHARES = {"whole burst": (0.2, 0.0, 0.3, 0.5), "causal": (0.5, 0.4, 0.03, 0.07)
 _WIDE_VARIANCE = 0.2  # of the known sample's noise across the signal
 
 
-class Size(NamedTuple):
+class CfoSize(NamedTuple):
     """The Es/N0 and the bursts of each experiment; the last two are importance-sampled."""
 
     convergence: int
@@ -43,8 +43,8 @@ class Size(NamedTuple):
     paper: dict[float, int]
 
 
-QUICK = Size(50, ((0, 4, 8, 10, 12, 14), 50), {9: 400, 10.3: 400}, {12: 200, 14: 200, 16: 200})
-FULL = Size(
+QUICK = CfoSize(50, ((0, 4, 8, 10, 12, 14), 50), {9: 400, 10.3: 400}, {12: 200, 14: 200, 16: 200})
+FULL = CfoSize(
     600,
     ((0, 4, 8, 10, 12, 14), 600),
     {9: 1500, 10.3: 1500},
@@ -130,7 +130,7 @@ def _convergence_claims(result: Sweep) -> list[Claim]:
     ]
 
 
-def _convergence(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def _convergence(key: jax.Array, out: Path, size: CfoSize, executor: Executor) -> Part:
     burst_key, receiver_key, sweep_key = jax.random.split(key, 3)
     settings: Any = {"noise_variance": float(noise_variance_from_snr(_EXAMPLE_SNR))}
     model = handlers.substitute(blind_cfo, {"cfo": jax.numpy.asarray(_EXAMPLE_CFO)})
@@ -209,7 +209,7 @@ def _error_claims(result: Sweep, rare: dict[str, dict[float, Measurement]]) -> l
     ]
 
 
-def _against_snr(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def _against_snr(key: jax.Array, out: Path, size: CfoSize, executor: Executor) -> Part:
     sweep_key, rare_key = jax.random.split(key)
     result = sweep(
         SYSTEM,

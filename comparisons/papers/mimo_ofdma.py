@@ -59,7 +59,7 @@ class Frames(NamedTuple):
     best: int
 
 
-class Size(NamedTuple):
+class UplinkSize(NamedTuple):
     """The runs of Examples 1 and 2, and the frames of the others.
 
     Attributes:
@@ -73,8 +73,8 @@ class Size(NamedTuple):
     variants: bool
 
 
-QUICK = Size(12, Frames(100, 12, 12), Frames(40, 4, 4), Frames(20, 2, 2), False)
-FULL = Size(40, Frames(1000, 80, 80), Frames(600, 40, 16), Frames(1000, 48, 12), True)
+QUICK = UplinkSize(12, Frames(100, 12, 12), Frames(40, 4, 4), Frames(20, 2, 2), False)
+FULL = UplinkSize(40, Frames(1000, 80, 80), Frames(600, 40, 16), Frames(1000, 48, 12), True)
 
 
 def tracking_errors(arrays: Arrays, truth: Arrays, bursts: Bursts) -> Arrays:
@@ -146,7 +146,7 @@ def _error_rates(results: dict[int, PairedSweep], title: str, path: Path) -> Pat
     return _finish(figure, axes[0], path)
 
 
-def known_symbols(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def known_symbols(key: jax.Array, out: Path, size: UplinkSize, executor: Executor) -> Part:
     """Examples 1 and 2. Their receive antennas are independent, so one stands for all four."""
     paths, examples = [], []
     for number, settings in ((1, EXAMPLE_1), (2, EXAMPLE_2)):
@@ -221,7 +221,7 @@ def semi_blind(
     return trials
 
 
-def _example_3(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def _example_3(key: jax.Array, out: Path, size: UplinkSize, executor: Executor) -> Part:
     frames, results, places = size.example_3, {}, (17, _TRACKING_DB, 23)
     for pilots in (8, 4) if size.variants else (8,):
         settings = EXAMPLE_3 | {"scattered_pilots": pilots}
@@ -282,7 +282,7 @@ def _example_3(key: jax.Array, out: Path, size: Size, executor: Executor) -> Par
     return paths, claims
 
 
-def _example_4(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def _example_4(key: jax.Array, out: Path, size: UplinkSize, executor: Executor) -> Part:
     paths, results = [], {}
     for users, frames, places in (
         (4, size.four_users, (19, 22, 25)),

@@ -43,7 +43,7 @@ Links = dict[float, PairedSweep]
 """By linewidth."""
 
 
-class Size(NamedTuple):
+class OfdmSize(NamedTuple):
     """The bursts at each Eb/N0, for `best` and for the other methods; and the samples of figure 11."""
 
     bursts: dict[float, int]
@@ -51,8 +51,8 @@ class Size(NamedTuple):
     samples: int
 
 
-QUICK = Size({6: 40, 12: 80, 18: 40, 24: 80}, dict.fromkeys((12, 18, 24), 12), 2**18)
-FULL = Size({6: 80, 12: 280, 18: 80, 24: 280}, {6: 80, 12: 80, 18: 80, 24: 120}, 2**21)
+QUICK = OfdmSize({6: 40, 12: 80, 18: 40, 24: 80}, dict.fromkeys((12, 18, 24), 12), 2**18)
+FULL = OfdmSize({6: 80, 12: 280, 18: 80, 24: 280}, {6: 80, 12: 80, 18: 80, 24: 120}, 2**21)
 
 
 def scores(arrays: Arrays, truth: Arrays, bursts: Bursts) -> Arrays:

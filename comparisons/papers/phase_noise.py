@@ -40,7 +40,7 @@ _BATCH = 250
 _SLOW_TERMS, _STRETCH = 2, 2.2
 
 
-class Size(NamedTuple):
+class PhaseNoiseSize(NamedTuple):
     """The bursts of each figure, for the DCT estimator and for the smoothers."""
 
     squared_errors: tuple[int, int]
@@ -49,8 +49,8 @@ class Size(NamedTuple):
     target_errors: int
 
 
-QUICK = Size((300, 10), (300, 50), (2000, 150), 3000)
-FULL = Size((1000, 50), (2000, 1000), (8000, 3000), 10_000)
+QUICK = PhaseNoiseSize((300, 10), (300, 50), (2000, 150), 3000)
+FULL = PhaseNoiseSize((1000, 50), (2000, 1000), (8000, 3000), 10_000)
 
 
 def stretched(phase: np.ndarray, step_variance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +148,7 @@ def _steps(measure: Callable[[str, float], Measurement], place: float) -> dict[s
     }
 
 
-def _squared_errors(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def _squared_errors(key: jax.Array, out: Path, size: PhaseNoiseSize, executor: Executor) -> Part:
     run = partial(sweep, SYSTEM, key, target_errors=None, executor=executor, **_SHORT_BURST)
     values = np.arange(0, 31, 6)
     paper = run(values=values, methods=_METHODS, max_bursts=size.squared_errors[0])
@@ -182,7 +182,7 @@ def _squared_errors(key: jax.Array, out: Path, size: Size, executor: Executor) -
     ]
 
 
-def _error_rates(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def _error_rates(key: jax.Array, out: Path, size: PhaseNoiseSize, executor: Executor) -> Part:
     run = partial(sweep, SYSTEM, key, over="ebn0_db", executor=executor, **_SHORT_BURST)
     values, (many, few) = np.arange(-6, 13, 3), size.error_rates
     paper = run(values=values, methods=_METHODS, max_bursts=many, target_errors=size.target_errors)
@@ -255,7 +255,7 @@ def _best_terms(terms: tuple[int, ...], rates: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(losses.min(axis=1)), np.take(terms, losses.argmin(axis=1)), np.nan)
 
 
-def _losses(key: jax.Array, out: Path, size: Size, executor: Executor) -> Part:
+def _losses(key: jax.Array, out: Path, size: PhaseNoiseSize, executor: Executor) -> Part:
     figure, (axes,) = panels(1, 1, width=8, height=4.2)
     table, rates = [], {}
     cases = [(length, length) for length in _TERMS_BY_LENGTH] + [(800, 400)]

@@ -105,7 +105,7 @@ def _engines(
 _for_model = lru_cache(maxsize=64)(with_model)
 
 
-class _Estimator:
+class _DensityEstimator:
     """The engines of one structure. It remembers those that refuse it."""
 
     def __init__(self, structure: Structure, site: str, choice: Any, size: int | None) -> None:
@@ -113,7 +113,7 @@ class _Estimator:
             raise ValueError(f"The information rate needs the site {site!r} in the declaration.")
         if others := structure.flow["density"][site].sources - {site}:
             raise ProgramError(
-                f"The law of site {site!r} depends on the unknown {min(others)!r}, and the "
+                f"The distribution of site {site!r} depends on the unknown {min(others)!r}, and the "
                 "information rate needs one that depends on earlier symbols alone."
             )
         given, engines = _given(structure.model, site), _engines(structure, site, choice, size)
@@ -157,7 +157,7 @@ class _Estimator:
         return Density(min(given - marginal, surprisal), best.algorithm, problem, spread)
 
 
-_estimator = lru_cache(maxsize=32)(_Estimator)
+_estimator = lru_cache(maxsize=32)(_DensityEstimator)
 
 
 def _judged(algorithm: str, results: list[Any], surprisal: float, tolerance: float) -> _Attempt:

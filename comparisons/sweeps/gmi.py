@@ -35,10 +35,10 @@ def _losses(margins: np.ndarray) -> np.ndarray:
 
 def _llr(arrays: Arrays, sent: Sent, bits: np.ndarray) -> np.ndarray | None:
     """A method's LLRs, or those of a plain site's probabilities. NaN says nothing of its bit."""
-    llr, law = arrays.get("llr"), arrays.get(f"{sent.site}_probabilities")
-    if llr is None and law is not None:
+    llr, pmf = arrays.get("llr"), arrays.get(f"{sent.site}_probabilities")
+    if llr is None and pmf is not None:
         with np.errstate(all="ignore"):
-            llr = np.log(law @ (1 - bits)) - np.log(law @ bits)
+            llr = np.log(pmf @ (1 - bits)) - np.log(pmf @ bits)
     if llr is None or np.shape(llr) != (*sent.values.shape, bits.shape[1]):
         return None
     return np.nan_to_num(np.asarray(llr, float))

@@ -54,12 +54,12 @@ def symbol_errors(
 
 def _discrete_errors(arrays: Arrays, truth: Arrays, site: Variable, settings: Settings) -> Arrays:
     assert site.outcomes is not None
-    law, sent = arrays[f"{site.name}_probabilities"], truth[site.name]
-    decided = site.outcomes[law.argmax(axis=-1)]
+    pmf, sent = arrays[f"{site.name}_probabilities"], truth[site.name]
+    decided = site.outcomes[pmf.argmax(axis=-1)]
     if site.name != "symbol":
         return {f"error_rate_{site.name}": _counts(decided != sent, True)}
-    # Under a pilot the site is drawn but not sent, and so its law stays exactly flat.
-    mask = np.ptp(law, axis=-1) > 1e-9
+    # Under a pilot the site is drawn but not sent, and so its distribution stays exactly flat.
+    mask = np.ptp(pmf, axis=-1) > 1e-9
     name = settings.get("constellation")
     if isinstance(name, str) and constellation(name).size == len(site.outcomes):
         points = constellation(name).points
@@ -124,7 +124,7 @@ def mean_interval(values: np.ndarray, trials: np.ndarray | None = None) -> tuple
     """The mean over the first axis, or the rate per trial, with its confidence interval.
 
     The burst is the unit. Errors are skewed, since a few bursts hold most of them, so the
-    interval is a gamma law's, and its upper end allows for one more burst as bad as the worst
+    interval is a gamma distribution's, and its upper end allows for one more burst as bad as the worst
     (after Fay and Feuer, 1997). Where a value is negative, it is Student's.
     """
     count, tail = len(values), (1 - CONFIDENCE) / 2

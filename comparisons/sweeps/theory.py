@@ -27,10 +27,10 @@ def _strips(values: np.ndarray, noise_variance: float) -> np.ndarray:
     edges = np.concatenate([[-np.inf], (levels[1:] + levels[:-1]) / 2, [np.inf]])
     distance = (edges - levels[:, None]) / np.sqrt(noise_variance / 2)
     # Each from its own tail, so that tiny probabilities keep their digits.
-    law = np.where(
+    pmf = np.where(
         distance[:, :-1] > 0, -np.diff(stats.norm.sf(distance)), np.diff(stats.norm.cdf(distance))
     )
-    return law[np.ix_(index, index)]
+    return pmf[np.ix_(index, index)]
 
 
 def awgn_error_rates(constellation: str, noise_variance: float) -> dict[str, float]:
@@ -45,11 +45,11 @@ def awgn_error_rates(constellation: str, noise_variance: float) -> dict[str, flo
         return {}  # its rings have no closed form
     if alphabet.symmetry > 4:
         bits = bits[np.argsort(np.angle(points))]
-        law = _sectors(alphabet.size, noise_variance)
+        pmf = _sectors(alphabet.size, noise_variance)
     else:
-        law = _strips(np.real(points), noise_variance) * _strips(np.imag(points), noise_variance)
+        pmf = _strips(np.real(points), noise_variance) * _strips(np.imag(points), noise_variance)
     wrong = (bits[:, None] != bits).mean(axis=-1)
     return {
-        "ber": float((law * wrong).sum(axis=1).mean()),
-        "ser": float((law * (wrong > 0)).sum(axis=1).mean()),
+        "ber": float((pmf * wrong).sum(axis=1).mean()),
+        "ser": float((pmf * (wrong > 0)).sum(axis=1).mean()),
     }

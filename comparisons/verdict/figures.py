@@ -179,7 +179,7 @@ def figures(
         result.append(
             (
                 "Marginals",
-                "Static sites and the last state, from one run's last filtering law.",
+                "Static sites and the last state, from one run's last filtering distribution.",
                 _marginals(finals, methods, units),
             )
         )

@@ -16,7 +16,7 @@ from ...inference.program import Structure, Values, unedited
 from ...inference.results import Result, sample_last
 from ..subjects import Contender, draws_of
 from .equivalence import Quantity
-from .symbols import Symbols
+from .symbols import SymbolPosterior
 
 _DRAWS = 1000
 _ALONE = 2  # runs: the first compiles, and the second is timed
@@ -45,15 +45,15 @@ class FilterRuns:
 
 
 class Targets(NamedTuple):
-    """What is compared. Without `smooths`, the last filtering law has all that is needed."""
+    """What is compared. Without `smooths`, the last filtering distribution has all that is needed."""
 
     quantities: list[Quantity]
-    symbols: list[Symbols]
+    symbols: list[SymbolPosterior]
     structure: Structure
     smooths: bool
 
 
-class _Run(NamedTuple):
+class _RunSummary(NamedTuple):
     log_evidence: float
     ess: np.ndarray | None
     seconds: tuple[float, float]
@@ -119,31 +119,33 @@ class Runner:
 
         self._noting_warnings(work)
 
-    def _run(self, index: int, targets: Targets) -> _Run:
+    def _run(self, index: int, targets: Targets) -> _RunSummary:
         assert self._first is not None
         posterior, seconds = self._solve(index) if index and self.runs.random else self._first
         sites, smoothing = {quantity.site for quantity in targets.quantities}, 0.0
-        smoothed = last = laws = {}
+        smoothed = last = pmfs = {}
         if not targets.smooths:
             smoothed = last = jax.device_get(sample_last(posterior, self._keys(index)[2], _DRAWS))
         if targets.smooths or sites - last.keys():
             early = None if index else self._early
-            (smoothed, last, laws), smoothing = early or self._draw(
+            (smoothed, last, pmfs), smoothing = early or self._draw(
                 posterior, index, targets.structure
             )
         times = seconds, smoothing
         if lacking := sorted(sites - smoothed.keys()):
             raise ValueError(f"The filter's model lacks the reference's site {lacking[0]!r}.")
-        found = {each.label: each.summarise(smoothed, laws) for each in targets.symbols}
+        found = {each.label: each.summarise(smoothed, pmfs) for each in targets.symbols}
         for quantity in targets.quantities:
             if (draws := (last if quantity.last else smoothed).get(quantity.site)) is not None:
                 found[quantity.label] = quantity.summarise(np.asarray(draws))
                 if index == 0:
                     self.runs.first_draws[quantity.label] = quantity.columns(np.asarray(draws))
         summaries = {label: each for label, each in found.items() if each is not None}
-        return _Run(posterior.log_evidence, getattr(posterior, "ess", None), times, summaries)
+        return _RunSummary(
+            posterior.log_evidence, getattr(posterior, "ess", None), times, summaries
+        )
 
-    def _keep(self, run: _Run) -> None:
+    def _keep(self, run: _RunSummary) -> None:
         self.runs.count += 1
         self.runs.log_evidences.append(run.log_evidence)
         self.runs.ess += [] if run.ess is None else [run.ess]
@@ -157,7 +159,7 @@ class Runner:
         alone = max(_ALONE - wanted.start, 1) if self._together else len(wanted)
         name = f"{self.contender.name} runs"
 
-        def counted(index: int) -> _Run:
+        def counted(index: int) -> _RunSummary:
             run = self._run(index, targets)
             bar.update()
             return run

@@ -40,7 +40,7 @@ def _rotations(alphabet: Constellation, steps: np.ndarray) -> np.ndarray:
     return np.asarray(alphabet.nearest(turned), np.int16)[turns.reshape(-1, len(steps))]
 
 
-class Symbols:
+class SymbolPosterior:
     """One discrete site's posterior under the reference, ready to be compared with a method's.
 
     Args:
@@ -83,13 +83,13 @@ class Symbols:
             draws = turned[(turned == self._anchor).sum(axis=-1).argmax(axis=0), range(len(draws))]
         return np.stack([np.mean(draws == each, axis=0) for each in self._outcomes], axis=-1)
 
-    def summarise(self, draws: Values, laws: Values) -> np.ndarray | None:
+    def summarise(self, draws: Values, pmfs: Values) -> np.ndarray | None:
         """One run's probabilities, (data symbols, outcomes); None if it has none for this site."""
-        if self.site in laws and self._rotations is None:
-            law = np.asarray(laws[self.site], float)
-            if law.shape != (*self._is_data.shape, len(self._outcomes)):
+        if self.site in pmfs and self._rotations is None:
+            pmf = np.asarray(pmfs[self.site], float)
+            if pmf.shape != (*self._is_data.shape, len(self._outcomes)):
                 raise ValueError(f"The site {self.site!r} has other outcomes in the reference.")
-            return law[self._is_data]
+            return pmf[self._is_data]
         return None if draws.get(self.site) is None else self._counted(np.asarray(draws[self.site]))
 
     def checks(self, summaries: list[np.ndarray]) -> list[Check]:
@@ -112,7 +112,7 @@ class Symbols:
 
 def symbols_of(
     reference: Reference, structure: Structure, data: Data
-) -> tuple[list[Symbols], list[str]]:
+) -> tuple[list[SymbolPosterior], list[str]]:
     """The discrete sites to compare, and a sentence for each that cannot be."""
     drawn = reference.modes[0].draws
     sites = [
@@ -137,5 +137,5 @@ def symbols_of(
         if turns and alphabet is None:
             notes.append(f"{name} is not compared: it turns with the phase, and is no data_symbol.")
         elif is_data.any():
-            found.append(Symbols(reference, name, alphabet, is_data, turns))
+            found.append(SymbolPosterior(reference, name, alphabet, is_data, turns))
     return found, notes

@@ -214,8 +214,21 @@ class Compiled:
         return finish
 
     def _lower(self, function: Any, arguments: Any) -> Callable[[], Any]:
-        function = in_few_kernels(function) if self._effort == Effort.KERNEL else function
-        return partial(jax.jit(function).lower(*arguments).compile, _options(self._effort))
+        def lowered(function: Any) -> Callable[[], Any]:
+            return partial(jax.jit(function).lower(*arguments).compile, _options(self._effort))
+
+        if self._effort != Effort.KERNEL:
+            return lowered(function)
+        as_kernels = lowered(in_few_kernels(function))
+
+        def compile_() -> Any:
+            try:
+                return as_kernels()
+            except RuntimeError:
+                # The mark on a kernel is experimental, and the same code runs without it.
+                return lowered(function)()
+
+        return compile_
 
 
 def to_numpy(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -28,5 +28,5 @@ def uses(shortcut: str) -> bool:
     it lists, as in `kernels,phasors`.
     """
     setting = os.environ.get("CARRIERZOO_PLAIN_JAX", "")
-    listed = set(setting.split(","))
-    return setting in ("", "0") or listed <= set(SHORTCUTS) and shortcut not in listed
+    enumerated = set(setting.split(","))
+    return setting in ("", "0") or enumerated <= set(SHORTCUTS) and shortcut not in enumerated

@@ -1,7 +1,7 @@
 """The branches of one step, where a particle sums over a discrete carry.
 
 A branch is a state with one configuration of the step's discrete sites. Tables over the branches
-are (states × configurations, *cells). In a plate every cell has a law of its own over the states.
+are (states × configurations, *cells). In a plate every cell has a distribution of its own over the states.
 """
 
 from collections.abc import Callable
@@ -12,24 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import bcjr, take_cells
-from ..program import Trellis
+from ..program import FixedTrellis
 from .particle import Particle, States
 
 
-def first_states(trellis: Trellis, carry: list[Any], cells: tuple[int, ...]) -> States:
+def first_states(trellis: FixedTrellis, carry: list[Any], cells: tuple[int, ...]) -> States:
     count = len(trellis.successors)
-    law = jnp.full((count, *cells), bcjr.FLOOR, jnp.result_type(float)).at[0].set(0)
+    pmf = jnp.full((count, *cells), bcjr.FLOOR, jnp.result_type(float)).at[0].set(0)
     if trellis.values is not None:
-        return States([jnp.asarray(leaf) for leaf in trellis.values], law)
-    return States([jnp.broadcast_to(carry[i], (count, *carry[i].shape)) for i in trellis.held], law)
+        return States([jnp.asarray(leaf) for leaf in trellis.values], pmf)
+    return States([jnp.broadcast_to(carry[i], (count, *carry[i].shape)) for i in trellis.held], pmf)
 
 
-def _with_leaves(trellis: Trellis, particle: Particle, leaves: list[jax.Array]) -> Particle:
+def _with_leaves(trellis: FixedTrellis, particle: Particle, leaves: list[jax.Array]) -> Particle:
     own = dict(zip(trellis.held, leaves, strict=True))
     return particle._replace(carry=[own.get(i, leaf) for i, leaf in enumerate(particle.carry)])
 
 
-def in_state(trellis: Trellis, particle: Particle, state: jax.Array) -> Particle:
+def in_state(trellis: FixedTrellis, particle: Particle, state: jax.Array) -> Particle:
     """The particle with the carry of `state`, which has the shape of the cells."""
     assert particle.states is not None
     leaves = take_cells(particle.states.leaves, state[None], state.ndim)
@@ -37,7 +37,7 @@ def in_state(trellis: Trellis, particle: Particle, state: jax.Array) -> Particle
 
 
 def over_branches(
-    trellis: Trellis, particle: Particle, from_state: Callable[[Particle], Any]
+    trellis: FixedTrellis, particle: Particle, from_state: Callable[[Particle], Any]
 ) -> tuple[Any, Any, list[jax.Array]]:
     """Runs `from_state` in every state.
 
@@ -46,13 +46,13 @@ def over_branches(
     and the leaves of the next states.
     """
     assert particle.states is not None
-    leaves, log_law = particle.states
+    leaves, log_pmf = particle.states
     own, terms, following = jax.vmap(
         lambda each: from_state(_with_leaves(trellis, particle, each)), out_axes=(None, 0, 0)
     )(leaves)
-    log_law = log_law[:, None]
+    log_pmf = log_pmf[:, None]
     terms = terms._replace(
-        prior=jnp.where(log_law > bcjr.FLOOR / 2, log_law + terms.prior, -jnp.inf)
+        prior=jnp.where(log_pmf > bcjr.FLOOR / 2, log_pmf + terms.prior, -jnp.inf)
     )
     if trellis.values is None:
         leading_there = np.unique(trellis.successors[0], return_index=True)[1]
@@ -60,6 +60,6 @@ def over_branches(
     return own, jax.tree.map(lambda table: table.reshape(-1, *table.shape[2:]), terms), leaves
 
 
-def by_state(trellis: Trellis, branches: jax.Array) -> jax.Array:
+def by_state(trellis: FixedTrellis, branches: jax.Array) -> jax.Array:
     """The same table as (states, configurations, *cells)."""
     return branches.reshape(*trellis.successors.shape, *branches.shape[1:])

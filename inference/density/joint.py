@@ -1,5 +1,7 @@
 """The density of a whole burst, as a function of one unconstrained real vector.
 
+    log p(x, y) = log p(static sites) + Σₜ log p(xₜ, yₜ | the past) + log |dx / dvector|
+
 This is what gradient methods need. Symbols are summed out, and so is a discrete Markov chain, by
 the forward algorithm. If the plan has a Kalman part, that is integrated out.
 """
@@ -85,7 +87,7 @@ def shifting_support(plan: Plan) -> str | None:
 
 
 def _unbounded_priors(plan: Plan) -> dict[str, Any]:
-    """A phase that is uniform on its circle gets a wide Gaussian, which wraps to the same law.
+    """A phase that is uniform on its circle gets a wide Gaussian, which wraps to the same distribution.
 
     Otherwise a mode that lies across the ends of the interval would be cut in two.
     """
@@ -204,12 +206,12 @@ class Joint:
             free = {variable.name: part for variable, part in zip(sites, inputs[0], strict=True)}
             log_jacobians = [jnp.zeros(())]
 
-            def choose(name: str, law: Any) -> jax.Array:
+            def choose(name: str, distribution: Any) -> jax.Array:
                 if name not in free:
                     return inputs[1].get(name, self._fillers[name])
                 if self.plan.variables[name].wrapped:
                     return (free[name] + jnp.pi) % (2 * jnp.pi) - jnp.pi
-                transform = biject_to(law.support)
+                transform = biject_to(distribution.support)
                 value = transform(free[name])
                 log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free[name], value)))
                 return value

@@ -73,7 +73,7 @@ class Kernel:
         return [variable for variable in self.plan.linear if variable.static == static]
 
     def prior_belief(self, particle: Particle | None) -> Belief:
-        """The law of the step's Kalman variables, before its measurements."""
+        """The distribution of the step's Kalman variables, before its measurements."""
         incoming = Belief(jnp.zeros(0), jnp.zeros((0, 0))) if particle is None else particle.belief
         return kalman.with_noise(
             incoming, jnp.zeros(real_size(self.linear_sites(particle is None)))
@@ -98,8 +98,12 @@ class Kernel:
         )
         noise = {variable.name: part for variable, part in zip(sites, noises, strict=True)}
 
-        def fill(name: str, law: Any) -> jax.Array:
-            return gaussian_of(law).color(noise[name]) if name in noise else choose(name, law)
+        def fill(name: str, distribution: Any) -> jax.Array:
+            return (
+                gaussian_of(distribution).color(noise[name])
+                if name in noise
+                else choose(name, distribution)
+            )
 
         if particle is None:
             return self.program.start(fill)
@@ -225,7 +229,7 @@ class Kernel:
     def settle(
         self, key: jax.Array, particle: Particle | None, time: Any, given: Values, weights: Weights
     ) -> tuple[Values, Outcome]:
-        """Draws the symbols from their law in `weights`, and takes the step with them."""
+        """Draws the symbols from their distribution in `weights`, and takes the step with them."""
         trellis = self.plan.trellis
         if particle is None or trellis is None or weights.branches is None:
             given = given | self.draw_symbols(key, weights.table)
@@ -248,7 +252,7 @@ class Kernel:
         }
 
     def symbol_probabilities(self, table: jax.Array | None) -> Values:
-        """The marginal law of each symbol, (*shape, outcomes)."""
+        """The marginal distribution of each symbol, (*shape, outcomes)."""
         result = {}
         for symbol in self.plan.symbols if table is not None else []:
             assert table is not None
@@ -256,8 +260,8 @@ class Kernel:
             weights = jnp.exp(table).reshape(table.shape + (1,) * (matches.ndim - table.ndim))
             own = len(self.plan.symbols) == 1 and len(table) == matches.shape[-1]
             if own:  # The configurations are this symbol's outcomes, in their order.
-                law = jnp.moveaxis(weights[..., 0], 0, -1)
-                result[symbol.name] = jnp.broadcast_to(law, matches.shape[1:])
+                pmf = jnp.moveaxis(weights[..., 0], 0, -1)
+                result[symbol.name] = jnp.broadcast_to(pmf, matches.shape[1:])
             else:
                 result[symbol.name] = jnp.sum(weights * matches, axis=0)
         return result

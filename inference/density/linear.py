@@ -1,4 +1,9 @@
-"""The Kalman part of one step: linearise the program, update on its measurements, carry over."""
+"""The Kalman part of one step: linearise the program, update on its measurements, carry over.
+
+The variables are x = (incoming state, the step's standard noise). The residuals and the next state are
+linearised in x, which is exact for "kalman" sites; `numerics.kalman` does the rest. An "extended" site makes
+it the extended Kalman filter (Särkkä and Svensson, 2023, chapter 7).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,7 +39,7 @@ class Vectors(NamedTuple):
 Evaluation = tuple[Vectors, Outcome]
 
 
-class _Fit(NamedTuple):
+class _LinearisedUpdate(NamedTuple):
     """The update under one linearisation. `moves` are as in `kalman.Update`."""
 
     maps: Vectors
@@ -58,7 +63,7 @@ def _fit(
     prior: Belief,
     point: jax.Array,
     bend: Callable[[Vectors], jax.Array] | None = None,
-) -> _Fit:
+) -> _LinearisedUpdate:
     """Linearises at `point`, and updates. `bend` corrects the observed residuals."""
     maps, outcome = linearise(evaluate, point)
     if bend is not None:
@@ -68,12 +73,12 @@ def _fit(
     latent = kalman.update(prior, maps.latent)
     observed = kalman.update(latent.belief, maps.observed)
     terms = StepTerms(latent.log_density, observed.log_density, observed.distance)
-    return _Fit(maps, outcome, observed.belief, latent.moves + observed.moves, terms)
+    return _LinearisedUpdate(maps, outcome, observed.belief, latent.moves + observed.moves, terms)
 
 
 def _extended_fit(
     evaluate: Callable[[jax.Array], Evaluation], prior: Belief, time: Any, curved: list[int]
-) -> _Fit:
+) -> _LinearisedUpdate:
     def iterated() -> jax.Array:
         return jax.lax.fori_loop(
             0, _RELINEARISATIONS, lambda _, at: _fit(evaluate, prior, at).posterior.mean, prior.mean

@@ -10,10 +10,10 @@ from ..program import Values
 
 
 class States(NamedTuple):
-    """A discrete carry that is summed out: its leaves (states, ...), and log-law (states, *cells)."""
+    """A summed discrete carry: its leaves (states, ...), and log-probabilities (states, *cells)."""
 
     leaves: list[jax.Array]
-    log_law: jax.Array
+    log_pmf: jax.Array
 
 
 class Particle(NamedTuple):

@@ -1,4 +1,8 @@
-"""Draws one particle's next step, from the prior or from a proposal, and weighs it."""
+"""Draws one particle's next step, from the prior or from a proposal, and weighs it.
+
+A linearised proposal is Gaussian in the site's standard noise ε. Newton's method finds the mode of
+log p(yₜ | ε) − |ε|² / 2, and the curvature there is its precision (Doucet, Godsill and Andrieu, 2000).
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -122,14 +126,14 @@ class Proposer:
     ) -> tuple[Values, jax.Array]:
         """The sampled sites, and log(prior / proposal) for the proposals that the user gave."""
         belief = self.kernel.prior_belief(particle)
-        # Running the model on one draw of the Kalman variables samples their predictive law.
+        # Running the model on one draw of the Kalman variables samples their predictive distribution.
         vector = (
             kalman.draw(belief, chance.noise[_KALMAN]) if _KALMAN in chance.noise else belief.mean
         )
         order, drawn, corrections = list(self.plan.variables), {}, [jnp.zeros(())]
         names = [variable.name for variable in self._sampled(particle is None)]
 
-        def choose(name: str, law: Any) -> jax.Array:
+        def choose(name: str, distribution: Any) -> jax.Array:
             key = jax.random.fold_in(chance.key, order.index(name))
             if name in self._given:
                 assert particle is not None
@@ -137,14 +141,14 @@ class Proposer:
                     *self.kernel.incoming(particle, vector), time
                 )
                 proposal = self._given[name](
-                    ProposalContext(law, *arguments, particle.static | drawn, time)
+                    ProposalContext(distribution, *arguments, particle.static | drawn, time)
                 )
-                value, correction = self._propose(name, law, proposal, key)
+                value, correction = self._propose(name, distribution, proposal, key)
                 corrections.append(correction)
             elif name in chance.noise:
-                value = gaussian_of(law).color(chance.noise[name])
+                value = gaussian_of(distribution).color(chance.noise[name])
             else:
-                value = law.sample(key)
+                value = distribution.sample(key)
             value = jnp.asarray(value, self.plan.variables[name].dtype)
             if name in names:
                 drawn[name] = value

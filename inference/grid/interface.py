@@ -104,12 +104,12 @@ class GridPosterior(Result):
 class Grid(Engine):
     """The exact filter and smoother of a program with one real unknown; symbols are summed out.
 
-    The unknown is a static site, or a state whose law depends on its previous value alone. A
+    The unknown is a static site, or a state whose distribution depends on its previous value alone. A
     state may start from a static site that nothing else depends on. The grid sets its own range
     and spacing.
 
     A state gets 128 to 8,192 points, doubled until no step's log-predictive moves by 0.001; if its
-    law changes from step to step, time grows with their square. A static site starts with 256
+    distribution changes from step to step, time grows with their square. A static site starts with 256
     points, and a spike of one step's likelihood that falls between those is missed.
 
     Args:

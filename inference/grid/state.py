@@ -1,6 +1,12 @@
 """The posterior of one state, by the forward-backward recursion on an even grid.
 
-The transition matrix is the declared law of the state, evaluated from every point at every other,
+With the transition matrix A and a step's likelihood ℓₜ at each point, its symbols summed out,
+
+    αₜ ∝ ℓₜ ⊙ (αₜ₋₁ A),   βₜ₋₁ ∝ A (ℓₜ ⊙ βₜ),   p(xₜ | all) ∝ αₜ ⊙ βₜ.
+
+This is the point-mass filter and smoother of Kitagawa (1987).
+
+The transition matrix is the declared distribution of the state, evaluated from every point at every other,
 and for a phase summed over whole turns. Bursts with the same matrices share each product.
 """
 
@@ -41,9 +47,9 @@ class Mesh(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """The state's laws, one for each run of steps that share it; and each step's run."""
+    """The state's distributions, one for each run of steps that share it; and each step's run."""
 
-    laws: Any
+    distributions: Any
     runs: np.ndarray
 
     @property
@@ -69,20 +75,24 @@ class StateSolver:
         self._spreads: dict[Any, float] = {}
 
     def _dynamics(self, mesh: Mesh, data: Data) -> Dynamics:
-        laws = jax.device_get(self.tables.laws(*mesh.points, data))
+        distributions = jax.device_get(self.tables.distributions(*mesh.points, data))
         changes = np.arange(self.tables.length) < 2
-        for leaf in jax.tree.leaves(laws):
+        for leaf in jax.tree.leaves(distributions):
             changes[1:] |= np.any(leaf[1:] != leaf[:-1], axis=tuple(range(1, leaf.ndim)))
-        return Dynamics(jax.tree.map(lambda leaf: leaf[changes], laws), changes.cumsum() - 1)
+        return Dynamics(
+            jax.tree.map(lambda leaf: leaf[changes], distributions), changes.cumsum() - 1
+        )
 
-    def _rows(self, mesh: Mesh, laws: Any, data: Data) -> np.ndarray:
+    def _rows(self, mesh: Mesh, distributions: Any, data: Data) -> np.ndarray:
         site, points, shifts = self.tables.site, mesh.points[0], [0.0]
         if site.period and not site.wrapped:
-            low, high, _ = jax.device_get(self.tables.reach(laws, data))
+            low, high, _ = jax.device_get(self.tables.reach(distributions, data))
             first, last = np.round(np.array([low.min(), high.max()]) / site.period)
             spare = max(last - first - _MAX_TURNS, 0) // 2
             shifts = site.period * np.arange(first + spare, last - spare + 1)
-        logs = np.array([self.tables.transition(laws, points + s, data) for s in shifts], float)
+        logs = np.array(
+            [self.tables.transition(distributions, points + s, data) for s in shifts], float
+        )
         if not site.period:
             return np.exp(logs[0]) * mesh.axis.width(mesh.cells)
         # Nothing leaves a circle.
@@ -91,13 +101,13 @@ class StateSolver:
 
     def _matrix(self, mesh: Mesh, dynamics: Dynamics, run: int, data: Data) -> Any:
         """P(point j | previous point i) in one run of steps."""
-        laws = jax.tree.map(lambda leaf: leaf[run], dynamics.laws)
-        key = mesh, b"".join(leaf.tobytes() for leaf in jax.tree.leaves(laws))
+        distributions = jax.tree.map(lambda leaf: leaf[run], dynamics.distributions)
+        key = mesh, b"".join(leaf.tobytes() for leaf in jax.tree.leaves(distributions))
         if key not in self._matrices:
-            alike = all(np.all(leaf == leaf[0]) for leaf in jax.tree.leaves(laws))
+            alike = all(np.all(leaf == leaf[0]) for leaf in jax.tree.leaves(distributions))
             blocks = []
             for start in range(0, _ROWS if alike else mesh.cells, _ROWS):
-                some = jax.tree.map(lambda leaf, at=start: leaf[at : at + _ROWS], laws)
+                some = jax.tree.map(lambda leaf, at=start: leaf[at : at + _ROWS], distributions)
                 rows = self._rows(mesh, some, data)
                 check_peaks(rows.sum(keepdims=True)[0], np.flatnonzero(dynamics.runs == run))
                 blocks.append(sparse.csr_array(np.where(rows > _SMALLEST_TRANSITION, rows, 0)))
@@ -153,8 +163,10 @@ class StateSolver:
         key = mesh, dynamics.key
         if key not in self._spreads:
             chosen = np.linspace(0, (dynamics.runs[-1] + 1) * mesh.cells - 1, _ROWS).astype(int)
-            laws = jax.tree.map(lambda leaf: leaf[*divmod(chosen, mesh.cells)], dynamics.laws)
-            self._spreads = {key: float(self.tables.reach(laws, data)[2].min())}
+            distributions = jax.tree.map(
+                lambda leaf: leaf[*divmod(chosen, mesh.cells)], dynamics.distributions
+            )
+            self._spreads = {key: float(self.tables.reach(distributions, data)[2].min())}
         return self._spreads[key]
 
     def _can_hold(self, cells: int) -> bool:
@@ -233,10 +245,12 @@ class StateSolver:
             later, which = np.unique(cells[row], return_inverse=True)
             columns: Any = matrix[:, later]
             columns = columns.toarray() if sparse.issparse(columns) else columns
-            laws = np.cumsum((columns.T + _FLOOR) * filtered[row - 1], axis=1)
-            # Laid end to end, all the laws are searched at once.
-            laws = laws / laws[:, -1:] + np.arange(len(later))[:, None]
-            found = np.searchsorted(laws.ravel(), which + random.random(count), side="right")
+            distributions = np.cumsum((columns.T + _FLOOR) * filtered[row - 1], axis=1)
+            # Laid end to end, all the distributions are searched at once.
+            distributions = distributions / distributions[:, -1:] + np.arange(len(later))[:, None]
+            found = np.searchsorted(
+                distributions.ravel(), which + random.random(count), side="right"
+            )
             cells[row - 1] = np.minimum(found - which * mesh.cells, mesh.cells - 1)
         within = cells + random.uniform(-0.5, 0.5, cells.shape)
         path, draws = mesh.axis.centres(mesh.cells, within[1:].T), {}

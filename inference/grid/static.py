@@ -1,5 +1,8 @@
 """The posterior of one static site, on a grid that is refined only where the mass can be.
 
+At each point θ, log p(θ | y) = log p(θ) + Σₜ log Σₛ p(s) p(yₜ | s, θ) − log p(y), with s the step's symbols.
+The evidence p(y) is the sum over the points, each times its width.
+
 A frequency's posterior has many modes, each a ten-thousandth of the range wide. But a log-density
 whose second derivative is above −C cannot rise between two points, h apart, by more than C h² / 8
 over the higher one. So a coarse grid can rule most of the range out, and a finer one most of the
@@ -26,7 +29,7 @@ _WIDENINGS = 10
 _NEGLIGIBLE_AT_EDGE = 14
 
 
-class Accuracy(NamedTuple):
+class Tolerances(NamedTuple):
     """How far below the peak, in log-density, points are kept; and when a grid is fine enough.
 
     Its spacing is then at most `spacing` / √C, and no point has more than `largest_weight`.
@@ -37,7 +40,7 @@ class Accuracy(NamedTuple):
     largest_weight: float
 
 
-EXACT, FAST = Accuracy(50, 1.0, 0.15), Accuracy(20, 1.5, 0.65)
+EXACT, FAST = Tolerances(50, 1.0, 0.15), Tolerances(20, 1.5, 0.65)
 
 
 class Level(NamedTuple):

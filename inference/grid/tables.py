@@ -110,7 +110,9 @@ def _find_sites(plan: Plan, flow: dict[str, Any]) -> tuple[Variable | None, Vari
             "the state itself around its previous value, and carry that."
         )
     if densities[state.name] & {symbol.name for symbol in plan.symbols}:
-        raise ProgramError(f"The law of {state.name!r} depends on a symbol; use SMC or NUTS.")
+        raise ProgramError(
+            f"The distribution of {state.name!r} depends on a symbol; use SMC or NUTS."
+        )
     for name, sources in densities.items():
         if name != state.name and _PREVIOUS in sources:
             raise ProgramError(
@@ -144,12 +146,12 @@ class Tables:
             v for v in self.plan.reported if not flow["value"][v.name].sources & hidden
         ]
         self.terms, self.curvatures = map(Compiled, (self._terms, self._curvatures))
-        self.summarise, self.laws = map(Compiled, (self._summarise, self._laws))
+        self.summarise, self.distributions = map(Compiled, (self._summarise, self._distributions))
         self.transition, self.reach = map(Compiled, (self._transition, self._reach))
         self.values = jax.jit(self._values, static_argnums=0)
         self._extent = jax.jit(self._prior_extent, static_argnums=0)
 
-    def _first_law(self, kernel: Kernel, site: Variable) -> Any:
+    def _first_distribution(self, kernel: Kernel, site: Variable) -> Any:
         blank = self.plan.structure.placeholders()
         particle = None if site.static else kernel.follow(None, 0, blank)
         return (
@@ -157,7 +159,7 @@ class Tables:
         )
 
     def _transform(self, kernel: Kernel, site: Variable) -> Any:
-        support = peel(self._first_law(kernel, site))[0].support
+        support = peel(self._first_distribution(kernel, site))[0].support
         moves = any(bound.sources for bound in self.plan.structure.flow["support"][site.name])
         on_circle = site.wrapped or (site.period and not site.static)
         if moves or on_circle or _is_uniform(site):
@@ -170,8 +172,8 @@ class Tables:
     def _prior_extent(self, name: str, data: Data) -> tuple[Any, Any, bool]:
         kernel, site = Kernel(self.plan, data), self.plan.variables[name]
         if _is_uniform(site):
-            law = peel(self._first_law(kernel, site))[0]
-            return law.low, law.high, True
+            distribution = peel(self._first_distribution(kernel, site))[0]
+            return distribution.low, distribution.high, True
 
         def step(particle: Particle | None, inputs: Any) -> tuple[Particle, Values]:
             time, key = inputs
@@ -179,7 +181,9 @@ class Tables:
             run = kernel.execute(
                 particle,
                 time,
-                lambda name, law: law.sample(jax.random.fold_in(key, order.index(name))),
+                lambda name, distribution: distribution.sample(
+                    jax.random.fold_in(key, order.index(name))
+                ),
             )
             return kernel.successor(run, kernel.prior_belief(particle)), run.values
 
@@ -295,7 +299,7 @@ class Tables:
 
         return self._over_steps(kernel, points, firsts, visit, reduce, weights)
 
-    def _laws(self, points: jax.Array, firsts: jax.Array, data: Data) -> Any:
+    def _distributions(self, points: jax.Array, firsts: jax.Array, data: Data) -> Any:
         """The state's distribution, with parameters by step and by previous point."""
         kernel = Kernel(self.plan, data)
         unused = take(self.plan.configurations, 0)
@@ -306,22 +310,24 @@ class Tables:
 
         return self._over_steps(kernel, points, firsts, visit)
 
-    def _reach(self, laws: Any, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """For each of `laws`, two coordinates with all its mass between them, and its spread."""
-        draws = jax.vmap(lambda law: law.sample(jax.random.key(0), (_DRAWS,)))(laws)
+    def _reach(self, distributions: Any, data: Data) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """For each of `pmfs`, two coordinates with all its mass between them, and its spread."""
+        draws = jax.vmap(lambda distribution: distribution.sample(jax.random.key(0), (_DRAWS,)))(
+            distributions
+        )
         draws = self._transform(Kernel(self.plan, data), self.site).inv(draws)
         low, high = draws.min(axis=1), draws.max(axis=1)
         # Not the standard deviation, which a heavy tail would decide.
         quartiles = jnp.quantile(draws, jnp.array([0.25, 0.75]), axis=1)
         return 3 * low - 2 * high, 3 * high - 2 * low, (quartiles[1] - quartiles[0]) / 1.349
 
-    def _transition(self, laws: Any, points: jax.Array, data: Data) -> jax.Array:
-        """The log-density of each of `points` under each of `laws`, (laws, points)."""
+    def _transition(self, distributions: Any, points: jax.Array, data: Data) -> jax.Array:
+        """The log-density of each of `points` under each of `pmfs`, (distributions, points)."""
         transform = self._transform(Kernel(self.plan, data), self.site)
 
-        def density(law: Any, point: jax.Array) -> jax.Array:
+        def density(distribution: Any, point: jax.Array) -> jax.Array:
             value = transform(point)
-            site = Site(self.site.name, law, value, False)
+            site = Site(self.site.name, distribution, value, False)
             return site.log_prob() + transform.log_abs_det_jacobian(point, value)
 
-        return jax.vmap(jax.vmap(density, (None, 0)), (0, None))(laws, points)
+        return jax.vmap(jax.vmap(density, (None, 0)), (0, None))(distributions, points)

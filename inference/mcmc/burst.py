@@ -17,17 +17,17 @@ class Swept(NamedTuple):
     """A point whose discrete part has been drawn anew.
 
     Attributes:
-        laws: For each sampled site, the probabilities that it was drawn with.
+        pmfs: For each sampled site, the probabilities that it was drawn with.
         excess: The log of the tempered `terms` over the tempered `conditional`, with the discrete
             part summed out of both.
     """
 
     point: jax.Array
-    laws: Values
+    pmfs: Values
     excess: Any = 0.0
 
 
-class Layout(NamedTuple):
+class PointLayout(NamedTuple):
     """The form of a burst's points.
 
     Attributes:
@@ -56,7 +56,7 @@ class Layout(NamedTuple):
         return self.sweeps and not self.sampled
 
 
-class Burst:
+class BurstDensity:
     """A plan bound to data. `method` says in a few words what is done about the discrete sites."""
 
     method = ""
@@ -69,9 +69,9 @@ class Burst:
         self.sampled: list[Variable] = []
         self.unread = [v for v in self.joint.held if sum_chain or v.outcomes is None]
 
-    def layout(self) -> Layout:
+    def layout(self) -> PointLayout:
         entries, columns = 1 + len(self.times), self.joint.first_columns()
-        return Layout(self.steps, entries, self.size, columns, self.sampled, self.unread)
+        return PointLayout(self.steps, entries, self.size, columns, self.sampled, self.unread)
 
     def flatten(self, values: Values) -> jax.Array:
         return self.joint.flatten(values)

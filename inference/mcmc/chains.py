@@ -1,4 +1,8 @@
-"""NumPyro's NUTS, in coordinates that a given metric has whitened, compiled once for all data."""
+"""NumPyro's NUTS, in coordinates that a given metric has whitened, compiled once for all data.
+
+The chains move z, where the point is start + A z and A Aᵀ is near the posterior's covariance. NUTS is
+that of Hoffman and Gelman (2014).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +15,7 @@ from numpyro.infer.util import ParamInfo
 
 from ..backend import in_threads, to_numpy
 from ..numerics import host_key
-from .burst import Burst
+from .burst import BurstDensity
 
 CHUNK = 100
 _WARMUP = 4 * CHUNK
@@ -22,19 +26,19 @@ _UNKNOWN_ENERGY = 1e30
 class Chains(NamedTuple):
     """Points (chains, draws, size); and by draw, whether it diverged and its leapfrog steps.
 
-    `laws` has, by chain, the mean of the probabilities that Gibbs updates drew each site with.
+    `pmfs` has, by chain, the mean of the probabilities that Gibbs updates drew each site with.
     """
 
     points: np.ndarray
     diverging: np.ndarray
     leaps: np.ndarray
-    laws: dict[str, np.ndarray]
+    pmfs: dict[str, np.ndarray]
 
 
 class Sampler:
     """NUTS for the continuous part of a point, in turn with Gibbs updates if it has another part."""
 
-    def __init__(self, burst: Callable[[Any], Burst]) -> None:
+    def __init__(self, burst: Callable[[Any], BurstDensity]) -> None:
         self._burst = burst
         self._chunk, self._first_state = to_numpy(self._draw_chunk), jax.jit(self._draw_chunk)
 
@@ -77,20 +81,20 @@ class Sampler:
             return first, start[size:]
 
         def draw(state: Any, _: None) -> tuple[Any, Any]:
-            (nuts, indices), laws = state, {}
+            (nuts, indices), pmfs = state, {}
             if sweeps:
                 own_key, next_key = jax.random.split(nuts.rng_key)
                 powers = jnp.ones(1 + len(burst.times))
-                point, laws, _ = burst.sweep(own_key, place(nuts.z, indices), powers)
+                point, pmfs, _ = burst.sweep(own_key, place(nuts.z, indices), powers)
                 indices = point[size:]
                 energy, gradient = jax.value_and_grad(potential(indices))(nuts.z)
                 nuts = nuts._replace(potential_energy=energy, z_grad=gradient, rng_key=next_key)
             nuts = step(nuts, (indices,)) if size else nuts
-            return (nuts, indices), (place(nuts.z, indices), nuts.diverging, nuts.num_steps, laws)
+            return (nuts, indices), (place(nuts.z, indices), nuts.diverging, nuts.num_steps, pmfs)
 
         state = jax.lax.cond(fresh, lambda: (first, start[size:]), lambda: state)
-        state, (*each, laws) = jax.lax.scan(draw, state, length=CHUNK)
-        return state, each, {name: law.mean(axis=0) for name, law in laws.items()}
+        state, (*each, pmfs) = jax.lax.scan(draw, state, length=CHUNK)
+        return state, each, {name: pmf.mean(axis=0) for name, pmf in pmfs.items()}
 
     def _first_call(
         self, key: jax.Array, data: Any, start: np.ndarray, factor: np.ndarray, target: float
@@ -117,10 +121,10 @@ class Sampler:
             calls = [(new[0], False, *old[2:]) for new, old in zip(results, calls, strict=True)]
             chunks.append(jax.tree.map(lambda *parts: np.stack(parts), *(r[1:] for r in results)))
             tick(CHUNK * len(starts))
-        each, laws = zip(*chunks[_WARMUP // CHUNK :], strict=True)
+        each, pmfs = zip(*chunks[_WARMUP // CHUNK :], strict=True)
         return Chains(
             *jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :draws], *each),
-            laws=jax.tree.map(lambda *parts: np.mean(parts, axis=0), *laws),
+            pmfs=jax.tree.map(lambda *parts: np.mean(parts, axis=0), *pmfs),
         )
 
     @staticmethod

@@ -69,7 +69,7 @@ class Explorer:
                     self.random, self.data, starts, factor, draws, rate, bar.update
                 )
             sites, probabilities = target.sites(self.random, self.data, chains.points)
-            probabilities |= chains.laws
+            probabilities |= chains.pmfs
             diagnostics = diagnose(self.sites, sites, probabilities) | {
                 "divergences": int(chains.diverging.sum()),
                 "leapfrog steps": float(chains.leaps.mean()),

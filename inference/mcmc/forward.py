@@ -9,7 +9,7 @@ import numpy as np
 from ..density import Paths, Terms, Trellis, joint_weights
 from ..numerics import bcjr
 from ..program import Data, Plan, Values
-from .burst import Burst, Swept
+from .burst import BurstDensity, Swept
 
 
 def _tempered(weights: Any, power: jax.Array) -> jax.Array:
@@ -17,7 +17,7 @@ def _tempered(weights: Any, power: jax.Array) -> jax.Array:
     return jnp.where(power > 0, total, 0)
 
 
-class SummedBurst(Burst):
+class SummedBurst(BurstDensity):
     """Its data come with their trellis."""
 
     method = "the discrete sites summed over a trellis"

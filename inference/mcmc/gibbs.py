@@ -1,5 +1,8 @@
 """Gibbs updates for discrete sites that are too many to sum.
 
+A few discrete values s are drawn from p(s | the rest, y) ∝ p(s, the rest, y), by trying every outcome:
+a blocked Gibbs update (Liu, Wong and Kong, 1994).
+
 Two things let them move where one symbol at a time would be stuck. A few neighbours are redrawn
 together. And a point holds each Gaussian site of the scan as its standard noise, so that a phase
 follows a change of the symbol that turned it.
@@ -21,7 +24,7 @@ from ..backend import with_quick_phasors
 from ..density import Particle, Terms, by_step, unsummed
 from ..numerics import categorical, pack, real_size, split, unpack
 from ..program import Data, Plan, Values, gaussian_of
-from .burst import Burst, Swept
+from .burst import BurstDensity, Swept
 
 _MAX_BLOCK = 3
 _MAX_CANDIDATES = 16
@@ -41,7 +44,7 @@ def _standardised(plan: Plan) -> set[str]:
     }
 
 
-class GibbsBurst(Burst):
+class GibbsBurst(BurstDensity):
     """A point ends with the static discrete sites, and then those of each step in turn."""
 
     method = "Gibbs updates of the discrete sites"
@@ -84,22 +87,22 @@ class GibbsBurst(Burst):
     ) -> tuple[Values, Values, Terms]:
         """Runs the program on sites of which the standardised ones are given as their noise.
 
-        `redraw(name, law, time, value)` may replace each. Returns those, the values and the terms.
+        `redraw(name, distribution, time, value)` may replace each. Returns those, the values and the terms.
         """
         fillers = self.plan.structure.placeholders()
 
         def run(particle: Particle | None, time: Any, given: Values) -> tuple[Particle, Any]:
             chosen, values, log_peaks = {}, {}, [jnp.zeros(())]
 
-            def choose(name: str, law: Any) -> jax.Array:
+            def choose(name: str, distribution: Any) -> jax.Array:
                 value = given.get(name, fillers[name])
-                value = value if redraw is None else redraw(name, law, time, value)
+                value = value if redraw is None else redraw(name, distribution, time, value)
                 if name in given:
                     chosen[name] = values[name] = value
                 if name not in self._standard:
                     return value
-                log_peaks.append(gaussian_of(law).log_peak().sum())
-                values[name] = gaussian_of(law).color(pack([value]))
+                log_peaks.append(gaussian_of(distribution).log_peak().sum())
+                values[name] = gaussian_of(distribution).color(pack([value]))
                 return values[name]
 
             part = self.kernel.execute(particle, time, choose)
@@ -142,13 +145,13 @@ class GibbsBurst(Burst):
     def extend(self, key: jax.Array, point: jax.Array, kept: Any) -> jax.Array:
         order = list(self.plan.variables)
 
-        def redraw(name: str, law: Any, time: Any, old: jax.Array) -> jax.Array:
+        def redraw(name: str, distribution: Any, time: Any, old: jax.Array) -> jax.Array:
             own_key = jax.random.fold_in(jax.random.fold_in(key, time + 1), order.index(name))
             site = self.plan.variables[name]
             if name in self._standard:
                 (new,) = unpack(jax.random.normal(own_key, (real_size([site]),)), [site])
             else:
-                new = law.sample(own_key)
+                new = distribution.sample(own_key)
             return jnp.where(time + 1 < kept, old, new).astype(old.dtype)
 
         raw = self._walk(self._raw(point)[0], redraw)[0]
@@ -189,24 +192,24 @@ class GibbsBurst(Burst):
             return terms[1:] if self._lanes > 1 else terms.sum(keepdims=True)
 
         def update(number: jax.Array, state: tuple[jax.Array, jax.Array]) -> Any:
-            (indices, laws), block = state, blocks[number]
+            (indices, pmfs), block = state, blocks[number]
             candidates = jax.vmap(lambda option: indices.at[:, block].set(option))(options)
             scores = with_quick_phasors(lambda: jax.vmap(score)(candidates))
             exists = jnp.all(options < jnp.asarray(self._counts)[block], axis=1, keepdims=True)
             scores = jnp.where(exists & ~jnp.isnan(scores), scores, -jnp.inf)
-            law = jnp.einsum("cl,cbm->lbm", jax.nn.softmax(scores, axis=0), matches)
+            pmf = jnp.einsum("cl,cbm->lbm", jax.nn.softmax(scores, axis=0), matches)
             drawn = options[categorical(jax.random.fold_in(draw_key, number), scores)]
-            return indices.at[:, block].set(drawn), laws.at[:, block].set(law)
+            return indices.at[:, block].set(drawn), pmfs.at[:, block].set(pmf)
 
         indices = point[self.size :].astype(int).reshape(self._lanes, -1)
         start = indices, jnp.zeros((*indices.shape, most), point.dtype)
-        indices, laws = jax.lax.fori_loop(*self._range(powers, *blocks.shape), update, start)
-        laws = self._by_site(laws.reshape(-1, most).T)
-        laws = {
-            v.name: jnp.moveaxis(laws[v.name][: np.size(v.outcomes)], 0, -1)  # pyright: ignore
+        indices, pmfs = jax.lax.fori_loop(*self._range(powers, *blocks.shape), update, start)
+        pmfs = self._by_site(pmfs.reshape(-1, most).T)
+        pmfs = {
+            v.name: jnp.moveaxis(pmfs[v.name][: np.size(v.outcomes)], 0, -1)  # pyright: ignore
             for v in self.sampled
         }
-        return Swept(point.at[self.size :].set(indices.ravel()), laws)
+        return Swept(point.at[self.size :].set(indices.ravel()), pmfs)
 
     def complete(
         self, full: Plan | None, key: jax.Array, points: jax.Array

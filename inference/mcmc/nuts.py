@@ -25,7 +25,7 @@ from .target import Target
 _FEW_BRANCHES = 32
 
 
-class _Options:
+class _Samplers:
     """The ways in which one program can be sampled."""
 
     def __init__(self, structure: Structure, marginalize: bool | None) -> None:
@@ -101,7 +101,7 @@ class NUTSReference(ReferenceEngine):
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._cache = Cache(self.model, partial(_Options, marginalize=self._marginalize))
+        self._cache = Cache(self.model, partial(_Samplers, marginalize=self._marginalize))
 
     def obstacle(self, /, *args: Any, **kwargs: Any) -> str | None:
         """Why `run` could give no reference for the model's arguments, or None. It samples nothing."""
@@ -131,11 +131,11 @@ class NUTSReference(ReferenceEngine):
             return replace(reference, problem=obstacle)
         random = host_random(key)
         if len(target.layout.steps) == 0:
-            draws, laws = target.sites(random, data, np.zeros((CHAINS, self._num_draws, 0)))
+            draws, pmfs = target.sites(random, data, np.zeros((CHAINS, self._num_draws, 0)))
             reference = replace(
                 reference,
                 method="exact draws, as nothing is left for NUTS",
-                modes=[Mode(draws, {}, laws)],
+                modes=[Mode(draws, {}, pmfs)],
             )
         else:
             search = partial(target.search.run, progress=self._progress_bar)

@@ -1,5 +1,8 @@
 """Finds where a posterior's mass is, and how it is shared between modes, for NUTS to start from.
 
+At the horizon h = n + β a population has the target p(x) p(y₁ … yₙ | x) p(yₙ₊₁ | x)^β. The mean
+weights of its stages multiply to its evidence. See Chopin (2002), and Del Moral, Doucet and Jasra (2006).
+
 Chains that start from the prior rarely find a frequency. Here populations drawn from the prior
 are given the data little by little, and follow them with Hamiltonian and Gibbs moves in the whole
 burst's space. No particle filter takes part. Several populations never mix, so that their disagreement
@@ -17,7 +20,7 @@ from tqdm.auto import tqdm
 
 from ..backend import to_numpy
 from ..numerics import Hamiltonian, annealing, in_parts, select
-from .burst import Burst, Layout, Swept
+from .burst import BurstDensity, PointLayout, Swept
 
 POPULATIONS = 4
 # The members are computed in this many parts, for as many cores.
@@ -40,7 +43,7 @@ class Found(NamedTuple):
 class Search:
     """The compiled search. `joint` gives the burst for some data."""
 
-    def __init__(self, joint: Callable[[Any], Burst], layout: Layout) -> None:
+    def __init__(self, joint: Callable[[Any], BurstDensity], layout: PointLayout) -> None:
         self.joint, self.layout = joint, layout
         few = len(layout.steps) <= 20
         self._members = 256 if few else 96 if layout.has_path and layout.size <= 20 else 48
@@ -70,7 +73,7 @@ class Search:
     def _sweeps(self, key: jax.Array, points: jax.Array, data: Any, horizon: Any) -> Swept:
         sweep, powers = self.joint(data).sweep, annealing.powers(horizon, self.layout.entries)
         inputs = jax.random.split(key, len(points)), points
-        return self._each(lambda each: sweep(each[0], each[1], powers)._replace(laws={}), inputs)
+        return self._each(lambda each: sweep(each[0], each[1], powers)._replace(pmfs={}), inputs)
 
     def _each(self, function: Callable[[Any], Any], members: Any) -> Any:
         if not self.layout.sweeps:

@@ -11,7 +11,7 @@ from ..density import Symmetry, find_symmetry, shifting_support
 from ..numerics import MAX_SIZE, host_key
 from ..program import Plan
 from ..results import Draws
-from .burst import Burst
+from .burst import BurstDensity
 from .chains import Sampler
 from .forward import SummedBurst
 from .search import Search
@@ -25,11 +25,11 @@ class Target:
 
     Args:
         full: The same plan without a Kalman part.
-        kind: `Burst`, or one of its subclasses.
+        kind: `BurstDensity`, or one of its subclasses.
         like: Data of the form that `kind` takes, if they are not the program's own.
     """
 
-    def __init__(self, plan: Plan, full: Plan, kind: Any = Burst, like: Any = None) -> None:
+    def __init__(self, plan: Plan, full: Plan, kind: Any = BurstDensity, like: Any = None) -> None:
         self.plan, self.full, self.method = plan, full, kind.method
         self._summed = issubclass(kind, SummedBurst)
         burst: Callable[[Any], Any] = lambda data: kind(plan, data)  # noqa: E731
@@ -83,8 +83,8 @@ class Target:
             results = in_threads(
                 self._complete, [self._batch(host_key(random), data, p) for p in parts]
             )
-            sites, laws = jax.tree.map(lambda *each: np.concatenate(each)[:count], *results)
-            chains.append((sites, {name: x.mean(axis=0, dtype=float) for name, x in laws.items()}))
+            sites, pmfs = jax.tree.map(lambda *each: np.concatenate(each)[:count], *results)
+            chains.append((sites, {name: x.mean(axis=0, dtype=float) for name, x in pmfs.items()}))
         return jax.tree.map(lambda *parts: np.stack(parts), *chains)
 
     def symmetry(self, random: np.random.Generator, data: Any, point: np.ndarray) -> Symmetry:

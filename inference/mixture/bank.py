@@ -45,7 +45,7 @@ class Bank(NamedTuple):
 
 def _first_phases(space: Space) -> list[int]:
     """The positions in a step's noise that belong to phases. A blind model's symbols try its turns."""
-    if space.roles.relaxed or space.roles.is_blind:
+    if space.roles.propagated or space.roles.is_blind:
         return []
     return [index for index, variable in enumerate(space.noise_owners) if variable.period]
 
@@ -84,7 +84,7 @@ def _probe_start(space: Space, prepared: Prepared, length: Any) -> tuple[jax.Arr
     blank = jnp.zeros(space.point_size)
     present = batched(
         lambda time: space.step(prepared, start.memory, 0, time, blank).rows.residual, 0
-    )(jnp.minimum(jnp.arange(space.room), length - 1))
+    )(jnp.minimum(jnp.arange(space.capacity), length - 1))
     count = min(1 if present.shape[1] >= 16 else 4, space.length)
     times = jnp.minimum(jnp.argmax(present.any(axis=1)), length - count) + jnp.arange(count)
     choices = random.integers(space.num_choices, size=count)
@@ -145,7 +145,7 @@ def _components(variable: Variable, width: float, slope: float, is_block: bool) 
 
 def make_bank(space: Space, widths: np.ndarray, slopes: np.ndarray) -> Bank:
     """Every combination of the coordinates' components, widened alike if they would be too many."""
-    owners, is_block = space.owners + space.noise_owners, bool(space.roles.relaxed)
+    owners, is_block = space.owners + space.noise_owners, bool(space.roles.propagated)
     curved = [*space.curved, *(space.start_size + index for index in _first_phases(space))]
     most = max((_MOST_BLOCK_STARTS if is_block else _MOST_STARTS) // space.num_openings, 1)
     widths = widths * _BLOCK_WIDENING if is_block else widths

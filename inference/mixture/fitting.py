@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from ..numerics import pack
-from .lattice import Paths
+from .lattice import Histories
 from .space import Linearised, Memory, Prepared, Space, linearise_stage
 
 _FIRST_STEP, _FARTHEST = 1.5, 7.0  # in prior standard deviations
@@ -65,7 +65,7 @@ def fit(
     return mode, sd, known(tuple(mode))
 
 
-class _Linear(NamedTuple):
+class _LinearStage(NamedTuple):
     """The start or a step: its rows and its next state are value + slope · (its point).
 
     `mean` and `sd` are those of the point after the state.
@@ -78,13 +78,13 @@ class _Linear(NamedTuple):
     sd: np.ndarray
 
     @classmethod
-    def of(cls, found: Linearised, at: np.ndarray, mean: Any, variance: Any) -> "_Linear":
+    def of(cls, found: Linearised, at: np.ndarray, mean: Any, variance: Any) -> "_LinearStage":
         rows, slope = found.stage.rows.residual, np.vstack([found.residual, found.state])
         value = np.append(rows, found.stage.state) - slope @ at
         return cls(value, slope, len(rows), mean, np.sqrt(variance))
 
 
-def _log_evidence(stages: list[_Linear], scales: list[np.ndarray]) -> float:
+def _log_evidence(stages: list[_LinearStage], scales: list[np.ndarray]) -> float:
     """Up to a constant, with the first of each stage's `sd` times its `scales`."""
     state, covariance, total = np.zeros(0), np.zeros((0, 0)), 0.0
     for (value, slope, rows, mean, sd), scale in zip(stages, scales, strict=True):
@@ -152,7 +152,7 @@ class Rescaling:
         )
 
     def log_ratio(
-        self, prepared: Prepared, other: Prepared, opening: Any, origin: np.ndarray, path: Paths
+        self, prepared: Prepared, other: Prepared, opening: Any, origin: np.ndarray, path: Histories
     ) -> Callable[[Prepared], tuple[float, float]] | None:
         """From what is prepared for any values to their log-evidence less that of `prepared`, and the
         most by which they scale any noise.
@@ -164,13 +164,13 @@ class Rescaling:
         found = jax.device_get(self._start(prepared, opening, origin))
         if not _agree(self._start(other, opening, origin), found):
             return None
-        stages, steps = [_Linear.of(found, origin, 0 * origin, np.ones(len(origin)))], []
+        stages, steps = [_LinearStage.of(found, origin, 0 * origin, np.ones(len(origin)))], []
         for time, each in enumerate(zip(path.choice, path.point, *path.factors[:2], strict=True)):
             choice, point, mean, variance = each
             steps.append((found.stage.memory, choice, time, point))
             found = jax.device_get(self._step(prepared, *steps[-1]))
             prior = np.append(nought, mean), np.append(nought + 1, variance)
-            stages.append(_Linear.of(found, point, *prior))
+            stages.append(_LinearStage.of(found, point, *prior))
 
         def marks(prepared: Prepared) -> tuple[Any, np.ndarray]:
             rest, slopes = zip(*[self._marks(prepared, *step) for step in steps], strict=True)

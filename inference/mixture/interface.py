@@ -14,7 +14,7 @@ from ..errors import ProgramError
 from ..program import Cache
 from ..results import Engine, resumed
 from .posterior import MixturePosterior, checked
-from .receiver import Receiver
+from .receiver import MixtureReceiver
 from .stream import MixtureStream
 from .turbo import TurboPosterior, TurboReceiver, is_large
 
@@ -54,7 +54,9 @@ class MixtureKalman(Engine):
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._cache = Cache(self._model, lambda structure: Receiver.of(structure, self._width))
+        self._cache = Cache(
+            self._model, lambda structure: MixtureReceiver.of(structure, self._width)
+        )
         self._turbos = Cache(self._model, TurboReceiver)
 
     @property

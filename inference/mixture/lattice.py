@@ -16,7 +16,7 @@ import numpy as np
 from ..backend import Compiled, Effort
 from ..numerics import on_host, put, take
 from .propagation import Factors
-from .survivors import Links, Survivors, shared_out, totals_by
+from .survivors import LatticeStep, Survivors, shared_out, totals_by
 
 _OPENING, _BLOCK_OPENING = (4, 4, 8, 8, 8, 16, 16), (1, 1, 1)  # the steps between two deals
 _SHORTEST_OPENING = 16  # steps, after which it ends as soon as one lane will do
@@ -36,7 +36,7 @@ class Lane(NamedTuple):
 
     sources: np.ndarray
     log_weight: float
-    links: Links
+    links: LatticeStep
     reports: Any
 
 
@@ -99,16 +99,16 @@ def _deal(
 
 
 def forward(
-    run: Callable[[Survivors, int, int], tuple[Survivors, Links, Any]],
+    run: Callable[[Survivors, int, int], tuple[Survivors, LatticeStep, Any]],
     starts: Survivors,
     width: int,
-    room: int,
+    capacity: int,
     length: int,
     is_block: bool,
     pause: int = 0,
     resumes: bool = False,
 ) -> Lattice:
-    """Filters `length` steps from `starts`, in lanes of `width` and segments of at most `room` steps.
+    """Filters `length` steps from `starts`, in lanes of `width` and segments of at most `capacity` steps.
 
     Args:
         pause: The number of steps after which the survivors are noted.
@@ -124,7 +124,7 @@ def forward(
         dealt = _deal(survivors.log_weight, *((lanes, each) if count else (1, width)), width)
         if len(dealt) == 1 and first >= _SHORTEST_OPENING:
             count, counts = None, iter(())
-        count = min(count or room, room, length - first)
+        count = min(count or capacity, capacity, length - first)
         count = min(count, pause - first) if first < pause else count
         ends, recorded = [], []
         for sources, log_weight in dealt:
@@ -152,18 +152,18 @@ def _compiled(function: Callable[..., Any]) -> Compiled:
     return Compiled(function, Effort.KERNEL, function.__name__)
 
 
-class Smoothed(NamedTuple):
-    """By step, given all the data: the law of the listed outcomes, the misfit, and the weight pruned."""
+class SmoothedSteps(NamedTuple):
+    """By step, given all the data: the outcomes' probabilities, the misfit, and the weight pruned."""
 
-    law: Any
+    pmf: Any
     misfit: Any
     pruned: Any
 
 
 @_compiled
 def _weigh_back(
-    links: Links, count: Any, weights: jax.Array, usual: Any
-) -> tuple[jax.Array, Any, Smoothed]:
+    links: LatticeStep, count: Any, weights: jax.Array, usual: Any
+) -> tuple[jax.Array, Any, SmoothedSteps]:
     """`weights` are (2, survivors): the posterior, and that of the pruned which descend from them."""
     width, choices = links.weight.shape[1], links.pruned_by_choice.shape[1]
 
@@ -175,27 +175,29 @@ def _weigh_back(
         # Where the future overturns the filter's ranking more than usual, as in acquisition, it
         # would not have spared the pruned.
         total = weights[0].sum()
-        law = weights[0] / jnp.maximum(total, 1e-300)
-        surprise = jnp.sum(jnp.where(law > 0, law * jnp.log(law / now.weight), 0))
+        pmf = weights[0] / jnp.maximum(total, 1e-300)
+        surprise = jnp.sum(jnp.where(pmf > 0, pmf * jnp.log(pmf / now.weight), 0))
         trust = total * jnp.exp(jnp.minimum(usual + 1 - surprise, 0))
         usual += (surprise - usual) * _USUAL_RATE
-        law = totals_by(now.choice, flow.sum(axis=0), choices) + trust * now.pruned_by_choice
-        law = shared_out(law, now.stands_for)
+        pmf = totals_by(now.choice, flow.sum(axis=0), choices) + trust * now.pruned_by_choice
+        pmf = shared_out(pmf, now.stands_for)
         kept, orphans = totals_by(now.parent, flow, width)
         earlier = jnp.stack([kept, _ORPHAN_DECAY * orphans + trust * now.pruned_by_parent])
         misfit = jnp.sum(jnp.where(flow[0, :, None] > 0, flow[0, :, None] * now.misfit, 0), axis=0)
         return (
             earlier,
             usual,
-            put(found, time, Smoothed(law, misfit, trust * now.pruned_by_parent.sum())),
+            put(found, time, SmoothedSteps(pmf, misfit, trust * now.pruned_by_parent.sum())),
         )
 
-    room = len(links.weight)
-    blank = Smoothed(jnp.zeros((room, choices)), jnp.zeros((room, 2)), jnp.zeros(room))
+    capacity = len(links.weight)
+    blank = SmoothedSteps(
+        jnp.zeros((capacity, choices)), jnp.zeros((capacity, 2)), jnp.zeros(capacity)
+    )
     return jax.lax.fori_loop(0, count, step, (weights, usual, blank))
 
 
-def weigh_back(lattice: Lattice, final: np.ndarray) -> tuple[Smoothed, np.ndarray]:
+def weigh_back(lattice: Lattice, final: np.ndarray) -> tuple[SmoothedSteps, np.ndarray]:
     """From the weights of the last survivors, what holds of every step, and the starts' weights."""
     weights, parts = np.stack([final, np.zeros(len(final))]), []
     usual = np.zeros(())
@@ -210,11 +212,11 @@ def weigh_back(lattice: Lattice, final: np.ndarray) -> tuple[Smoothed, np.ndarra
         parts.append(jax.tree.map(lambda *leaves: np.sum(leaves, axis=0)[:count], *found))  # noqa: B023
         weights = earlier
     whole = jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1]), *parts)
-    return whole._replace(law=whole.law / whole.law.sum(axis=1, keepdims=True)), weights[0]
+    return whole._replace(pmf=whole.pmf / whole.pmf.sum(axis=1, keepdims=True)), weights[0]
 
 
-class Paths(NamedTuple):
-    """Histories along the first axis, and then steps: the listed outcomes, and the filter's fits."""
+class Histories(NamedTuple):
+    """Histories along the first axis, and then steps: the enumerated outcomes, and the filter's fits."""
 
     choice: Any
     point: Any
@@ -223,8 +225,8 @@ class Paths(NamedTuple):
 
 @_compiled
 def _trace_back(
-    links: Links, count: Any, places: jax.Array, levels: jax.Array
-) -> tuple[jax.Array, Paths]:
+    links: LatticeStep, count: Any, places: jax.Array, levels: jax.Array
+) -> tuple[jax.Array, Histories]:
     def step(index: jax.Array, so_far: Any) -> Any:
         places, chosen = so_far
         time = count - 1 - index
@@ -238,7 +240,7 @@ def _trace_back(
     places, chosen = jax.lax.fori_loop(
         0, count, step, (places, jnp.zeros(levels.shape, places.dtype))
     )
-    records = Paths(links.choice, links.point, links.factors)
+    records = Histories(links.choice, links.point, links.factors)
     return places, jax.tree.map(lambda leaf: leaf[jnp.arange(len(leaf)), chosen.T], records)
 
 
@@ -255,15 +257,15 @@ def _any_alike(choice: np.ndarray, stands_for: np.ndarray, levels: np.ndarray) -
 
 def trace_back(
     lattice: Lattice, places: np.ndarray, levels: np.ndarray
-) -> tuple[Paths, np.ndarray]:
+) -> tuple[Histories, np.ndarray]:
     """The histories that end at `places`, and their starts.
 
     `levels`, (steps, histories), from 0 to 1, choose among merged extensions; 0 is the most probable.
     """
     parts = []
     for first, count, lanes in reversed(lattice.segments):
-        room, width = lanes[0].links.weight.shape
-        own = np.zeros((room, len(places)))
+        capacity, width = lanes[0].links.weight.shape
+        own = np.zeros((capacity, len(places)))
         own[:count] = levels[first : first + count]
         (which, within), found, places = np.divmod(places, width), None, places.copy()
         for index in set(which):

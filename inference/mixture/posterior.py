@@ -14,7 +14,7 @@ from ..numerics import on_host, take
 from ..program import Values, Variable
 from ..results import Moments, Result, residual_problem
 from .lattice import Lattice, trace_back, weigh_back
-from .receiver import HISTORIES, Pass, Receiver
+from .receiver import HISTORIES, MixturePass, MixtureReceiver
 
 _WINDOWS = (1, 8, 32, 128, 512)
 _MISFIT_RISK, _MISFIT_RATIO = 1e-5, 1.3
@@ -66,12 +66,12 @@ def bend_problem(bend: Any) -> str | None:
     )
 
 
-def _marginal(variable: Variable, table: np.ndarray, law: np.ndarray) -> Moments:
-    """A discrete site's moments, from the `law` (..., choices) of the rows of its `table`."""
+def _marginal(variable: Variable, table: np.ndarray, pmf: np.ndarray) -> Moments:
+    """A discrete site's moments, from the `pmf` (..., choices) of the rows of its `table`."""
     outcomes = np.asarray(variable.outcomes)
-    law = np.tensordot(law, table[..., None] == outcomes, 1)
-    mean = law @ outcomes
-    return Moments(mean, np.sqrt(np.sum(law * (outcomes - mean[..., None]) ** 2, axis=-1)), law)
+    pmf = np.tensordot(pmf, table[..., None] == outcomes, 1)
+    mean = pmf @ outcomes
+    return Moments(mean, np.sqrt(np.sum(pmf * (outcomes - mean[..., None]) ** 2, axis=-1)), pmf)
 
 
 def _is_permutation(first: np.ndarray, second: np.ndarray) -> bool:
@@ -93,7 +93,7 @@ class MixturePosterior(Result):
 
     is_random = False
 
-    def __init__(self, receiver: Receiver, done: Pass) -> None:
+    def __init__(self, receiver: MixtureReceiver, done: MixturePass) -> None:
         self._receiver, self._pass = receiver, done
         self._structure, self._data = receiver.structure, done.data
         self.plan, self.log_evidence = receiver.roles.summary, done.log_evidence
@@ -124,35 +124,35 @@ class MixturePosterior(Result):
     def _equalized(self) -> dict[str, np.ndarray]:
         return self._soft_symbols
 
-    def _laws(self, steps: np.ndarray, starts: np.ndarray) -> dict[str, Moments]:
+    def _pmfs(self, steps: np.ndarray, starts: np.ndarray) -> dict[str, Moments]:
         space, openings = self._receiver.space, self._pass.bank.opening
         static = np.bincount(openings, starts, space.num_openings) / starts.sum()
         return {
             v.name: _marginal(v, space.openings[v.name], static)
             if v.static
             else _marginal(v, space.choices[v.name], steps)
-            for v in space.roles.listed
+            for v in space.roles.enumerated
             if not v.static or v.name in space.openings
         }
 
     def _is_undecided(self, steps: Any) -> np.ndarray:
-        """The steps with samples at which the law of some symbol is flat."""
-        laws = self._laws(steps.law, self._starts)
+        """The steps with samples at which the distribution of some symbol is flat."""
+        pmfs = self._pmfs(steps.pmf, self._starts)
         flat = [
-            np.ptp(each.probabilities, axis=-1).reshape(len(steps.law), -1).min(axis=1)
-            for name, each in laws.items()
+            np.ptp(each.probabilities, axis=-1).reshape(len(steps.pmf), -1).min(axis=1)
+            for name, each in pmfs.items()
             if not self._structure.variables[name].static
         ]
         return (np.min(flat, axis=0) < 1e-3) & (steps.misfit[:, 1] > 0)
 
     def _align(self) -> None:
         """Keeps one copy of a posterior that a blind model leaves symmetric under the constellation."""
-        lattice, law = self._pass.lattice, self._steps.law
-        if len(law) < _SHORTEST_BLIND or np.mean(law.max(axis=1) > 0.8) > 0.5:
+        lattice, pmf = self._pass.lattice, self._steps.pmf
+        if len(pmf) < _SHORTEST_BLIND or np.mean(pmf.max(axis=1) > 0.8) > 0.5:
             return
         places = np.argsort(-self._final)[: np.count_nonzero(self._final)]
         padded = np.resize(places, (math.ceil(len(places) / HISTORIES), HISTORIES))
-        greedy = np.zeros((len(law), HISTORIES))
+        greedy = np.zeros((len(pmf), HISTORIES))
         paths = np.concatenate([trace_back(lattice, each, greedy)[0].choice for each in padded])
         copies = [_is_permutation(paths[0], path) for path in paths[: len(places)]]
         # A true symmetry leaves a copy as probable as the best.
@@ -161,7 +161,7 @@ class MixturePosterior(Result):
         final = self._final.copy()
         final[places[copies]] = 0
         steps, starts = weigh_back(lattice, final / final.sum())
-        # The site under a pilot has a flat law. With a pilot the copies are rivals, and must stay.
+        # The site under a pilot has a flat distribution. With a pilot the copies are rivals, and must stay.
         if not self._is_undecided(steps).any():
             self._final, self._steps, self._starts = final / final.sum(), steps, starts
             self._aligned = True
@@ -187,7 +187,7 @@ class MixturePosterior(Result):
         weights = np.pad(weights / weights.sum(), (0, HISTORIES - len(places)))
         found = self._receiver.summarise(weights, take(whole.reports, padding))
         found = self._receiver.unpadded(found)
-        found |= self._laws(self._steps.law, self._starts)
+        found |= self._pmfs(self._steps.pmf, self._starts)
         if self._receiver.is_block and self._receiver.roles.fitted:
             found |= self._receiver.fitted_moments(self._pass)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
@@ -234,10 +234,10 @@ class MixturePosterior(Result):
                 done.data, np.asarray(done.fitted.mean), done.bank, report=True
             )[0]
             parts = [receiver.filtered(segment) for segment in lattice.segments]
-        found, law = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        for site in receiver.roles.listed:
+        found, pmf = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        for site in receiver.roles.enumerated:
             if not site.static:
-                found[site.name] = _marginal(site, receiver.space.choices[site.name], law)
+                found[site.name] = _marginal(site, receiver.space.choices[site.name], pmf)
         for site in receiver.roles.fitted:
             mean, sd, _ = self._smoothed[site.name]
             found[site.name] = Moments(
@@ -269,6 +269,6 @@ def is_crowded(posterior: MixturePosterior) -> bool:
     """Whether so much was pruned, beside the doubt that is left, that more survivors would err less."""
     steps = posterior._steps
     # Outcomes that do the same, as under a pilot, share the top equally and leave no doubt.
-    top = np.isclose(steps.law, steps.law.max(axis=1, keepdims=True), rtol=1e-9)
-    doubt = np.mean(np.sum(steps.law * ~top, axis=1))
+    top = np.isclose(steps.pmf, steps.pmf.max(axis=1, keepdims=True), rtol=1e-9)
+    doubt = np.mean(np.sum(steps.pmf * ~top, axis=1))
     return bool(np.mean(steps.pruned) > np.clip(_CROWDED * doubt, 1e-4, _MOST_PRUNED))

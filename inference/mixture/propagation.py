@@ -1,5 +1,8 @@
 """Expectation propagation, for a step with too many outcomes to list.
 
+Each symbol's factor becomes N(the moments of cavity × constellation) / cavity, where the cavity is its
+Gaussian posterior without its own factor. See Minka (2001), and Céspedes and others (2014).
+
 A Gaussian factor stands in for each symbol's constellation, which makes the linearised step
 Gaussian. A round solves it, weighs each symbol's points by what all else says of it, and refits
 its factor to them.
@@ -17,7 +20,7 @@ from .space import Space, Stage
 
 Alphabets = list[tuple[jax.Array, jax.Array]]
 Blocks = list[jax.Array]
-"""For each relaxed site, the posterior covariance of each symbol, (symbols, 1 or 2, 1 or 2)."""
+"""For each propagated site, the posterior covariance of each symbol, (symbols, 1 or 2, 1 or 2)."""
 
 PROBES = 8
 
@@ -30,7 +33,7 @@ _POWER_ITERATIONS = 6
 
 
 class Factors(NamedTuple):
-    """The mean and the variance of each real coordinate of the relaxed symbols, and the `tilt`."""
+    """The mean and the variance of each real coordinate of the propagated symbols, and the `tilt`."""
 
     mean: jax.Array
     variance: jax.Array
@@ -41,23 +44,23 @@ class Beliefs(NamedTuple):
     """What a round says of the symbols.
 
     Attributes:
-        laws: For each relaxed site, (symbols, outcomes).
-        soft: The mean of each coordinate under those laws, and `doubt` its variance.
+        pmfs: For each propagated site, (symbols, outcomes).
+        soft: The mean of each coordinate under those distributions, and `doubt` its variance.
         equalized: Its mean without the symbol's own constellation; NaN if nothing else tells of it.
         log_ratio: The log-evidence with the constellations, less that with the factors.
     """
 
     factors: Factors
-    laws: list[jax.Array]
+    pmfs: list[jax.Array]
     soft: jax.Array
     doubt: jax.Array
     equalized: jax.Array
     log_ratio: jax.Array
 
 
-def _moments(points: jax.Array, law: jax.Array) -> tuple[jax.Array, jax.Array]:
-    mean = jnp.sum(law[..., None] * points, axis=1)
-    return mean, jnp.sum(law[..., None] * (points - mean[:, None]) ** 2, axis=1)
+def _moments(points: jax.Array, pmf: jax.Array) -> tuple[jax.Array, jax.Array]:
+    mean = jnp.sum(pmf[..., None] * points, axis=1)
+    return mean, jnp.sum(pmf[..., None] * (points - mean[:, None]) ** 2, axis=1)
 
 
 def _prior_moments(points: jax.Array, log_prior: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -107,17 +110,17 @@ def _weigh(alphabet: Any, old: Factors, mean: jax.Array, covariance: jax.Array) 
 
 def _refit_site(alphabet: Any, old: Factors, mean: jax.Array, covariance: jax.Array) -> Beliefs:
     scores, cavity, pull, log_ratio = _weigh(alphabet, old, mean, covariance)
-    law = jax.nn.softmax(scores, axis=1)
-    soft, doubt = _moments(alphabet[0], law)
+    pmf = jax.nn.softmax(scores, axis=1)
+    soft, doubt = _moments(alphabet[0], pmf)
     prior, told = _prior_moments(*alphabet)[1], jnp.maximum(jnp.diagonal(cavity, 0, 1, 2), 0)
     doubt += _NARROWEST / (told + 1 / prior)
     variance = 1 / jnp.maximum(1 / doubt - told, 1 / (_WIDEST * prior))
     centre = soft + variance * (_through(cavity, soft - mean) - pull)
-    step = jnp.where(law.max(axis=1, keepdims=True) > _CERTAIN, 1, _DAMPING)
+    step = jnp.where(pmf.max(axis=1, keepdims=True) > _CERTAIN, 1, _DAMPING)
     factors = jax.tree.map(lambda a, b: (1 - step) * a + step * b, old, Factors(centre, variance))
     is_told = jnp.sum(told * prior, axis=1, keepdims=True) > 1e-6
     equalized = jnp.where(is_told, mean + _through(_inverse(cavity)[0], pull), jnp.nan)
-    return Beliefs(factors, [law], soft, doubt, equalized, log_ratio)
+    return Beliefs(factors, [pmf], soft, doubt, equalized, log_ratio)
 
 
 def _by_site(
@@ -141,7 +144,7 @@ def refit(
 
     return Beliefs(
         jax.tree.map(joined, *(part.factors for part in parts)),
-        [part.laws[0] for part in parts],
+        [part.pmfs[0] for part in parts],
         joined(*(part.soft for part in parts)),
         joined(*(part.doubt for part in parts)),
         joined(*(part.equalized for part in parts)),

@@ -16,21 +16,21 @@ from ..results import Moments, moments
 from . import smoother
 from .bank import Bank, begin, first_signatures, make_bank, probe
 from .fitting import Rescaling, fit
-from .lattice import Lattice, Paths, Segment, forward, trace_back, weigh_back
+from .lattice import Histories, Lattice, Segment, forward, trace_back, weigh_back
 from .propagation import Factors
-from .reports import Report
+from .reports import SiteMoments
 from .space import Declaration, Prepared, Roles, Space
 from .survivors import SIGNATURE_SIZE, Survivors, run_segment
 
 HISTORIES = 8
-_LEAST_ROOM, _MOST_ROOM = 128, 512
+_LEAST_CAPACITY, _MOST_CAPACITY = 128, 512
 _BATCH = 64
 _FIRST_BLOCKS, _MOST_REFITS = 3, 5
 _NOISIER = 1.3  # times the standard deviation
 _WORTH_A_PASS = 0.25  # nats of evidence a block
 
 
-class Pass(NamedTuple):
+class MixturePass(NamedTuple):
     """A filtered burst, with the mode and the sd of the fitted sites' noise."""
 
     data: Data
@@ -43,7 +43,7 @@ class Pass(NamedTuple):
     @classmethod
     def of(
         cls, data: Data, bank: Bank, points: Any, lattice: Lattice, mode: Any, sd: Any, rest: float
-    ) -> "Pass":
+    ) -> "MixturePass":
         """`rest` is the log-density of the data and the fitted sites' `mode`, less the lattice's."""
         log_evidence = lattice.log_evidence + rest + np.sum(np.log(sd * np.sqrt(2 * np.pi)))
         return cls(data, bank, points, lattice, Belief(mode, np.diag(sd**2)), float(log_evidence))  # pyright: ignore
@@ -66,21 +66,23 @@ def require_explained(lattice: Lattice, first_step: int = 0) -> None:
         )
 
 
-def _segment_room(space: Space) -> int:
+def _segment_capacity(space: Space) -> int:
     """Longer segments take fewer calls, but each lane of the opening has all their records to clear."""
     wanted = (
-        _LEAST_ROOM if space.roles.relaxed else np.clip(space.room // 4, _LEAST_ROOM, _MOST_ROOM)
+        _LEAST_CAPACITY
+        if space.roles.propagated
+        else np.clip(space.capacity // 4, _LEAST_CAPACITY, _MOST_CAPACITY)
     )
-    return min(int(wanted), space.room)
+    return min(int(wanted), space.capacity)
 
 
-class Receiver:
+class MixtureReceiver:
     """All that one structure needs. New data of the same shape reuse it."""
 
     def __init__(self, space: Space, width: int) -> None:
         self.space, self.width, self.declaration = space, width, space.declaration
         self.roles, self.structure = space.roles, (structure := space.roles.structure)
-        self.room, self.is_block = _segment_room(space), bool(self.roles.relaxed)
+        self.capacity, self.is_block = _segment_capacity(space), bool(self.roles.propagated)
         self._length, self._is_compiling = np.array(structure.length), False
         self._prepare = Compiled(self._prepared)
         self._probe = self._compiled(space, "probe", partial(probe, space))
@@ -91,10 +93,10 @@ class Receiver:
         self._summarise_steps = self._compiled(space, "filtered", jax.vmap(self._summarise))
 
     @classmethod
-    def of(cls, structure: Structure, width: int) -> "Receiver":
+    def of(cls, structure: Structure, width: int) -> "MixtureReceiver":
         return cls(Space(Declaration(Roles(structure))), width)
 
-    def prepared(self, done: Pass, fitted: np.ndarray) -> Prepared:
+    def prepared(self, done: MixturePass, fitted: np.ndarray) -> Prepared:
         return self._prepare(done.data, fitted)[0]
 
     def _prepared(self, data: Data, fitted: jax.Array) -> tuple[Prepared, jax.Array]:
@@ -106,7 +108,9 @@ class Receiver:
     ) -> Compiled:
         """Shared with every receiver whose step is the same, whatever the length of its burst."""
         effort = Effort.QUICK if self.is_block else Effort.LOOP if in_pieces else Effort.KERNEL
-        return Compiled(function, effort, space.digest and f"{space.digest} {name} {space.room}")
+        return Compiled(
+            function, effort, space.digest and f"{space.digest} {name} {space.capacity}"
+        )
 
     def _each_history(self, function: Any, prepared: Prepared, *histories: Any) -> Any:
         # Without fitted sites all histories have the same prepared arrays, and share them.
@@ -122,7 +126,7 @@ class Receiver:
         one = jax.vmap(partial(smoother.draw, self.space, length=length), (None, None, 0))
         return self._each_history(one, prepared, *histories)
 
-    def draw(self, prepared: Prepared, fits: smoother.Fit, keys: np.ndarray) -> Values:
+    def draw(self, prepared: Prepared, fits: smoother.HistoryPosterior, keys: np.ndarray) -> Values:
         """By site, (histories, draws, ...), for `keys` (histories, draws, 2)."""
         return self.unpadded(self._draw(prepared, self._length, fits, keys), axis=2)
 
@@ -135,10 +139,10 @@ class Receiver:
         }
 
     def _filter(self, space: Space, report: bool) -> tuple[Any, Any]:
-        segment = partial(run_segment, space, self.room, report)
+        segment = partial(run_segment, space, self.capacity, report)
         return (
             self._compiled(space, "begin", partial(begin, space)),
-            self._compiled(space, f"segment {self.room} {report}", segment),
+            self._compiled(space, f"segment {self.capacity} {report}", segment),
         )
 
     @cached_property
@@ -165,7 +169,13 @@ class Receiver:
         starts, points = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
         length = steps or self.structure.length
         lattice = forward(
-            partial(segment, prepared), starts, self.width, self.room, length, self.is_block, pause
+            partial(segment, prepared),
+            starts,
+            self.width,
+            self.capacity,
+            length,
+            self.is_block,
+            pause,
         )
         return lattice, points, float(log_prior)
 
@@ -183,7 +193,7 @@ class Receiver:
             return
         self._is_compiling, space = True, self.space
         self._plain[1].start_compiling(prepared, self.blank_survivors(), 0, 0)
-        count, steps = 1 if self.is_block else HISTORIES, space.room
+        count, steps = 1 if self.is_block else HISTORIES, space.capacity
         if self.roles.fitted:
             prepared = jax.tree.map(lambda leaf: np.stack([leaf] * count), prepared)
 
@@ -193,7 +203,7 @@ class Receiver:
         own = space.point_size - space.size
         symbols = blank(steps, own - space.noise_size)
         factors = Factors(symbols, symbols, blank(steps, space.size) if self.is_block else None)
-        paths = Paths(blank(steps, kind=int), blank(steps, space.point_size), factors)
+        paths = Histories(blank(steps, kind=int), blank(steps, space.point_size), factors)
         starts = blank(kind=int), blank(space.start_size)
         normals = blank(space.start_size + steps * own)
         self._smooth.start_compiling(prepared, self._length, *starts, paths, normals)
@@ -210,7 +220,7 @@ class Receiver:
         prepared, log_prior = self._prepare(data, fitted)
         return log_ratio(prepared)[0] + float(log_prior)
 
-    def _rescaled(self, data: Data, bank: Bank, pause: int) -> Pass | None:
+    def _rescaled(self, data: Data, bank: Bank, pause: int) -> MixturePass | None:
         """`run` in about two passes; None if the fitted sites do more than scale noise, or do not settle."""
         mode, sd = np.zeros(self.roles.fitted_size), np.ones(self.roles.fitted_size)
         steps, whole = min(_FIRST_BLOCKS, self.structure.length), bank
@@ -229,7 +239,7 @@ class Receiver:
 
             mode, sd, peak = fit(partial(self._rescaled_joint, data, log_ratio), mode, sd)
             if steps == self.structure.length and peak - log_prior < _WORTH_A_PASS * (steps + 1):
-                return Pass.of(data, bank, points, lattice, mode, sd, peak)
+                return MixturePass.of(data, bank, points, lattice, mode, sd, peak)
             # A pass that expected too little noise may have missed the right start.
             is_noisier = log_ratio(self._prepare(data, mode)[0])[1] > _NOISIER
             bank, steps = (
@@ -238,7 +248,7 @@ class Receiver:
             )
         return None
 
-    def run(self, data: Data, pause: int = 0) -> Pass:
+    def run(self, data: Data, pause: int = 0) -> MixturePass:
         """Fits the fitted sites, and filters the burst."""
         size = self.roles.fitted_size
         prepared = self._prepare(data, np.zeros(size))[0]
@@ -255,9 +265,9 @@ class Receiver:
             mode, sd, _ = fit(partial(self._log_joint, data, few), mode, sd)
             lattice, points, log_prior = self.forward(data, mode, bank, pause=pause)
         require_explained(lattice)
-        return Pass.of(data, bank, points, lattice, mode, sd, log_prior)
+        return MixturePass.of(data, bank, points, lattice, mode, sd, log_prior)
 
-    def fitted_moments(self, done: Pass) -> dict[str, Moments]:
+    def fitted_moments(self, done: MixturePass) -> dict[str, Moments]:
         """By quadrature, where the histories are too few to show the spread."""
         space, (nodes, weights) = self.space, np.polynomial.hermite_e.hermegauss(3)
         wanted = {
@@ -274,7 +284,7 @@ class Receiver:
         return found
 
     def filtered(self, segment: Segment) -> tuple[dict[str, Moments], np.ndarray]:
-        """The moments, and the law of the listed outcomes, after each step of a reporting segment."""
+        """The moments, and the outcomes' probabilities, after each step of a reporting segment."""
         shares = softmax(segment.log_weights(), axis=0)
         weights, reports = jax.tree.map(
             lambda *leaves: np.concatenate(leaves, axis=1)[: segment.length],
@@ -282,22 +292,22 @@ class Receiver:
         )
         weights = np.nan_to_num(weights) * np.repeat(shares.T, self.width, axis=1)
         # The heaviest of many lanes stand for all, and the steps are padded: one shape is compiled.
-        steps = np.minimum(np.arange(self.room), segment.length - 1)[:, None]
+        steps = np.minimum(np.arange(self.capacity), segment.length - 1)[:, None]
         heaviest = np.argsort(-weights[steps[:, 0]], axis=1)[:, : 16 * self.width]
         padding = (0, 0), (0, 16 * self.width - heaviest.shape[1] if len(segment.lanes) > 1 else 0)
         weights = np.pad(weights[steps, heaviest], padding)
         reports = take(reports, (steps, np.pad(heaviest, padding, "edge")))
         found = self._summarise_steps(weights / weights.sum(axis=1, keepdims=True), reports)
-        laws = np.nan_to_num(
+        pmfs = np.nan_to_num(
             [np.asarray(lane.reports[2])[: segment.length] for lane in segment.lanes]
         )
-        return take(on_host(found), slice(segment.length)), np.einsum("lt,ltc->tc", shares, laws)
+        return take(on_host(found), slice(segment.length)), np.einsum("lt,ltc->tc", shares, pmfs)
 
     def accounts(
-        self, done: Pass, places: np.ndarray, random: np.random.Generator
+        self, done: MixturePass, places: np.ndarray, random: np.random.Generator
     ) -> tuple[list[smoother.Account], list[Prepared]]:
         """Smooths a history that ends at each of `places`, in batches. Their chances are stratified."""
-        count, length, room = len(places), self.structure.length, self.space.room
+        count, length, capacity = len(places), self.structure.length, self.space.capacity
         strata = random.permuted(np.tile(np.arange(count), (length, 1)), axis=1)
         levels = (strata + random.uniform(size=(length, 1))) / count
         spreads = ndtri((np.arange(count) + 0.5) / count)
@@ -308,13 +318,13 @@ class Receiver:
         found, prepared = [], []
         for batch in np.arange(count).reshape(-1, 1 if self.is_block else HISTORIES):
             paths, starts = trace_back(done.lattice, places[batch], levels[:, batch])
-            paths = take(paths, (slice(None), np.minimum(np.arange(room), length - 1)))
+            paths = take(paths, (slice(None), np.minimum(np.arange(capacity), length - 1)))
             each = [self.prepared(done, at) for at in fitted[batch][: None if fitted.size else 1]]
             prepared.append(jax.tree.map(lambda *x: np.stack(x), *each) if fitted.size else each[0])
             normals = random.normal(
                 size=(
                     len(batch),
-                    self.space.start_size + room * (self.space.point_size - self.space.size),
+                    self.space.start_size + capacity * (self.space.point_size - self.space.size),
                 )
             )
             found.append(
@@ -329,7 +339,7 @@ class Receiver:
             )
         return found, prepared
 
-    def _summarise(self, weights: jax.Array, reports: dict[str, Report]) -> dict[str, Moments]:
+    def _summarise(self, weights: jax.Array, reports: dict[str, SiteMoments]) -> dict[str, Moments]:
         """Moments over hypotheses, which lie along the first axis."""
         found, best = {}, jnp.argmax(weights)
         for name, (mean, variance, probabilities) in reports.items():

@@ -14,7 +14,7 @@ from .space import Memory, Prepared, Space
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 
 
-class Report(NamedTuple):
+class SiteMoments(NamedTuple):
     """One site under one hypothesis: its mean, its variance by real part, or its probabilities."""
 
     mean: Any
@@ -22,26 +22,28 @@ class Report(NamedTuple):
     probabilities: Any = None
 
 
-def _to_first_order(function: Callable[[jax.Array], Values], belief: Belief) -> dict[str, Report]:
+def _to_first_order(
+    function: Callable[[jax.Array], Values], belief: Belief
+) -> dict[str, SiteMoments]:
     def vector(point: jax.Array) -> tuple[jax.Array, Values]:
         values = function(point)
         smooth = [v for _, v in sorted(values.items()) if jnp.issubdtype(v.dtype, jnp.inexact)]
         return pack(value * np.float64(1) for value in smooth), values
 
     if not len(belief.mean):
-        return {name: Report(value) for name, value in function(belief.mean).items()}
+        return {name: SiteMoments(value) for name, value in function(belief.mean).items()}
     linear, values = linearise(vector, belief.mean)
     smooth = [name for name in sorted(values) if jnp.issubdtype(values[name].dtype, jnp.inexact)]
     variances = jnp.maximum(kalman.variances(linear.jacobian, belief.covariance), 0)
     parts = dict(
         zip(smooth, split(variances, [real_shape(values[n]) for n in smooth]), strict=True)
     )
-    return {name: Report(value, parts.get(name)) for name, value in values.items()}
+    return {name: SiteMoments(value, parts.get(name)) for name, value in values.items()}
 
 
 def start_reports(
     space: Space, prepared: Prepared, opening: Values, belief: Belief, is_linear: Any = False
-) -> dict[str, Report]:
+) -> dict[str, SiteMoments]:
     """The static sites. A bounded or skewed one gets its moments by quadrature, unless `is_linear`."""
     wanted = space.declaration.start.outputs["values"]
     found = _to_first_order(lambda point: space.at_start(prepared, opening, point, wanted), belief)
@@ -53,7 +55,9 @@ def start_reports(
     )
     for name, each in values.items():
         mean = jnp.tensordot(_WEIGHTS / _WEIGHTS.sum(), each, 1)
-        found[name] = Report(mean, jnp.tensordot(_WEIGHTS / _WEIGHTS.sum(), (each - mean) ** 2, 1))
+        found[name] = SiteMoments(
+            mean, jnp.tensordot(_WEIGHTS / _WEIGHTS.sum(), (each - mean) ** 2, 1)
+        )
     return found
 
 
@@ -64,9 +68,9 @@ def step_reports(
     choice: Any,
     time: Any,
     belief: Belief,
-    laws: Any = (),
-) -> dict[str, Report]:
-    """The sites of one step; `laws` are those of the relaxed ones."""
+    pmfs: Any = (),
+) -> dict[str, SiteMoments]:
+    """The sites of one step; `pmfs` are those of the propagated ones."""
     step = space.declaration.step
 
     def values(point: jax.Array) -> Values:
@@ -78,8 +82,8 @@ def step_reports(
         static = Belief(belief.mean[:kept], belief.covariance[:kept, :kept])
         reports = start_reports(space, prepared, memory[0], static)
         found |= {v.name: reports[v.name] for v in space.roles.structure.latent(static=True)}
-    for symbol, law in zip(space.roles.relaxed, laws, strict=True):
+    for symbol, pmf in zip(space.roles.propagated, pmfs, strict=True):
         found[symbol.name] = found[symbol.name]._replace(
-            probabilities=law.reshape(*symbol.shape, -1)
+            probabilities=pmf.reshape(*symbol.shape, -1)
         )
     return found

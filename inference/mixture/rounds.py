@@ -13,7 +13,7 @@ import numpy as np
 from ..numerics import Belief
 from .propagation import PROBES, Alphabets, Factors, best_shift, probes, refit, tilt
 from .space import Linearised, Space, Stage, is_bounded, linearise_stage
-from .updating import scale_rows
+from .updating import scoring_residuals
 
 _MOST_GAUSSIAN_ROUNDS = 4
 BLURRED = 4.0  # times the noise: a linearisation so rough is no ground to decide symbols on
@@ -53,7 +53,7 @@ class Round(NamedTuple):
     log_weight: jax.Array
     mean: jax.Array
     misfit: jax.Array
-    laws: list[jax.Array]
+    pmfs: list[jax.Array]
     slope: jax.Array
     root: jax.Array
     leaving: tuple[Stage, jax.Array]
@@ -153,7 +153,9 @@ def one_round(
     offset, count = rows.offset - _count(rows) * jnp.log(blur) / 2, len(error)
     ceiling, scales = offset - error @ error / 2, jnp.exp(2 * rows.log_scale @ rows.members)
     if len(rows.log_scale):
-        more, slopes = scale_rows(found, jnp.where(guess.rounds > 0, guess.power / scales, 1))
+        more, slopes = scoring_residuals(
+            found, jnp.where(guess.rounds > 0, guess.power / scales, 1)
+        )
         error, slope = jnp.append(error, more), jnp.vstack([slope, slopes])
         offset += more @ more / 2
 
@@ -230,7 +232,7 @@ def one_round(
     misfit = jnp.stack([blur * left @ left, rows.present.sum()])
     start, leaving = guess._replace(factors=factors._replace(tilt=lean)), (found.stage, found.state)
     return Round(
-        start, after, gaussian, log_weight, mean, misfit, beliefs.laws, slope, root, leaving
+        start, after, gaussian, log_weight, mean, misfit, beliefs.pmfs, slope, root, leaving
     )
 
 

@@ -15,7 +15,7 @@ from ..numerics import Belief, put, take
 from .propagation import Alphabets, Factors, prior_factors
 from .rounds import BLURRED, Guess, Round, first_guess, one_round, root_of, spread_of
 from .space import Space, Stage
-from .updating import Update, zeros
+from .updating import HypothesisUpdate, zeros
 
 _MOST_ROUNDS = 20
 _SETTLED = 0.1  # nats of evidence in a round
@@ -61,7 +61,11 @@ class _Work(NamedTuple):
 
 
 def _fused(
-    space: Space, before: Belief, updates: Update, log_weight: jax.Array, variance: jax.Array
+    space: Space,
+    before: Belief,
+    updates: HypothesisUpdate,
+    log_weight: jax.Array,
+    variance: jax.Array,
 ) -> Belief:
     """The states, with one in common for those that are only pieces of the best one's mode."""
     best, count = jnp.argmax(log_weight), len(log_weight)
@@ -98,7 +102,7 @@ def propagated_updates(
     states: Belief,
     log_weight: jax.Array,
     report: Callable[[jax.Array, Belief, list[jax.Array]], Any],
-) -> tuple[Update, Factors, Any]:
+) -> tuple[HypothesisUpdate, Factors, Any]:
     """Updates the hypotheses of finite `log_weight`; one that proves implausible gets −inf.
 
     A hypothesis's index is that of its survivor in `states`, times the choices, plus its choice.
@@ -112,15 +116,17 @@ def propagated_updates(
         return one_round(space, stage_of(index), alphabets, time, state, root, guess)
 
     @jax.jit
-    def finish(index: jax.Array, state: Belief, last: Round) -> tuple[Update, Factors, Any]:
+    def finish(
+        index: jax.Array, state: Belief, last: Round
+    ) -> tuple[HypothesisUpdate, Factors, Any]:
         stage, slope = last.leaving
         mean = stage.state + slope @ (last.mean - last.start.point)
         leaving = Belief(mean, spread_of(space, state, last, slope))
-        update = Update(
+        update = HypothesisUpdate(
             last.log_weight, last.mean, leaving, stage.memory, last.misfit, jnp.zeros(0)
         )
         belief = Belief(last.mean, spread_of(space, state, last, jnp.eye(space.point_size)))
-        return update, last.start.factors, report(index, belief, last.laws)
+        return update, last.start.factors, report(index, belief, last.pmfs)
 
     nought, lowest, some = jnp.zeros((), int), jnp.array(-np.inf, float), take(states, 0)
     guess = first_guess(space, some, some.covariance, factors, time)

@@ -1,4 +1,4 @@
-"""The iterated smoother along one history of the listed outcomes.
+"""The iterated smoother along one history of the enumerated outcomes.
 
 Each round linearises every step at the last one's result, and runs the Kalman smoother of
 `numerics.smoothing`. That is Gauss-Newton on the whole burst (Bell, 1994, The iterated Kalman smoother
@@ -16,9 +16,9 @@ import numpy as np
 from ..backend import batched, times
 from ..numerics import Belief, Conditional, LinearStep, kalman, select, smoothing, take
 from ..program import Values
-from .lattice import Paths
+from .lattice import Histories
 from .propagation import Alphabets, Beliefs, Factors, probes, refit, tilt
-from .reports import Report, start_reports, step_reports
+from .reports import SiteMoments, start_reports, step_reports
 from .space import (
     Linearised,
     LinearSpace,
@@ -33,20 +33,20 @@ from .space import (
     linearise_stage,
     truncated,
 )
-from .updating import repeat_until, scale_rows, zeros
+from .updating import repeat_until, scoring_residuals, zeros
 
 _MOST_ROUNDS = 10
 _SETTLED, _BLOCK_SETTLED = 1e-3, 3e-3  # the mean square by which a round moves the residuals
 
 
-class Fit(NamedTuple):
+class HistoryPosterior(NamedTuple):
     """The Gaussian posterior along one history: the points of linearisation, and the conditionals there."""
 
     opening: Any
     choices: Any
     start: tuple[jax.Array, Conditional]
     steps: tuple[jax.Array, Conditional]
-    laws: list[jax.Array]
+    pmfs: list[jax.Array]
 
 
 class Account(NamedTuple):
@@ -54,19 +54,19 @@ class Account(NamedTuple):
 
     Attributes:
         reports: By site, with time first for those in the scan.
-        equalized: By relaxed site, what all else says of each symbol.
+        equalized: By propagated site, what all else says of each symbol.
         bend: The mean square by which the residuals of a draw depart from their linearisation.
     """
 
-    fit: Fit
-    reports: dict[str, Report]
+    fit: HistoryPosterior
+    reports: dict[str, SiteMoments]
     equalized: Values
     bend: jax.Array
 
 
 def _clock(space: Space, length: Any) -> jax.Array:
     """The time of each step. Those of the padding repeat the last, and count for nothing."""
-    return jnp.minimum(jnp.arange(space.room), length - 1)
+    return jnp.minimum(jnp.arange(space.capacity), length - 1)
 
 
 def _unpadded(tree: Any, length: Any, filler: Any = None) -> Any:
@@ -76,7 +76,7 @@ def _unpadded(tree: Any, length: Any, filler: Any = None) -> Any:
 
 def _over_steps(space: Space, function: Callable[..., Any], *arguments: Any) -> Any:
     """Blocks go one by one, so that each one's large matrices stay in the processor's cache."""
-    if space.roles.relaxed:
+    if space.roles.propagated:
         return jax.lax.map(lambda each: function(*each), arguments)
     return batched(function, *[0] * len(arguments))(*arguments)
 
@@ -94,7 +94,7 @@ def _memories(
 
 
 def _bounded_in_block(space: Space) -> np.ndarray:
-    return is_bounded(space) & bool(space.roles.relaxed)
+    return is_bounded(space) & bool(space.roles.propagated)
 
 
 def _start_point(
@@ -114,7 +114,7 @@ def _refit_step(
     alphabets: Alphabets,
     factors: Factors,
     belief: Belief,
-    slope: jax.Array,
+    jacobian: jax.Array,
 ) -> Beliefs:
     """A block's symbols under the smoothed `belief`, with the tilt that goes with it."""
     blocks = [belief.covariance[each[:, :, None], each[:, None]] for each in space.symbol_columns()]
@@ -122,21 +122,23 @@ def _refit_step(
     signs = probes(space.point_size - space.size, time)
     sd = jnp.sqrt(jnp.append(jnp.ones(space.noise_size), factors.variance))
     # No factor can make a symbol as doubtful as it is midway between two points. The rest counts too.
-    doubt = jnp.pad(found.doubt, (space.size + space.noise_size, 0))
-    covariance = belief.covariance + jnp.diag(jnp.maximum(doubt - jnp.diag(belief.covariance), 0))
-    pulls = signs / sd @ covariance[space.size :] @ slope.T
+    variance = jnp.pad(found.doubt, (space.size + space.noise_size, 0))
+    covariance = belief.covariance + jnp.diag(
+        jnp.maximum(variance - jnp.diag(belief.covariance), 0)
+    )
+    pulls = signs / sd @ covariance[space.size :] @ jacobian.T
     stage = partial(space.step, prepared, memory, choice, time)
     lean = tilt(space, stage, belief.mean, jnp.pad(signs * sd, ((0, 0), (space.size, 0))), pulls)
     return found._replace(factors=found.factors._replace(tilt=lean))
 
 
-def _measured(found: Linearised, doubt: Any) -> tuple[jax.Array, jax.Array]:
+def _measured(found: Linearised, variance: Any) -> tuple[jax.Array, jax.Array]:
     """The residuals and their Jacobian, with those of any unknown scales. `doubt` is their variance."""
     error, jacobian = found.stage.rows.residual, found.residual
     if not len(found.log_scale):
         return error, jacobian
-    more, slopes = scale_rows(found, error**2 + doubt)
-    return jnp.append(error, more), jnp.vstack([jacobian, slopes])
+    more, jacobians = scoring_residuals(found, error**2 + variance)
+    return jnp.append(error, more), jnp.vstack([jacobian, jacobians])
 
 
 def _solve(
@@ -145,17 +147,17 @@ def _solve(
     start: Callable[[jax.Array], Stage],
     is_flat: Any,
     first_point: jax.Array,
-    path: Paths,
+    path: Histories,
     length: Any,
 ) -> dict[str, Any]:
     size, times_ = space.size, _clock(space, length)
     memories = _memories(space, prepared, start(first_point).memory, path.choice, times_)
     alphabets = jax.vmap(partial(space.alphabets, prepared))(times_)
     rows = space.declaration.step.outputs["rows"].residual.aval.size
-    plain, each_step = jnp.zeros((space.room, space.noise_size)), partial(_over_steps, space)
+    plain, each_step = jnp.zeros((space.capacity, space.noise_size)), partial(_over_steps, space)
 
     def linearised(memory: Memory, choice: Any, time: Any, point: jax.Array) -> Linearised:
-        if space.roles.relaxed:
+        if space.roles.propagated:
             return linearise_stage(
                 partial(space.step, prepared, memory, choice, time), point, is_long=True
             )
@@ -185,8 +187,8 @@ def _solve(
             first = first._replace(shift=mean - origin, root=root)
         moved, moves = smoothing.marginals(head, steps, first, conditionals)
         beliefs = Belief(points + _unpadded(moves.mean, length), moves.covariance)
-        slopes = jnp.concatenate([found.residual, found.log_scale], axis=1)
-        change = jnp.sum(each_step(times, slopes, moves.mean) ** 2)
+        jacobians = jnp.concatenate([found.residual, found.log_scale], axis=1)
+        change = jnp.sum(each_step(times, jacobians, moves.mean) ** 2)
         result = {
             "origin": Belief(origin + moved.mean, moved.covariance),
             "points": beliefs,
@@ -204,14 +206,14 @@ def _solve(
             "conditionals": ((origin, first), (points, conditionals)),
             "memories": memories,
         }
-        if space.roles.relaxed:
+        if space.roles.propagated:
             each = memories, path.choice, times_, alphabets, factors, beliefs, found.residual
             symbols = each_step(partial(_refit_step, space, prepared), *each)
             result |= {"factors": _unpadded(symbols.factors, length, factors), "symbols": symbols}
         return result
 
     def is_settled(index: jax.Array, now: Any) -> jax.Array:
-        if space.roles.relaxed:
+        if space.roles.propagated:
             return (index >= _MOST_ROUNDS) | ~(now["change"] > _BLOCK_SETTLED)
         return (index >= _MOST_ROUNDS) | (index >= 2) & ~(now["change"] > _SETTLED)
 
@@ -219,25 +221,27 @@ def _solve(
         return Belief(mean, jnp.zeros(mean.shape + mean.shape[-1:]))
 
     begun = {"origin": unsure(first_point), "points": unsure(path.point), "factors": path.factors}
-    return repeat_until(one_round, is_settled, begun | {"doubt": jnp.zeros((space.room, rows))})
+    return repeat_until(one_round, is_settled, begun | {"doubt": jnp.zeros((space.capacity, rows))})
 
 
 def _bend(
     space: Space, prepared: Prepared, steps: Any, found: dict[str, Any], normals: jax.Array
 ) -> jax.Array:
-    rows, slopes, *linear = found["linear"]
+    rows, jacobians, *linear = found["linear"]
     (origin, first), (points, conditionals) = found["conditionals"]
     moved = _start_point(space, origin, first, normals[: len(origin)]) - origin
     later = normals[len(origin) :].reshape(conditionals.shift.shape)
     deviations = smoothing.draw_path(linear[0], linear[1], moved, conditionals, later)
 
-    def departure(step: Any, point: jax.Array, deviation: jax.Array, rows: Any, slope: Any) -> Any:
+    def departure(
+        step: Any, point: jax.Array, deviation: jax.Array, rows: Any, jacobian: Any
+    ) -> Any:
         memory, choice, time = step
         drawn = space.step(prepared, memory, choice, time, point + deviation).rows
         rescaled = drawn.residual * jnp.exp(times(drawn.log_scale - rows.log_scale, rows.members))
-        return rescaled - rows.residual - times(slope, deviation)
+        return rescaled - rows.residual - times(jacobian, deviation)
 
-    error = _over_steps(space, departure, steps, points, deviations, rows, slopes)
+    error = _over_steps(space, departure, steps, points, deviations, rows, jacobians)
     error = _unpadded(error, steps[2][-1] + 1)
     return jnp.sum(error**2) / jnp.maximum(jnp.sum(rows.residual != 0), 1)
 
@@ -250,14 +254,14 @@ def _linear_reports(
     time: Any,
     point: jax.Array,
     belief: Belief,
-    laws: list[jax.Array],
-) -> dict[str, Report]:
+    pmfs: list[jax.Array],
+) -> dict[str, SiteMoments]:
     """A block's sites as linearised at the `point` that gave `belief`.
 
-    Its last round may still move far along a ridge, where errors cancel only under those slopes.
+    Its last round may still move far along a ridge, where errors cancel only under those Jacobians.
     """
     step, about = space.declaration.step, belief._replace(mean=point)
-    found = step_reports(space, prepared, memory, choice, time, about, laws)
+    found = step_reports(space, prepared, memory, choice, time, about, pmfs)
     wanted = {n: v for n, v in step.outputs["values"].items() if found[n].variance is not None}
     moves = jax.jvp(
         lambda at: step(prepared[1], space.given(memory, choice, time, at), wanted),
@@ -272,7 +276,7 @@ def smooth(
     prepared: Prepared,
     opening: Any,
     first_point: jax.Array,
-    path: Paths,
+    path: Histories,
     normals: jax.Array,
     length: Any,
 ) -> Account:
@@ -291,30 +295,34 @@ def smooth(
     found = _solve(
         space, prepared, partial(space.start, prepared, static), is_flat, first_point, path, length
     )
-    laws = found["symbols"].laws if space.roles.relaxed else []
+    pmfs = found["symbols"].pmfs if space.roles.propagated else []
     each = found["memories"], path.choice, _clock(space, length)
     reports = start_reports(space, prepared, static, found["origin"], bounded)
-    if space.roles.relaxed:
-        about = found["conditionals"][1][0], found["points"], laws
+    if space.roles.propagated:
+        about = found["conditionals"][1][0], found["points"], pmfs
         reports |= _over_steps(space, partial(_linear_reports, space, prepared), *each, *about)
     else:
         reports |= _over_steps(
             space, partial(step_reports, space, prepared), *each, found["points"]
         )
     # The lattice knows these better than a few histories do.
-    for site in space.roles.listed:
+    for site in space.roles.enumerated:
         if not site.static:
             del reports[site.name]
     first, cleaned = space.size + space.noise_size, {}
-    for symbol, columns in zip(space.roles.relaxed, space.symbol_columns(), strict=True):
+    for symbol, columns in zip(space.roles.propagated, space.symbol_columns(), strict=True):
         if columns.shape[1] == 2:
             parts = found["symbols"].equalized[:, columns - first].reshape(-1, *symbol.shape, 2)
             cleaned[symbol.name] = jax.lax.complex(parts[..., 0], parts[..., 1])
-    fit = Fit(opening, path.choice, found["conditionals"][0], found["conditionals"][1], laws)
+    fit = HistoryPosterior(
+        opening, path.choice, found["conditionals"][0], found["conditionals"][1], pmfs
+    )
     return Account(fit, reports, cleaned, _bend(space, prepared, each, found, normals))
 
 
-def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any) -> Values:
+def draw(
+    space: Space, prepared: Prepared, fit: HistoryPosterior, key: jax.Array, length: Any
+) -> Values:
     """One joint draw. The program itself is run, with each step's noise steered by its conditional."""
     space = LinearSpace(space.declaration) if _bounded_in_block(space).any() else space
     start, step = space.declaration.start, space.declaration.step
@@ -323,13 +331,13 @@ def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any
         fit.start,
         fit.steps,
     )
-    keys = jax.random.split(key, 2 + len(fit.laws))
+    keys = jax.random.split(key, 2 + len(fit.pmfs))
     origin = _start_point(space, origin, first, jax.random.normal(keys[0], origin.shape))
     values, shown = space.at_start(
         prepared, static, origin, (start.outputs["values"], start.outputs["shown"])
     )
     labels = [
-        jax.random.categorical(k, jnp.log(law)) for k, law in zip(keys[2:], fit.laws, strict=True)
+        jax.random.categorical(k, jnp.log(pmf)) for k, pmf in zip(keys[2:], fit.pmfs, strict=True)
     ]
 
     def one(last: Any, inputs: Any) -> tuple[Any, Values]:
@@ -344,7 +352,7 @@ def draw(space: Space, prepared: Prepared, fit: Fit, key: jax.Array, length: Any
         point = jnp.concatenate([point[: space.size + space.noise_size], *sent])
         wanted = step.outputs["values"], step.outputs["shown"]
         values, shown = step(prepared[1], space.given(memory, choice, time, point), wanted)
-        for symbol, label in zip(space.roles.relaxed, labels, strict=True):
+        for symbol, label in zip(space.roles.propagated, labels, strict=True):
             values[symbol.name] = jnp.asarray(symbol.outcomes, symbol.dtype)[label].reshape(
                 symbol.shape
             )

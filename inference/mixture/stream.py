@@ -20,7 +20,7 @@ from ..results import Moments, Stream
 from .bank import Bank
 from .lattice import forward, logsumexp, weigh_back
 from .posterior import MixturePosterior, checked
-from .receiver import Pass, Receiver, require_explained
+from .receiver import MixturePass, MixtureReceiver, require_explained
 from .space import Declaration, Space, Stage
 from .survivors import Survivors
 
@@ -50,26 +50,26 @@ class _ResumedSpace(Space):
         return whole.at_start(prepared, memory[0], static, wanted)
 
 
-class _Resumed(Receiver):
+class _Resumed(MixtureReceiver):
     """The receiver for the later chunks. The data of its passes end with the survivors before them."""
 
-    def __init__(self, first: Receiver) -> None:
+    def __init__(self, first: MixtureReceiver) -> None:
         super().__init__(_ResumedSpace(first.declaration), first.width)
         self._plain = first._plain
 
-    def prepared(self, done: Pass, fitted: np.ndarray) -> Any:
+    def prepared(self, done: MixturePass, fitted: np.ndarray) -> Any:
         return *self._prepare(done.data[:-1], fitted)[0], done.data[-1]
 
-    def resume(self, data: Data, starts: Survivors, fitted: Belief, pause: int) -> Pass:
+    def resume(self, data: Data, starts: Survivors, fitted: Belief, pause: int) -> MixturePass:
         run = partial(self._plain[1], self._prepare(data, fitted.mean)[0])
-        sizes = self.width, self.room, self.structure.length
+        sizes = self.width, self.capacity, self.structure.length
         lattice = forward(run, starts, *sizes, self.is_block, pause, resumes=True)
         points = np.zeros((self.width, self.space.size))
         bank = Bank(points, points + 1, np.arange(self.width), starts.log_weight)
-        return Pass([*data, starts], bank, points, lattice, fitted, lattice.log_evidence)
+        return MixturePass([*data, starts], bank, points, lattice, fitted, lattice.log_evidence)
 
 
-_later: WeakKeyDictionary[Receiver, _Resumed] = WeakKeyDictionary()
+_later: WeakKeyDictionary[MixtureReceiver, _Resumed] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class MixtureStream(Stream):
     _HEADER, _KIND = "mixture", "the saved state of a MixtureKalman stream"
 
     def __init__(
-        self, model: Callable[..., Any], find: Callable[..., tuple[Receiver, Data]], lag: int
+        self, model: Callable[..., Any], find: Callable[..., tuple[MixtureReceiver, Data]], lag: int
     ) -> None:
         super().__init__(model)
         self._find, self._lag = find, lag
@@ -143,7 +143,7 @@ class MixtureStream(Stream):
         args, kwargs = form.unflatten((leaves | timed).values())
         return (args, kwargs | clock), timed
 
-    def _survivors(self, receiver: Receiver) -> Survivors:
+    def _survivors(self, receiver: MixtureReceiver) -> Survivors:
         blank = receiver.blank_survivors()
         leaves, form = jax.tree.flatten(blank._replace(noise=None))
         shapes = [leaf.shape for leaf in leaves]

@@ -1,5 +1,9 @@
 """One step of the mixture: extend every survivor, keep the most probable, and merge those alike.
 
+Survivor i with the outcome s gets the weight wⁱ p(s) N(yₜ; ŷⁱˢ, Sⁱˢ), from its Kalman prediction. This is the
+mixture Kalman filter of Chen and Liu (2000), with the selection of per-survivor processing (Raheli,
+Polydoros and Tzou, 1995).
+
 Without merging, the survivors would fill up with histories that differ only in old symbols, and
 leave no room for a rival lock. What was merged into what is recorded, as a lattice.
 """
@@ -49,11 +53,11 @@ class Survivors(NamedTuple):
     noise: Any
 
 
-class Links(NamedTuple):
+class LatticeStep(NamedTuple):
     """One step of the lattice. The extensions that were kept lie along the first axis.
 
     Attributes:
-        parent: The survivor that each extends, by the listed outcome `choice`.
+        parent: The survivor that each extends, by the enumerated outcome `choice`.
         node: The new survivor that it became, or became part of.
         share: Its part of that survivor's weight.
         joins: Whether its state continues in that survivor, which a twin's does not.
@@ -149,7 +153,7 @@ def _representatives(
     return jnp.min(jnp.where(is_same, choices, choices[:, None]), axis=1)
 
 
-def _extend_listed(
+def _extend_enumerated(
     space: Space, prepared: Prepared, old: Survivors, time: Any, report: bool
 ) -> Any:
     def linearised(given: tuple[Memory, jax.Array], point: jax.Array) -> Linearised:
@@ -187,8 +191,8 @@ def _extend_block(space: Space, prepared: Prepared, old: Survivors, time: Any, r
         parent, choice = jnp.divmod(index, space.num_choices)
         return prepared, take(old.memory, parent), choice, time
 
-    def reports(index: jax.Array, belief: Belief, laws: list[jax.Array]) -> Any:
-        return step_reports(space, *arguments(index), belief, laws) if report else {}
+    def reports(index: jax.Array, belief: Belief, pmfs: list[jax.Array]) -> Any:
+        return step_reports(space, *arguments(index), belief, pmfs) if report else {}
 
     # Each update is costly, so only the living get one.
     count, alive = len(old.log_weight), old.log_weight > old.log_weight.max() - _HOPELESS
@@ -260,16 +264,16 @@ def _merge(
     return new._replace(log_weight=jnp.log(total), state=state), node, share, joins
 
 
-def shared_out(law: jax.Array, stands_for: jax.Array) -> jax.Array:
-    """The law of all outcomes, from that of those which were tried."""
-    return law[stands_for] / totals_by(stands_for, np.ones(1), len(law))[stands_for]
+def shared_out(pmf: jax.Array, stands_for: jax.Array) -> jax.Array:
+    """The distribution of all outcomes, from that of those which were tried."""
+    return pmf[stands_for] / totals_by(stands_for, np.ones(1), len(pmf))[stands_for]
 
 
 def advance(
     space: Space, prepared: Prepared, old: Survivors, time: Any, report: bool
-) -> tuple[Survivors, Links, Any]:
+) -> tuple[Survivors, LatticeStep, Any]:
     """Takes step `time`. With `report`, it also gives each kept extension's weight and sites."""
-    extend = _extend_block if space.roles.relaxed else _extend_listed
+    extend = _extend_block if space.roles.propagated else _extend_enumerated
     parent, choice, rest, stands_for, updates, factors, reports = extend(
         space, prepared, old, time, report
     )
@@ -295,7 +299,7 @@ def advance(
         log_weight - top - jnp.log(kept), updates.state, updates.memory, signature, recent, standard
     )
     merged, node, share, joins = _merge(new, rows > 0, space.roles.is_blind)
-    links = Links(
+    links = LatticeStep(
         parent,
         choice,
         node.astype(parent.dtype),
@@ -312,26 +316,26 @@ def advance(
     )
     if not report:
         return merged, links, ()
-    law = totals_by(choice, weight, space.num_choices) + by_choice
-    return merged, links, (weight / kept, reports, shared_out(law, stands_for) / law.sum())
+    pmf = totals_by(choice, weight, space.num_choices) + by_choice
+    return merged, links, (weight / kept, reports, shared_out(pmf, stands_for) / pmf.sum())
 
 
 def run_segment(
     space: Space,
-    room: int,
+    capacity: int,
     report: bool,
     prepared: Prepared,
     start: Survivors,
     first: Any,
     count: Any,
-) -> tuple[Survivors, Links, Any]:
-    """`count` steps from step `first`. The records have `room` steps, so that one length is compiled."""
+) -> tuple[Survivors, LatticeStep, Any]:
+    """`count` steps from step `first`. The records have `capacity` steps, so that one length is compiled."""
     step, first = jax.jit(partial(advance, space, prepared, report=report)), first.astype(int)
 
     def one(index: jax.Array, so_far: Any) -> Any:
         survivors, *record = step(so_far[0], first + index)
         return survivors, put(so_far[1], index, record)
 
-    records = zeros(list(step.eval_shape(start, first)[1:]), room)
+    records = zeros(list(step.eval_shape(start, first)[1:]), capacity)
     survivors, (links, reports) = jax.lax.fori_loop(0, count, one, (start, records))
     return survivors, links, reports

@@ -18,10 +18,10 @@ from .space import Linearised, Memory
 _MANY_ROWS = 16
 
 
-def scale_rows(
+def scoring_residuals(
     found: Linearised, power: jax.Array, variance: jax.Array | None = None
 ) -> tuple[jax.Array, jax.Array]:
-    """Rows that make a step of Fisher scoring in each log-scale: their residuals and slopes.
+    """Rows that make a step of Fisher scoring in each log-scale: their residuals and Jacobians.
 
     Args:
         power: The expected square of each residual.
@@ -40,11 +40,11 @@ def scale_rows(
     return length * (count - total) / jnp.maximum(weight, 1), weight[:, None] * found.log_scale
 
 
-class Update(NamedTuple):
+class HypothesisUpdate(NamedTuple):
     """One hypothesis after one stage.
 
     Attributes:
-        log_weight: The log predictive density, with the listed sites' prior.
+        log_weight: The log predictive density, with the enumerated sites' prior.
         point: The stage's posterior mean.
         state: The belief about the next state.
         misfit: The squared standardised innovation, and the number of observations in it.
@@ -71,7 +71,7 @@ def conditioned(
     log_weight = rows.offset + log_density
     if len(rows.log_scale):
         power = residual(belief.mean) ** 2 + kalman.variances(found.residual, belief.covariance)
-        error, jacobian = scale_rows(
+        error, jacobian = scoring_residuals(
             found, power, kalman.variances(found.log_scale, belief.covariance)
         )
         belief, more, *_ = kalman.update(belief, Affine(error, jacobian, point), False, roughly)
@@ -82,22 +82,26 @@ def conditioned(
 
 def iterated_update(
     linearised: Callable[[Any, jax.Array], Linearised], given: Any, prior: Belief, rounds: Any
-) -> tuple[Update, Belief]:
+) -> tuple[HypothesisUpdate, Belief]:
     """The iterated extended Kalman update, and the belief about the stage's point.
 
     The hypotheses lie along the first axis of `prior`, and of what `linearised` is `given` of them.
     """
 
-    def one(given: Any, prior: Belief, point: jax.Array) -> tuple[Update, Belief]:
+    def one(given: Any, prior: Belief, point: jax.Array) -> tuple[HypothesisUpdate, Belief]:
         found = linearised(given, point)
         belief, log_weight, misfit, _ = conditioned(prior, found, point)
         rows, leaving, memory = found.stage
         state = kalman.carry_over(Affine(leaving, found.state, point), belief)
-        return Update(log_weight, belief.mean, state, memory, misfit, rows.residual), belief
+        return HypothesisUpdate(
+            log_weight, belief.mean, state, memory, misfit, rows.residual
+        ), belief
 
     each = jax.jit(lambda points: batched(one, 0, 0, 0)(given, prior, points))
 
-    def one_round(index: jax.Array, last: tuple[Update, Belief]) -> tuple[Update, Belief]:
+    def one_round(
+        index: jax.Array, last: tuple[HypothesisUpdate, Belief]
+    ) -> tuple[HypothesisUpdate, Belief]:
         update, belief = each(last[0].point)
         innovation = jnp.where(index == 0, update.innovation, last[0].innovation)
         return update._replace(innovation=innovation), belief

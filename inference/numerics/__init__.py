@@ -1,4 +1,4 @@
-"""Arithmetic on arrays: Kalman algebra, weights and resampling.
+"""Arithmetic on arrays: one Kalman filter, smoother, linearisation and trellis; weights and resampling.
 
 Nothing here knows of NumPyro, of sites or of models, so each piece is tested against a formula.
 """

@@ -1,5 +1,8 @@
 """Hamiltonian moves for a population of points, in the metric of the density's mean curvature.
 
+A move follows H(z, v) = −log p(point + A z) + |v|² / 2 by leapfrog steps from a standard normal v, and is
+accepted with the chance min(1, exp(−ΔH)). See Neal, MCMC using Hamiltonian dynamics (2011).
+
 A well-observed path is badly conditioned in any fixed coordinates, but close to Gaussian. In this
 metric a few leapfrog steps cross it, however the model was parametrised.
 """

@@ -1,4 +1,8 @@
-"""Resamplers: from a key and log-weights (particles,) to as many indices of ancestors."""
+"""Resamplers: from a key and log-weights (particles,) to as many indices of ancestors.
+
+Particle i gets N Wⁱ offspring on average. Each scheme places N positions in (0, 1) along the running total
+of the weights: at random, one in each Nth, or evenly. See Douc, Cappé and Moulines (2005).
+"""
 
 import jax
 import jax.numpy as jnp

@@ -2,7 +2,8 @@
 
 Each step has the point d = (state, noise), as a deviation from where it was linearised, with
 
-    error + jacobian · d ~ N(0, I),   noise ~ N(−offset, 1 / precision),   next state = defect + transition · d.
+    error + jacobian · d ~ N(0, I),   noise ~ N(−offset, 1 / precision),
+    next state = defect + transition · d.
 
 Going backwards, the later steps' cost is a quadratic in the state. Minimising over a step's noise
 gives the cost one step earlier, and the distribution of that noise given the state and all the data.

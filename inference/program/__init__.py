@@ -5,7 +5,7 @@ depends on what, and from that a plan gives each site its role. No data are need
 """
 
 from .cache import Cache, read
-from .chains import Trellis
+from .chains import FixedTrellis
 from .chunking import require_chunkable, takes_clock
 from .gaps import Gaps
 from .jaxprs import Dependence

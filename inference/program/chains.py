@@ -96,7 +96,7 @@ def cell_axes(
     return {name: each for name, each in pushed["density"].items() if each is not None}
 
 
-class Trellis(NamedTuple):
+class FixedTrellis(NamedTuple):
     """The states of a discrete carry.
 
     Attributes:
@@ -113,7 +113,7 @@ class Trellis(NamedTuple):
 
 def find_trellis(
     structure: Structure, names: set[str], configurations: Mapping[str, np.ndarray], limit: int
-) -> Trellis | None:
+) -> FixedTrellis | None:
     """That of the carried sites `names`, unless it has over `limit` branches or no finite one."""
     held, count = holding(structure, names), len(next(iter(configurations.values())))
     if not structure.forgets(names):
@@ -122,12 +122,12 @@ def find_trellis(
     distinct, states = np.unique(rows, axis=0, return_inverse=True)
     if len(distinct) * count > limit:
         return None
-    return Trellis(held, np.tile(states.ravel(), (len(distinct), 1)), None)
+    return FixedTrellis(held, np.tile(states.ravel(), (len(distinct), 1)), None)
 
 
 def _explore(
     structure: Structure, held: list[int], configurations: Mapping[str, np.ndarray], most: int
-) -> Trellis | None:
+) -> FixedTrellis | None:
     """Visits every value that the leaves can reach, if only they and the discrete sites decide it."""
 
     def leaves(inputs: Mapping[str, Any]) -> tuple[list[jax.Array], list[jax.Array]]:
@@ -175,4 +175,6 @@ def _explore(
         successors.append([number(state) for state in zip(*following, strict=True)])
     if len(states) > most:
         return None
-    return Trellis(held, np.array(successors), [np.stack(x) for x in zip(*states, strict=True)])
+    return FixedTrellis(
+        held, np.array(successors), [np.stack(x) for x in zip(*states, strict=True)]
+    )

@@ -1,7 +1,7 @@
 """Missing observations that the model goes on to compute with, as an autoregression does.
 
 Leaving such a one out of the density is not enough: later steps need its value. So it becomes a
-latent site of its own, with the observation's law.
+latent site of its own, with the observation's distribution.
 """
 
 from dataclasses import replace
@@ -53,19 +53,21 @@ class _Filler(handlers.infer_config):
     def postprocess_message(self, msg: Any) -> None:
         if msg["type"] != "sample" or msg["name"] not in self._names:
             return
-        law, value = peel(msg["fn"])[0], jnp.asarray(msg["value"])
+        distribution, value = peel(msg["fn"])[0], jnp.asarray(msg["value"])
         shape = jnp.broadcast_shapes(msg["fn"].shape(), value.shape)
-        law = law.expand(shape[: len(shape) - law.event_dim])
+        distribution = distribution.expand(shape[: len(shape) - distribution.event_dim])
         # The model's own handlers have named and shaped the observation, so the draw skips them.
         position = _PYRO_STACK.index(self)
         inner = _PYRO_STACK[position:]
         del _PYRO_STACK[position:]
         try:
-            drawn = numpyro.sample(msg["name"] + _SUFFIX, law)
+            drawn = numpyro.sample(msg["name"] + _SUFFIX, distribution)
         finally:
             _PYRO_STACK.extend(inner)
-        # Part of an event would need its law given the rest; it stays NaN, and is reported.
-        absent = jnp.all(jnp.isnan(value), axis=tuple(range(-law.event_dim, 0)), keepdims=True)
+        # Part of an event would need its distribution given the rest; it stays NaN, and is reported.
+        absent = jnp.all(
+            jnp.isnan(value), axis=tuple(range(-distribution.event_dim, 0)), keepdims=True
+        )
         msg["value"] = jnp.where(absent, jnp.asarray(drawn), value)
 
 

@@ -39,21 +39,21 @@ def _chances(variables: list[Variable], *leading: int) -> dict[str, _Chance]:
 
 
 def _chooser(structure: Structure, chances: dict[str, _Chance]) -> Chooser:
-    def choose(name: str, law: Any) -> jax.Array:
-        variable, chance, base = structure.variables[name], chances[name], peel(law)[0]
+    def choose(name: str, distribution: Any) -> jax.Array:
+        variable, chance, base = structure.variables[name], chances[name], peel(distribution)[0]
         if variable.gaussian:
-            return gaussian_of(law).color(chance.normal)
+            return gaussian_of(distribution).color(chance.normal)
         if type(base) is dist.Uniform:
             return jnp.asarray(base.icdf(chance.uniform))
         if variable.outcomes is not None:
             index = (chance.uniform * len(variable.outcomes)).astype(int)
             return jnp.asarray(variable.outcomes, variable.dtype)[index]
-        return law.sample(jax.random.wrap_key_data(chance.key, impl="threefry2x32"))
+        return distribution.sample(jax.random.wrap_key_data(chance.key, impl="threefry2x32"))
 
     return choose
 
 
-def _observation_laws(
+def _observation_parameters(
     structure: Structure, window: Window, first: Any, later: Any, shifts: dict[str, jax.Array]
 ) -> jax.Array:
     """The parameters of the first observations, when sites are shifted as they first occur."""
@@ -70,8 +70,8 @@ def _observation_laws(
         # A deterministic site's result is often ignored, and its argument carried instead.
         for name in now.keys() & part.aliases.keys():
             carry[part.aliases[name]] += now[name]
-        laws = [site.base for site in part.sites.values() if site.observed]
-        return carry, pack(jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(laws))
+        distributions = [site.base for site in part.sites.values() if site.observed]
+        return carry, pack(jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(distributions))
 
     # A chunk that is too short repeats its steps: only a later step shows that a state is no phase.
     return jax.lax.scan(step, start.carry, (jnp.arange(_STEPS), later))[1]
@@ -98,10 +98,10 @@ def mark_phases(structure: Structure) -> None:
         _chances(structure.latent(static=False), _STEPS),
         dict(zip(names, shifts.T, strict=True)),
     )
-    probe = jax.vmap(partial(_observation_laws, structure), (None, None, None, 0))
+    probe = jax.vmap(partial(_observation_parameters, structure), (None, None, None, 0))
     label = id(structure.model), windows.identity, tuple(names)
-    laws = np.nan_to_num(np.asarray(Compiled(probe, Effort.PROBE, label)(*arguments)))
-    change = np.abs(laws[1:] - laws[0]).max(axis=(1, 2), initial=0).reshape(2, -1)
+    distributions = np.nan_to_num(np.asarray(Compiled(probe, Effort.PROBE, label)(*arguments)))
+    change = np.abs(distributions[1:] - distributions[0]).max(axis=(1, 2), initial=0).reshape(2, -1)
     for name, by_one, by_turn in zip(names, *change, strict=True):
         if by_turn < 1e-3 * by_one:
             structure.variables[name] = replace(structure.variables[name], period=2 * np.pi)

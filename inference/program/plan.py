@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ProgramError
-from .chains import Trellis, cell_axes, find_trellis, holding
+from .chains import FixedTrellis, cell_axes, find_trellis, holding
 from .jaxprs import MIXED
 from .structure import Structure, Variable
 
@@ -68,7 +68,7 @@ class Plan:
             which it has one term for each element of the symbols.
         cell_shape: The shape of the independent sums: that of a plate, or () for one joint sum.
         entangled: Whether the Kalman filter depends on the symbols. They are then summed out of
-            the weights, and drawn from their exact conditional law for the update.
+            the weights, and drawn from their exact conditional distribution for the update.
         trellis: The states of the carry, if some of the symbols enter it.
         separable: Whether the sampled sites have cells that are independent given the static ones.
             `summed` and `cell_shape` then cover them too.
@@ -106,7 +106,7 @@ class Plan:
             self._uncouple()
         if moves and not self.conjugate:
             self._release_paths()
-        self.trellis: Trellis | None = None
+        self.trellis: FixedTrellis | None = None
         self.separable = False
         if marginalize is not False and not proposed:
             self._choose_cells_and_states(chains, plates)

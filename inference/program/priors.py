@@ -42,16 +42,18 @@ def _probe(structure: Structure, data: Data, trial: jax.Array, chosen: dict[str,
 
     def drawing(time: Any, round_: int) -> Chooser:
         key = jax.random.fold_in(jax.random.fold_in(root, time), round_)
-        return lambda name, law: law.sample(jax.random.fold_in(key, order.index(name)))
+        return lambda name, distribution: distribution.sample(
+            jax.random.fold_in(key, order.index(name))
+        )
 
     def redrawing(time: Any, first: Execution, hidden: list[jax.Array]) -> Chooser:
-        def choose(name: str, law: Any) -> jax.Array:
-            base, mask = peel(law)
+        def choose(name: str, distribution: Any) -> jax.Array:
+            base, mask = peel(distribution)
             if mask is None:
                 return first.values[name]
             mask = chosen[name] & ~mask.reshape(mask.shape + (1,) * base.event_dim)
             hidden.append(mask.any())
-            return jnp.where(mask, drawing(time, 1)(name, law), first.values[name])
+            return jnp.where(mask, drawing(time, 1)(name, distribution), first.values[name])
 
         return choose
 
@@ -83,7 +85,7 @@ class PriorCheck:
             if mask.sources:
                 raise ProgramError(
                     f"The mask of latent site {name!r} depends on site {min(mask.sources)!r}, so "
-                    "the program has no proper prior; choose the site's law with jnp.where."
+                    "the program has no proper prior; choose the site's distribution with jnp.where."
                 )
 
     def __call__(self, data: Data) -> None:
@@ -116,29 +118,32 @@ class PriorCheck:
                 )
 
     def _check_range(self, data: Data) -> None:
-        structure, laws = self._structure, {}
+        structure, distributions = self._structure, {}
         program = Program(structure.arguments.bind(structure.model, data))
 
-        def read_laws() -> None:
+        def read_priors() -> None:
             values = structure.placeholders(static=True)
             sites = program.start(lambda name, _: values[name]).sites
-            laws.update({name: sites[name].base for name in self._vague})
+            distributions.update({name: sites[name].base for name in self._vague})
 
         # Tracing compiles nothing, and is enough where the model writes plain numbers.
-        jax.eval_shape(read_laws)
-        if any(isinstance(law.concentration, Tracer) for law in laws.values()):
+        jax.eval_shape(read_priors)
+        if any(
+            isinstance(distribution.concentration, Tracer)
+            for distribution in distributions.values()
+        ):
             with jax.ensure_compile_time_eval():
-                read_laws()
-        for name, law in laws.items():
-            _warn_if_out_of_range(name, law, structure.variables[name].dtype)
+                read_priors()
+        for name, distribution in distributions.items():
+            _warn_if_out_of_range(name, distribution, structure.variables[name].dtype)
 
 
-def _warn_if_out_of_range(name: str, law: Any, dtype: Any) -> None:
-    concentration = float(np.min(np.asarray(law.concentration)))
+def _warn_if_out_of_range(name: str, distribution: Any, dtype: Any) -> None:
+    concentration = float(np.min(np.asarray(distribution.concentration)))
     if (share := float(np.finfo(dtype).tiny) ** concentration) > _SHARE_OUT_OF_RANGE:
         announce(
             f"The prior of site {name!r} is too vague to draw from: about {share:.1%} of the draws "
-            f"of {type(law).__name__} with concentration {concentration:g} are zero or infinite "
+            f"of {type(distribution).__name__} with concentration {concentration:g} are zero or infinite "
             f"in {np.dtype(dtype)}, which can make densities undefined. Take a prior that spans "
             "the decades you think possible, such as LogUniform(1e-6, 1e6)."
         )

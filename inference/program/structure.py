@@ -51,7 +51,7 @@ class Variable:
         dimensions: A name for each axis, from the plates.
         outcomes: The values of a discrete site, if they are finitely many and always the same.
         period: That of a circular quantity.
-        wrapped: Whether the density itself is periodic, as a von Mises law's is.
+        wrapped: Whether the density itself is periodic, as a von Mises distribution's is.
         width: Of a uniform prior, where it is a constant.
         family: The name of a latent site's kind of distribution.
     """
@@ -79,11 +79,11 @@ def _concrete(compute: Callable[[], Any]) -> np.ndarray | None:
         return None
 
 
-def _outcomes(law: Any) -> np.ndarray | None:
+def _outcomes(distribution: Any) -> np.ndarray | None:
     # NumPyro would compile two kernels to count.
-    if type(law) in (dist.CategoricalProbs, dist.CategoricalLogits):
-        return np.arange(law.support.upper_bound + 1, dtype=jnp.result_type(int))
-    return _concrete(lambda: law.enumerate_support(expand=False).ravel())
+    if type(distribution) in (dist.CategoricalProbs, dist.CategoricalLogits):
+        return np.arange(distribution.support.upper_bound + 1, dtype=jnp.result_type(int))
+    return _concrete(lambda: distribution.enumerate_support(expand=False).ravel())
 
 
 def _describe(name: str, site: Site | None, value: jax.Array, static: bool) -> Variable:

@@ -1,8 +1,8 @@
 """Receivers: the ways from samples to symbols.
 
 A `System` is a model with its methods, each a function from `Bursts` to `Received`. The catalogue
-finds the zoo's by name, and makes one for a user's own program. The sub-folders hold what each
-paper adds, and the detectors that they share.
+finds the zoo's by name, and makes one for a user's own program. Only what any model gets is here;
+what a model of the zoo adds is in `systems`.
 """
 
 # A name that is imported as itself is for the rest of carrierzoo, and may change.

@@ -88,9 +88,9 @@ def _try_grid(grid: Engine, key: jax.Array, keywords: Settings) -> Trial | str:
         return "its unknowns do not fit on a grid" if is_refused else _clause(error)
     if found.problem:
         return f"on a grid {found.problem}"
-    laws = [m.probabilities for m in found.smoothed().values() if m.probabilities is not None]
+    pmfs = [m.probabilities for m in found.smoothed().values() if m.probabilities is not None]
     # Much noise also leaves every symbol in doubt, but not between two that are equally likely.
-    pairs = [np.sort(law, axis=-1)[..., -2:] for law in laws if law.shape[-1] > 1]
+    pairs = [np.sort(pmf, axis=-1)[..., -2:] for pmf in pmfs if pmf.shape[-1] > 1]
     if any(np.mean(pair[..., 0] > _TIED * pair[..., 1]) > 0.9 for pair in pairs):
         return "the exact posterior does not tell the symbols from their rotated copies"
     return trial

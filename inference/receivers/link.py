@@ -37,7 +37,7 @@ class Link:
         data = structure.arguments.data
         self._start = Traced(self._trace_start, data, latent)
         self._step = Traced(self._trace_step, data, (latent, structure.carry_types, 0))
-        self._room, self._digest = padded_length(structure.length), None
+        self._capacity, self._digest = padded_length(structure.length), None
         if (start := self._start.digest()) is not None:
             self._digest = self._step.digest(start, [v.static for v in structure.latent()])
         self._prepare = Compiled(self._prepared)
@@ -45,13 +45,13 @@ class Link:
         self._equalized = self._compiled("equalized", self._sent_points())
 
     def _compiled(self, name: str, sent: dict[str, Any]) -> Compiled:
-        label = self._digest and f"{self._digest} {name} {self._room}"
+        label = self._digest and f"{self._digest} {name} {self._capacity}"
         return Compiled(partial(self._replay, sent), Effort.KERNEL, label)
 
     def _prepared(self, data: Data) -> Any:
         step = self._step
         return self._start.prepare(data), step.padded(
-            step.prepare(data), step.inputs[2], self._room
+            step.prepare(data), step.inputs[2], self._capacity
         )
 
     def _describe(self, run: Execution) -> dict[str, Any]:
@@ -109,14 +109,14 @@ class Link:
             return carry, (known, {name: solved(variable) for name, variable in sent.items()})
 
         moving = {name: value for name, value in latent.items() if name not in static}
-        known, equalized = jax.lax.scan(one, first[0], (jnp.arange(self._room), moving))[1]
+        known, equalized = jax.lax.scan(one, first[0], (jnp.arange(self._capacity), moving))[1]
         return first[1] | known, equalized
 
     def _run(self, compiled: Compiled, data: Data, sites: Arrays) -> tuple[Arrays, Arrays]:
         """A site that `sites` lack, as a truth does the samples, is zero; and so is the padding."""
         variables, steps, latent = self._structure.variables, slice(self._structure.length), {}
         for v in self._structure.latent():
-            latent[v.name] = np.zeros((self._room,)[v.static :] + v.shape, v.dtype)
+            latent[v.name] = np.zeros((self._capacity,)[v.static :] + v.shape, v.dtype)
             latent[v.name][... if v.static else steps] = sites.get(v.name, 0)
         known, equalized = (
             {name: each if variables[name].static else each[steps] for name, each in part.items()}

@@ -51,12 +51,12 @@ class UserSystem(DeclaredSystem):
         return self._describes(received[0], settings | first)
 
     def _describes(self, received: np.ndarray, settings: Settings) -> bool:
-        """Whether the model runs, with a law of its own for each observation."""
-        laws = []
+        """Whether the model runs, with a distribution of its own for each observation."""
+        distributions = []
 
         def run() -> None:
             trace = trace_sites(self.model, 0, settings | {"received": received})
-            laws.extend(
+            distributions.extend(
                 math.prod(site["fn"].shape()) >= np.size(site["value"])
                 for site in trace.values()
                 if site["type"] == "sample" and site["is_observed"]
@@ -66,7 +66,7 @@ class UserSystem(DeclaredSystem):
             jax.eval_shape(run)
         except (*TRACING_ERRORS, AssertionError):
             return False
-        return all(laws)
+        return all(distributions)
 
 
 def load(specification: str) -> UserSystem:

@@ -1,4 +1,4 @@
-"""What the algorithms hand back: moments, draws of a reference, and their form in ArviZ.
+"""What all algorithms share: one `Engine`, one `Result` and one `Stream`, with their form in ArviZ.
 
 The checks that any result must pass, whichever algorithm made it, are here too.
 """

@@ -123,7 +123,7 @@ class Result:
 
 
 def sample_last(result: Result, key: jax.Array, count: int) -> Values:
-    """Draws of each site alone from the last step's filtering law, untouched by smoothing."""
+    """Draws of each site alone from the last step's filtering distribution, untouched by smoothing."""
     return result._sample_last(key, count)
 
 

@@ -46,10 +46,10 @@ def moments(
 
     if variable.outcomes is not None:
         outcomes = variable.outcomes
-        law = average(values[..., None] == outcomes if probabilities is None else probabilities)
-        mean = jnp.sum(law * outcomes, axis=-1)
+        pmf = average(values[..., None] == outcomes if probabilities is None else probabilities)
+        mean = jnp.sum(pmf * outcomes, axis=-1)
         return Moments(
-            mean, jnp.sqrt(jnp.sum(law * (outcomes - mean[..., None]) ** 2, axis=-1)), law
+            mean, jnp.sqrt(jnp.sum(pmf * (outcomes - mean[..., None]) ** 2, axis=-1)), pmf
         )
 
     mean = average(values)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..numerics import fold, genealogy
 from ..program import Plan, Variable
-from .driver import Pass
+from .driver import FilterPass
 
 
 class Accuracy(NamedTuple):
@@ -45,7 +45,7 @@ def _error(
     return np.hypot(*parts).reshape(variable.shape)
 
 
-def measure(plan: Plan, result: Pass) -> Accuracy:
+def measure(plan: Plan, result: FilterPass) -> Accuracy:
     families, log_weights = jax.device_get((result.state.families, result.state.log_weights))
     with np.errstate(all="ignore"):  # a failed pass is reported by its own check
         weights = np.exp(log_weights.astype(float))

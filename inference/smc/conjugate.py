@@ -1,7 +1,7 @@
 """Storvik's update (2002) for a static site that is a coefficient of sampled Gaussian sites.
 
 Given a particle's path, such a site has a Gaussian likelihood. Its two coefficients are carried
-along, and the site is drawn afresh from its conditional law at every step. Nothing is reread, so
+along, and the site is drawn afresh from its conditional distribution at every step. Nothing is reread, so
 this streams; but the statistics come from paths that merge, so it is slower to mix than moves.
 """
 
@@ -15,7 +15,7 @@ from ..backend import quick_normal, truncated_normal
 from ..density import Advance, Kernel, Particle, Proposer, Randomness, particle_axes
 from ..numerics import pack, take
 from ..program import Values
-from .updates import FilterState, Proposed, Update
+from .updates import FilterState, ParticleUpdate, Proposed
 
 
 def _increment(kernel: Kernel, name: str, particle: Particle, time: Any, path: Values) -> jax.Array:
@@ -43,7 +43,7 @@ def _redraw(kernel: Kernel, name: str, key: jax.Array, statistics: jax.Array) ->
         noise = quick_normal(key, precision.shape)
         return information / precision + noise / jnp.sqrt(precision)
 
-    # Without information the law is flat, as is a Gaussian a thousand times wider than the range.
+    # Without information the distribution is flat, as is a Gaussian a thousand times wider than the range.
     faint = 1e-6 / (prior.high - prior.low) ** 2
     mean = (information + faint * prior.mean) / (precision + faint)
     sd = jax.lax.rsqrt(precision + faint)
@@ -51,7 +51,7 @@ def _redraw(kernel: Kernel, name: str, key: jax.Array, statistics: jax.Array) ->
     return jnp.clip(mean + sd * noise, prior.low, prior.high)
 
 
-class ConjugateUpdate(Update):
+class ConjugateUpdate(ParticleUpdate):
     """Redraws the site `name` before each step, and adds the step to its statistics."""
 
     def __init__(self, proposer: Proposer, shared: bool, name: str) -> None:

@@ -39,7 +39,7 @@ class Record(NamedTuple):
     carries: list[jax.Array] | None
 
 
-class Pass(NamedTuple):
+class FilterPass(NamedTuple):
     """A pass over the data. `last` has the final particles' values and Kalman variances."""
 
     state: FilterState
@@ -68,7 +68,7 @@ def proceed(
     stop: Any,
     first_step: Any = 0,
     recorded: int = 0,
-) -> Pass:
+) -> FilterPass:
     """Filters from `state` up to, and without, step `stop`. It is pure.
 
     The reports start with the first of these steps, and zeros fill the rest of the window or burst.
@@ -94,18 +94,18 @@ def proceed(
     def one_step(old: FilterState) -> Any:
         return engine.partial_step(quick_fold_in(key, first_step + old.step + 1), old, keep)
 
-    def step(time: jax.Array, old: Pass) -> Pass:
+    def step(time: jax.Array, old: FilterPass) -> FilterPass:
         new, info, last, record = one_step(old.state)
         row = time - state.step
         record = put(old.record, jnp.minimum(row, recorded - 1), record)
-        return Pass(new, put(old.steps, row, info), last, record, old.log_start)
+        return FilterPass(new, put(old.steps, row, info), last, record, old.log_start)
 
-    def room(tree: Any, *leading: int) -> Any:
+    def blank(tree: Any, *leading: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), tree)
 
     _, info, last, record = jax.eval_shape(one_step, state)
-    rooms = room(info, engine.kernel.capacity), room(last), room(record, recorded)
-    return jax.lax.fori_loop(state.step, stop, step, Pass(state, *rooms, state.log_evidence))
+    blanks = blank(info, engine.kernel.capacity), blank(last), blank(record, recorded)
+    return jax.lax.fori_loop(state.step, stop, step, FilterPass(state, *blanks, state.log_evidence))
 
 
 def _rows(tree: Any, count: int) -> Any:
@@ -175,7 +175,7 @@ class Driver:
         progress: bool = False,
         state: FilterState | None = None,
         first_step: int = 0,
-    ) -> Pass:
+    ) -> FilterPass:
         """A pass from the start, or from the `state` that `first_step` earlier steps have left."""
         key, windows, whole = jnp.asarray(key), self._windows(data), jnp.result_type(int).type
         if state is None:
@@ -198,4 +198,4 @@ class Driver:
         if state.past is not None:
             history = _rows(state.past.history, self._length)
             state = state._replace(past=state.past._replace(history=history))
-        return Pass(state, _joined(steps), last, _joined(records), log_start)
+        return FilterPass(state, _joined(steps), last, _joined(records), log_start)

@@ -1,6 +1,13 @@
 """The particle filter, as two pure functions: `init` and `step`.
 
-A step resamples if the weights have grown uneven, lets an `Update` advance and weigh the particles,
+Each of N particles xⁱ is drawn from a proposal q, and weighed:
+
+    wₜⁱ = Wₜ₋₁ⁱ p(yₜ | xₜⁱ) p(xₜⁱ | xₜ₋₁ⁱ) / q(xₜⁱ),   p(yₜ | the steps before) ≈ Σ wₜⁱ,   Wₜⁱ = wₜⁱ / Σ wₜ.
+
+Whatever the plan marginalises is summed or integrated out of p (Doucet, de Freitas, Murphy and
+Russell, 2000). See Chopin and Papaspiliopoulos, An Introduction to Sequential Monte Carlo (2020).
+
+A step resamples if the weights have grown uneven, lets an `ParticleUpdate` advance and weigh the particles,
 and reports on them. The resampler, the proposals and the move are functions that can be swapped.
 """
 
@@ -21,7 +28,7 @@ from ..results import Moments, moments
 from .conjugate import ConjugateUpdate
 from .moves import Move, Mover, population_move
 from .tempering import TemperedUpdate
-from .updates import ApartUpdate, FilterState, Proposed, Update, Weighed, advance_all
+from .updates import ApartUpdate, FilterState, ParticleUpdate, Proposed, Weighed, advance_all
 
 
 class StepInfo(NamedTuple):
@@ -114,7 +121,7 @@ class Filter:
         self._even = jnp.full(self.count, -jnp.log(self.count), jnp.result_type(float))
         self._update = self._choose_update()
 
-    def _choose_update(self) -> Update:
+    def _choose_update(self) -> ParticleUpdate:
         settings = self.settings
         if self.plan.apart:
             return ApartUpdate(self.proposer, settings.resample)
@@ -123,7 +130,7 @@ class Filter:
         if settings.moves:
             mover = Mover(self.proposer, self.shared, settings.move)
             return TemperedUpdate(mover, settings.num_moves, settings.resample, self._uneven)
-        return Update(self.proposer, self.shared)
+        return ParticleUpdate(self.proposer, self.shared)
 
     def pick(self, particles: Particle, index: jax.Array) -> Particle:
         return map_batched(lambda population: take(population, index), self.shared, particles)

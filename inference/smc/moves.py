@@ -108,8 +108,8 @@ class Mover:
         values = self.kernel.execute(
             None,
             0,
-            lambda name, law: (
-                discrete[name] if name in discrete else biject_to(law.support)(named[name])
+            lambda name, distribution: (
+                discrete[name] if name in discrete else biject_to(distribution.support)(named[name])
             ),
         ).values
         return discrete | {name: values[name] for name in named}
@@ -164,10 +164,10 @@ class Mover:
         given = take(self.kernel.plan.configurations, 0) | values
         before = self.kernel.execute(old, time, lambda name, _: given[name])
 
-        def choose(name: str, law: Any) -> jax.Array:
+        def choose(name: str, distribution: Any) -> jax.Array:
             if name not in self._innovations:
                 return given[name]
-            was, now = gaussian_of(before.sites[name].distribution), gaussian_of(law)
+            was, now = gaussian_of(before.sites[name].distribution), gaussian_of(distribution)
             # Shared between the two ends alike, so that the move back undoes this one.
             lag = (1 - follow) * (now.loc - was.loc) / 2
             innovation = was._replace(loc=was.loc + lag).whiten(given[name])

@@ -1,5 +1,8 @@
 """Metropolis-Hastings moves of the particles' paths, given their static sites.
 
+A new value x′ of step t is accepted with the ratio of p(yₜ | x) p(xₜ₊₁, yₜ₊₁ | x) at x′ to that at the old
+value: the resample-move step of Gilks and Berzuini (2001).
+
 Resampling merges the paths, and a static site that is moved given one path is too sure of itself.
 Here each step in turn is offered a draw from its prior, and its neighbours judge it. The cells of a
 plate that never meet are judged one by one. Symbols with memory need no judging, once the burst is

@@ -11,7 +11,7 @@ from ..numerics import host_random, on_host, take
 from ..program import Data, Values
 from ..results import Moments, Result
 from .accuracy import measure
-from .driver import Pass
+from .driver import FilterPass
 from .filter import FilterConfig
 from .health import check_draws, check_steps
 from .smoothing import Smoother
@@ -52,7 +52,12 @@ class Posterior(Result):
     """
 
     def __init__(
-        self, settings: FilterConfig, smoother: Smoother, key: jax.Array, data: Data, result: Pass
+        self,
+        settings: FilterConfig,
+        smoother: Smoother,
+        key: jax.Array,
+        data: Data,
+        result: FilterPass,
     ) -> None:
         plan = settings.plan
         self._plan, self._structure, self._smoother = plan, plan.structure, smoother

@@ -1,5 +1,8 @@
 """Joint draws given all the data.
 
+Backward simulation picks particle i at step t with a chance ∝ Wₜⁱ p(xₜ₊₁, yₜ₊₁ | xₜⁱ), given the draw's
+next state (Godsill, Doucet and West, 2004).
+
 The particles' own paths merge as they go back in time. Where paths can be spliced, backward
 simulation parts them again. Elsewhere, with static sites, deterministic transitions or a Kalman
 part, splicing would be wrong. The draws then start as the particles' paths, and Markov moves that
@@ -31,7 +34,7 @@ from ..numerics import (
 )
 from ..program import Data, Plan, Values
 from ..results import Moments, moments
-from .driver import Driver, Pass, Record
+from .driver import Driver, FilterPass, Record
 from .health import check_memory
 from .paths import Redrawer
 from .tempering import History, trace_back
@@ -84,16 +87,16 @@ def _backward(plan: Plan, key: jax.Array, data: Data, record: Record, count: int
     return jax.tree.map(lambda path: jnp.swapaxes(path, 0, 1), paths)
 
 
-def _ancestral(key: jax.Array, result: Pass, history: History | None, count: int) -> Values:
+def _ancestral(key: jax.Array, result: FilterPass, history: History | None, count: int) -> Values:
     cells = () if history is None else history.parents.shape[2:]
     chosen = _choose_last(key, result.state.log_weights, count, cells)
     static = take(result.state.particles.static, chosen)
     if history is None:
         return static
-    room = jax.tree.map(
+    blank = jax.tree.map(
         lambda path: jnp.zeros_like(path, shape=(len(path), count, *path.shape[2:])), history.paths
     )
-    paths = trace_back(history, len(history.parents) - 1, chosen, room)
+    paths = trace_back(history, len(history.parents) - 1, chosen, blank)
     return static | jax.tree.map(lambda path: jnp.swapaxes(path, 0, 1), paths)
 
 
@@ -105,7 +108,7 @@ def _summarise(plan: Plan, draws: Values, probabilities: Values) -> dict[str, Mo
     return {name: summary(name) for name in plan.variables if name in draws}
 
 
-def _merged(names: list[str], history: History, result: Pass) -> str | None:
+def _merged(names: list[str], history: History, result: FilterPass) -> str | None:
     """The problem, if the particles' paths go back to few."""
     if result.state.past is None:
         parents = np.asarray(history.parents)
@@ -162,7 +165,7 @@ class Smoother:
         self._redrawer = Redrawer(full) if remembers and not plan.trellis else None
 
     def draw(
-        self, key: jax.Array, filter_key: jax.Array, data: Data, result: Pass, count: int
+        self, key: jax.Array, filter_key: jax.Array, data: Data, result: FilterPass, count: int
     ) -> tuple[Values, Values, str | None]:
         """All sites, (count, ...); for each draw the probabilities of the symbols; any problem."""
         random = host_random(key)

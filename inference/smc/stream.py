@@ -42,7 +42,7 @@ def _flatten(state: FilterState) -> dict[str, Any]:
         **{f"families/{name}": part for name, part in state.families._asdict().items()},
     }
     if particles.states is not None:
-        arrays["states/log_law"] = particles.states.log_law
+        arrays["states/log_law"] = particles.states.log_pmf
         arrays |= {f"states/{index}": leaf for index, leaf in enumerate(particles.states.leaves)}
     return {name: np.asarray(value) for name, value in arrays.items() if value is not None}
 

@@ -1,5 +1,8 @@
 """Brings one step's weight in by stages, each followed by resampling and moves of static sites.
 
+The stages pass through p(x) × weight^β for 0 < β ≤ 1, and each β is the largest that keeps the
+effective sample size (Del Moral, Doucet and Jasra, 2006).
+
 A move rereads the past, so the stages have a budget that keeps their total cost linear in time.
 """
 
@@ -23,7 +26,7 @@ from ..numerics import (
 )
 from ..program import Values
 from .moves import Cloud, Mover, with_pending
-from .updates import FilterState, Proposed, Update, Weighed
+from .updates import FilterState, ParticleUpdate, Proposed, Weighed
 
 # Stages may have reread this many times the steps so far: in the ordinary course, and to save a
 # step that would leave less than _COLLAPSE of the effective size.
@@ -112,7 +115,7 @@ def _move(
     return jax.lax.while_loop(lambda s: s[2] & (s[1] < _MAX_ROUNDS), round_of_sweeps, first)[0]
 
 
-class TemperedUpdate(Update):
+class TemperedUpdate(ParticleUpdate):
     """Runs as many stages as a step needs and the budget allows.
 
     Args:

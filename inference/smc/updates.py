@@ -92,7 +92,7 @@ def advance_all(
     )
 
 
-class Update:
+class ParticleUpdate:
     """Importance sampling of one step. `shared` says whether particles share a covariance."""
 
     def __init__(self, proposer: Proposer, shared: bool) -> None:
@@ -133,7 +133,7 @@ def take_carry(plan: Plan, carry: list[Any], index: jax.Array) -> list[Any]:
     ]
 
 
-class ApartUpdate(Update):
+class ApartUpdate(ParticleUpdate):
     """One filter for each cell of a plate. A joint weight would need particles exponential in cells.
 
     Every step ends by resampling each cell by its own weights, which leaves all weights even.

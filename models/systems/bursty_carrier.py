@@ -32,7 +32,7 @@ _SILENT_PHASE_VARIANCE, _JUMP_PHASE_VARIANCE = 0.05, 0.1
 _GAIN_SD_DB, _NOISE_SD_DB = 2.0, 5.0
 
 
-class _Carrier(NamedTuple):
+class _BurstyState(NamedTuple):
     """What one sample leaves to the next. `mode` is SILENT or STEADY."""
 
     mode: jax.Array
@@ -129,7 +129,7 @@ def bursty_carrier(
     expected = [jnp.broadcast_to(level, length) for level in levels]
     drift = numpyro.sample("drift", dist.Normal(0, drift_sd))
 
-    def step(last: _Carrier, inputs: tuple) -> tuple[_Carrier, None]:
+    def step(last: _BurstyState, inputs: tuple) -> tuple[_BurstyState, None]:
         sample, scatter, span, elapsed, afresh, (usual_cfo, usual_gain_db, usual_noise_db) = inputs
         before = jnp.where(afresh, _UNKNOWN, last.mode)
         switch, retune = switch_probability, retune_probability * elapsed
@@ -176,7 +176,7 @@ def bursty_carrier(
                 numpyro.sample("scatter_db", scatter_law, obs=scatter)
         signal = mode * 10 ** (gain_db / 20) * data_symbol(constellation) * jnp.exp(1j * phase)
         numpyro.sample("received", received_law(signal, noise / span, front_end), obs=sample)
-        return _Carrier(mode, phase, frequency, gain_db, noise_db), None
+        return _BurstyState(mode, phase, frequency, gain_db, noise_db), None
 
     inputs = received, scatter_db, span, elapsed, afresh, expected
-    scan(step, _Carrier(jnp.asarray(SILENT), *jnp.zeros(4)), inputs, length=length)
+    scan(step, _BurstyState(jnp.asarray(SILENT), *jnp.zeros(4)), inputs, length=length)

@@ -24,7 +24,7 @@ from ..blocks import (
 from .mimo_ofdma_layout import checked_layout
 
 
-class _Links(NamedTuple):
+class _LinkStates(NamedTuple):
     """ε, (receive antennas, users), and g, (receive antennas, users, transmit antennas, taps)."""
 
     cfo: jax.Array
@@ -106,7 +106,7 @@ def mimo_ofdma(
     first_cfo = draw("initial_cfo", dist.Uniform(-max_cfo, max_cfo).expand(links))
     first_channel = fade(None)
 
-    def step(carry: _Links, inputs: tuple[jax.Array, ...]) -> tuple[_Links, None]:
+    def step(carry: _LinkStates, inputs: tuple[jax.Array, ...]) -> tuple[_LinkStates, None]:
         (cfo, channel), (symbols, samples) = carry, inputs
         channel = fade(channel, cfo=stretch * cfo[..., None, None])
         wander = numpyro.sample("cfo_step", dist.Normal(0, cfo_step_variance**0.5).expand(links))
@@ -123,6 +123,8 @@ def mimo_ofdma(
         ramp = jnp.exp(1j * (cfo[..., None] * (2 * np.pi * np.arange(size) / size)))
         signal = sum(jnp.unstack(ramp * faded, axis=1))  # XLA's own sum of complex numbers is slow
         numpyro.sample("received", received_law(signal, noise_variance, front_end), obs=samples)
-        return _Links(cfo, channel), None
+        return _LinkStates(cfo, channel), None
 
-    scan(step, _Links(first_cfo, first_channel), (known_symbols, received), length=layout.blocks)
+    scan(
+        step, _LinkStates(first_cfo, first_channel), (known_symbols, received), length=layout.blocks
+    )

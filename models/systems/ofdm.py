@@ -126,7 +126,7 @@ def ofdm(
     width = _level("linewidth", linewidth, linewidth_sd_db)
     noise = _level("noise_variance", noise_variance, noise_sd_db)
     radio = _Radio(cfo, start, width, restart_phase, front_end, noise)
-    link = _Link(layout, constellation, taps, response, preceding)
+    link = _Transmission(layout, constellation, taps, response, preceding)
 
     if signal == "gaussian":
         _sample_by_sample(link, radio, count, received)
@@ -136,7 +136,7 @@ def ofdm(
         _symbol_by_symbol(link, radio, count, received, pilots, clock, others)
 
 
-class _Link(NamedTuple):
+class _Transmission(NamedTuple):
     """What is sent, and the channel that it goes through."""
 
     layout: Layout
@@ -161,7 +161,7 @@ class _Radio(NamedTuple):
         numpyro.sample("received", law, obs=samples)
 
 
-class _Past(NamedTuple):
+class _Tail(NamedTuple):
     """The last phase, and the last taps − 1 samples that were sent, the oldest first."""
 
     phase: ArrayLike
@@ -169,7 +169,7 @@ class _Past(NamedTuple):
 
 
 def _symbol_by_symbol(
-    link: _Link,
+    link: _Transmission,
     radio: _Radio,
     count: int,
     received: Array | None,
@@ -182,7 +182,7 @@ def _symbol_by_symbol(
     jitter = dist.Normal(0, phase_step_sd(radio.linewidth, layout.size))
     ramp = 2 * np.pi * np.arange(layout.length) / layout.size
 
-    def step(past: _Past, inputs: tuple[jax.Array, ...]) -> tuple[_Past, None]:
+    def step(past: _Tail, inputs: tuple[jax.Array, ...]) -> tuple[_Tail, None]:
         index, known, samples = inputs
         with numpyro.plate("stream", layout.width):
             grid = layout.grid(data_symbol(link.constellation), 1 if known is None else known)
@@ -197,19 +197,21 @@ def _symbol_by_symbol(
         steps = draw("phase_steps", jitter.expand((layout.length,)).to_event(1))
         phase = jnp.asarray(numpyro.deterministic("phase", first + cfo * ramp + jnp.cumsum(steps)))
         radio.observe(arriving + others(), phase, samples)
-        return _Past(phase[-1], sent), None
+        return _Tail(phase[-1], sent), None
 
     if pilots is not None:
         pilots = jnp.broadcast_to(jnp.asarray(pilots), (count, len(layout.pilot)))
     samples = None if received is None else jnp.asarray(received)
-    scan(step, _Past(0.0, link.preceding), (jnp.arange(count), pilots, samples))
+    scan(step, _Tail(0.0, link.preceding), (jnp.arange(count), pilots, samples))
 
 
 _SampleCarry = tuple[ArrayLike, tuple[jax.Array, jax.Array]]
 """The last phase; and what will be needed again of the signal: a delay line, and the prefix."""
 
 
-def _sample_by_sample(link: _Link, radio: _Radio, count: int, received: Array | None) -> None:
+def _sample_by_sample(
+    link: _Transmission, radio: _Radio, count: int, received: Array | None
+) -> None:
     """Eqs. 4 and 14 to 18: white Gaussian samples, whose prefix repeats, one in each step."""
     layout, slots = link.layout, jnp.arange(link.layout.prefix)
 

@@ -1,6 +1,6 @@
 """One module for each file format.
 
-`read_…` gives a whole `Recording`. `open_…` reads only headers, and yields a `Stream` whose
+`read_…` gives a whole `Recording`. `open_…` reads only headers, and yields a `SampleStream` whose
 samples are fetched by range. Either says why if it cannot.
 """
 
@@ -13,14 +13,14 @@ from .numpy_files import read_npy, read_npz, write_npy, write_npz
 from .raw import is_raw_iq, open_raw, write_raw
 from .sdrangel import open_sdriq
 from .sigmf import open_sigmf, pair_paths, write_sigmf
-from .streams import Stream
+from .streams import SampleStream
 from .text import read_text, write_text
 from .variables import RESERVED_NAMES
 from .wav import open_wav, write_wav
 
 __all__ = [
     "RESERVED_NAMES",
-    "Stream",
+    "SampleStream",
     "choose_format",
     "format_from_suffix",
     "is_raw_iq",

@@ -12,7 +12,7 @@ import soundfile
 
 from ..options import Options
 from ..recording import RecordingError, warn
-from .streams import Stream, as_signal, audio_tracks, checked_once, warn_of_mono_in_stereo
+from .streams import SampleStream, as_signal, audio_tracks, checked_once, warn_of_mono_in_stereo
 
 # A damaged stretch is marked as missing in whole blocks.
 _BLOCK = 4096
@@ -32,7 +32,7 @@ class _Decoder(soundfile.SoundFile):
 
 
 @contextmanager
-def open_compressed_audio(path: Path, options: Options) -> Generator[Stream]:
+def open_compressed_audio(path: Path, options: Options) -> Generator[SampleStream]:
     try:
         with _Decoder(path) as file:
             format, codec, rate = file.format, file.subtype, file.samplerate
@@ -62,7 +62,7 @@ def open_compressed_audio(path: Path, options: Options) -> Generator[Stream]:
             )
         return as_signal(values)
 
-    yield Stream(length, len(picked) == 1, checked_once(read, warn_of_mono_in_stereo), rate)
+    yield SampleStream(length, len(picked) == 1, checked_once(read, warn_of_mono_in_stereo), rate)
 
 
 def _blocks(path: Path, wanted: range) -> Iterator[tuple[int, np.ndarray]]:

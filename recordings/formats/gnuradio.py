@@ -12,7 +12,7 @@ import numpy as np
 
 from ..options import Options
 from ..recording import RecordingError, warn
-from .streams import Encoding, Run, Seam, Stream, picked_tracks, reader_of, whole_samples
+from .streams import Encoding, Run, SampleStream, Seam, picked_tracks, reader_of, whole_samples
 
 # An entry is a link of the list (a pair in older versions), a pair, and a symbol of some length.
 _ENTRY = re.compile(rb"[\x07\x09]\x07\x02\x00(.)", re.S)
@@ -29,7 +29,7 @@ _LAYOUT = ("type", "size", "cplx")
 
 
 @contextmanager
-def open_gnuradio(path: Path, options: Options) -> Generator[Stream]:
+def open_gnuradio(path: Path, options: Options) -> Generator[SampleStream]:
     size = path.stat().st_size
     with path.open("rb") as file:
         first = header = _header(file, 0)
@@ -55,7 +55,7 @@ def open_gnuradio(path: Path, options: Options) -> Generator[Stream]:
         if position < size:
             warn(f"the last {size - position:,} bytes have no whole header, and were left out")
         read = reader_of(file, encoding, runs)
-        yield Stream(count, not first["cplx"], read, first["rx_rate"] or None, seams)
+        yield SampleStream(count, not first["cplx"], read, first["rx_rate"] or None, seams)
 
 
 def _header(file: IO[bytes], position: int) -> dict[str, Any] | None:

@@ -14,7 +14,7 @@ import numpy as np
 from ..limits import check_text_size
 from ..options import Options
 from ..recording import RecordingError, quoted, warn
-from .streams import Encoding, Run, Stream, picked_tracks, reader_of
+from .streams import Encoding, Run, SampleStream, picked_tracks, reader_of
 
 _MAX_MEMBERS = 100
 _FORMATS, _TYPES = "complex|real|polar", "int8|int16|int32|float32|float64"
@@ -23,7 +23,7 @@ _DATA_NAME = re.compile(rf"\.({_FORMATS})\.?(?:(\d+)ch\.)?({_TYPES})$")
 
 
 @contextmanager
-def open_iq_tar(path: Path, options: Options) -> Generator[Stream]:
+def open_iq_tar(path: Path, options: Options) -> Generator[SampleStream]:
     """The samples in volts, as the instrument's `ScalingFactor` makes them."""
     fields, data = _contents(path)
     if named := _DATA_NAME.search(data.name):
@@ -51,7 +51,7 @@ def open_iq_tar(path: Path, options: Options) -> Generator[Stream]:
                 return scale * np.real(pairs) * np.exp(1j * np.imag(pairs))
 
         read = from_polar if format == "polar" else stored
-        yield Stream(count, format == "real", read, _positive(fields, "Clock"))
+        yield SampleStream(count, format == "real", read, _positive(fields, "Clock"))
 
 
 def _contents(path: Path) -> tuple[dict[str, str], tarfile.TarInfo]:

@@ -18,7 +18,7 @@ from scipy.io.matlab._mio5 import varmats_from_mat  # SciPy 1.14 has it only her
 from ..limits import check_loaded_size, check_unpacked_size
 from ..options import Options
 from ..recording import Recording, RecordingError, quoted
-from .variables import Variable, assemble, named_entries
+from .variables import StoredArray, assemble, named_entries
 
 # MATLAB cannot tell (80,) from (1, 80), one OFDM symbol. Our own files note such shapes here.
 _SHAPES = "carrierzoo_shapes"
@@ -60,7 +60,7 @@ def write_mat(path: Path, recording: Recording) -> None:
 
 
 def _assemble(
-    variables: dict[str, Variable], unreadable: dict[str, str], options: Options
+    variables: dict[str, StoredArray], unreadable: dict[str, str], options: Options
 ) -> Recording:
     if _SHAPES in variables:
         for name, shape in json.loads(str(variables.pop(_SHAPES).load(()))).items():
@@ -90,11 +90,11 @@ def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(length for length in shape if length != 1) if len(shape) <= 2 else shape
 
 
-def _in_memory(array: np.ndarray) -> Variable:
-    return Variable(array.shape, array.dtype, array.__getitem__)
+def _in_memory(array: np.ndarray) -> StoredArray:
+    return StoredArray(array.shape, array.dtype, array.__getitem__)
 
 
-def _text(rows: list[str]) -> Variable:
+def _text(rows: list[str]) -> StoredArray:
     """The rows of a character matrix, without the blanks that pad them to one length."""
     if len(rows) <= 1:
         return _in_memory(np.array("".join(rows)))
@@ -108,7 +108,7 @@ def _unreadable(matlab_class: str) -> str:
     )
 
 
-def _load_classic(path: Path) -> tuple[dict[str, Variable], dict[str, str]]:
+def _load_classic(path: Path) -> tuple[dict[str, StoredArray], dict[str, str]]:
     packed = path.stat().st_size
     check_loaded_size(packed, "a MAT-file older than v7.3")
     with path.open("rb") as file:
@@ -167,7 +167,7 @@ def _check_elements(piece: bytes, count: int) -> None:
         position += 8 + size + -size % 8
 
 
-def _describe_hdf5(file: h5py.File, packed: int) -> tuple[dict[str, Variable], dict[str, str]]:
+def _describe_hdf5(file: h5py.File, packed: int) -> tuple[dict[str, StoredArray], dict[str, str]]:
     variables, unreadable, unpacked = {}, {}, 0
     for name in map(str, file):
         if name.startswith("#"):
@@ -195,7 +195,7 @@ def _describe_hdf5(file: h5py.File, packed: int) -> tuple[dict[str, Variable], d
     return variables, unreadable
 
 
-def _describe_dataset(dataset: h5py.Dataset, dtype: np.dtype) -> Variable:
+def _describe_dataset(dataset: h5py.Dataset, dtype: np.dtype) -> StoredArray:
     """MATLAB is column-major, so HDF5 holds the axes in reverse."""
     matlab_shape = dataset.shape[::-1]
     has_parts = dataset.dtype.names == ("real", "imag")
@@ -212,4 +212,4 @@ def _describe_dataset(dataset: h5py.Dataset, dtype: np.dtype) -> Variable:
         values.imag = stored["imag"]
         return values
 
-    return Variable(_squeezed(matlab_shape), dtype, load)
+    return StoredArray(_squeezed(matlab_shape), dtype, load)

@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 from ..limits import UNPACKING_ALLOWANCE_BYTES, check_loaded_size, check_unpacked_size
 from ..options import Options
 from ..recording import Recording, RecordingError
-from .variables import Variable, assemble, load_signal, named_entries
+from .variables import StoredArray, assemble, load_signal, named_entries
 
 _PICKLED = "pickled Python objects, which are never loaded; save plain arrays"
 
@@ -22,7 +22,7 @@ def read_npy(path: Path, options: Options) -> Recording:
         shape, _, dtype = _read_header(file, path.stat().st_size)
     if dtype.hasobject:
         raise RecordingError(f"it holds {_PICKLED}")
-    variable = Variable(shape, dtype, lambda index: np.load(path, mmap_mode="r")[index])
+    variable = StoredArray(shape, dtype, lambda index: np.load(path, mmap_mode="r")[index])
     return Recording(load_signal(variable, options))
 
 
@@ -65,7 +65,7 @@ def _read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.
     return shape, fortran_order, dtype
 
 
-def _describe(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
+def _describe(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> StoredArray:
     with archive.open(member) as file:
         shape, fortran_order, dtype = _read_header(file, member.file_size)
         header_size = file.tell()
@@ -80,7 +80,7 @@ def _describe(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> 
         with archive.open(member) as file:
             return npy.read_array(file, allow_pickle=False)[index]
 
-    return Variable(shape, dtype, load)
+    return StoredArray(shape, dtype, load)
 
 
 def _data_offset(path: Path, member: zipfile.ZipInfo) -> int:

@@ -12,7 +12,7 @@ from ..recording import RecordingError, warn
 from .streams import (
     Encoding,
     Run,
-    Stream,
+    SampleStream,
     checked_once,
     picked_tracks,
     reader_of,
@@ -39,7 +39,7 @@ def component_type(datatype: str) -> np.dtype:
 
 
 @contextmanager
-def open_raw(path: Path, options: Options, datatype: str) -> Generator[Stream]:
+def open_raw(path: Path, options: Options, datatype: str) -> Generator[SampleStream]:
     is_real = datatype.startswith("r")
     encoding = Encoding(component_type(datatype), *picked_tracks(options, 1, is_real))
     count = whole_samples(path.stat().st_size, encoding.frame_size)
@@ -49,7 +49,7 @@ def open_raw(path: Path, options: Options, datatype: str) -> Generator[Stream]:
             reader_of(file, encoding, [Run(0, count, 0)]),
             lambda received: warn_of_wrong_type(received, datatype, "give --format"),
         )
-        yield Stream(count, is_real, read, rate, sources=sources)
+        yield SampleStream(count, is_real, read, rate, sources=sources)
 
 
 def write_raw(path: Path, received: np.ndarray, datatype: str) -> None:

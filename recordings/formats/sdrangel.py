@@ -10,7 +10,7 @@ import numpy as np
 
 from ..options import Options
 from ..recording import RecordingError
-from .streams import Encoding, Run, Stream, picked_tracks, reader_of, whole_samples
+from .streams import Encoding, Run, SampleStream, picked_tracks, reader_of, whole_samples
 
 # Sample rate, centre frequency, start time, bits of a sample, filler, and the CRC-32 of those.
 _HEADER = struct.Struct("<IQQIII")
@@ -26,7 +26,7 @@ def has_sdriq_header(start: bytes) -> bool:
 
 
 @contextmanager
-def open_sdriq(path: Path, options: Options) -> Generator[Stream]:
+def open_sdriq(path: Path, options: Options) -> Generator[SampleStream]:
     with path.open("rb") as file:
         start = file.read(_HEADER.size)
         if not has_sdriq_header(start):
@@ -39,4 +39,4 @@ def open_sdriq(path: Path, options: Options) -> Generator[Stream]:
         encoding = Encoding(np.dtype(_COMPONENTS[bits]), *tracks, step=2.0 ** (1 - bits))
         count = whole_samples(path.stat().st_size - _HEADER.size, encoding.frame_size)
         read = reader_of(file, encoding, [Run(0, count, _HEADER.size)])
-        yield Stream(count, False, read, rate or None)
+        yield SampleStream(count, False, read, rate or None)

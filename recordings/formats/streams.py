@@ -23,7 +23,7 @@ class Seam(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stream:
+class SampleStream:
     """One channel of `length` samples. `read(range)` gives them as complex128, or float64 if real."""
 
     length: int
@@ -113,7 +113,7 @@ def audio_tracks(options: Options, tracks: int) -> range:
 def reader_of(
     file: IO[bytes], encoding: Encoding, runs: Sequence[Run]
 ) -> Callable[[range], np.ndarray]:
-    """A `Stream.read` for `runs`, which are in order. Samples between them are missing (NaN)."""
+    """A `SampleStream.read` for `runs`, which are in order. Samples between them are missing (NaN)."""
     size = encoding.frame_size
     block = max(1, _BLOCK_BYTES // size)
 

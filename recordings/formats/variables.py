@@ -17,7 +17,7 @@ RESERVED_NAMES = ("received", "sample_rate", "format_version", "carrierzoo_shape
 
 
 @dataclass(frozen=True)
-class Variable:
+class StoredArray:
     """An array as its header describes it. `load(index)` reads `array[index]`."""
 
     shape: tuple[int, ...]
@@ -48,7 +48,7 @@ def named_entries(recording: Recording) -> dict[str, Any]:
 
 
 def assemble(
-    variables: dict[str, Variable], options: Options, unreadable: dict[str, str]
+    variables: dict[str, StoredArray], options: Options, unreadable: dict[str, str]
 ) -> Recording:
     """Load a file's signal and settings. `unreadable` says what each of its other entries is."""
     variables = dict(variables)
@@ -77,7 +77,7 @@ def assemble(
     return Recording(received, settings, sample_rate)
 
 
-def load_signal(variable: Variable, options: Options) -> np.ndarray:
+def load_signal(variable: StoredArray, options: Options) -> np.ndarray:
     """Read only what is asked: `channel` indexes the first axis and `samples` the last."""
     if variable.dtype.kind not in "biufc":
         raise RecordingError(f"the samples must be numbers, not values of type {variable.dtype}")
@@ -96,7 +96,7 @@ def load_signal(variable: Variable, options: Options) -> np.ndarray:
 
 
 def _signal_names(
-    variables: dict[str, Variable], wanted: str | None, unreadable: dict[str, str]
+    variables: dict[str, StoredArray], wanted: str | None, unreadable: dict[str, str]
 ) -> list[str]:
     if wanted is None and ("received" in variables or "received" in unreadable):
         wanted = "received"
@@ -115,7 +115,7 @@ def _signal_names(
     return names
 
 
-def _lone_signal(variables: dict[str, Variable], unreadable: dict[str, str]) -> str:
+def _lone_signal(variables: dict[str, StoredArray], unreadable: dict[str, str]) -> str:
     numeric = [name for name, variable in variables.items() if variable.dtype.kind in "iufc"]
     arrays = [name for name in numeric if variables[name].size > 1] or numeric
     candidates = [name for name in arrays if variables[name].dtype.kind == "c"] or arrays
@@ -130,7 +130,7 @@ def _lone_signal(variables: dict[str, Variable], unreadable: dict[str, str]) -> 
     raise RecordingError("there is no array of numbers" + "".join(reasons[:1]))
 
 
-def _load_setting(variable: Variable) -> Any:
+def _load_setting(variable: StoredArray) -> Any:
     value = np.array(variable.load((slice(None),) * len(variable.shape)))
     if value.dtype.kind == "S":
         value = np.asarray(np.char.decode(value, "utf-8", "replace"))

@@ -20,8 +20,8 @@ from ..recording import Recording, RecordingError, warn
 from .streams import (
     Encoding,
     Run,
+    SampleStream,
     Seam,
-    Stream,
     audio_tracks,
     checked_once,
     reader_of,
@@ -129,7 +129,7 @@ class _Chunks:
 
 
 @contextmanager
-def open_wav(path: Path, options: Options) -> Generator[Stream]:
+def open_wav(path: Path, options: Options) -> Generator[SampleStream]:
     with path.open("rb") as file:
         chunks = _Chunks(file, path.stat().st_size)
         if len(chunks.format) < 16 or not chunks.data:
@@ -146,7 +146,7 @@ def open_wav(path: Path, options: Options) -> Generator[Stream]:
             warn(f"the samples lie in {len(runs):,} data chunks, which were joined in order")
         read = checked_once(reader_of(file, encoding, runs), warn_of_mono_in_stereo)
         seams = _gps_jumps(chunks.stamps, runs, rate) if rate else []
-        yield Stream(count, len(encoding.picked) == 1, read, rate or None, seams)
+        yield SampleStream(count, len(encoding.picked) == 1, read, rate or None, seams)
 
 
 def write_wav(path: Path, recording: Recording) -> None:

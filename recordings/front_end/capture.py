@@ -52,7 +52,7 @@ class Symbols:
     roll_off: float
 
 
-class _Filter:
+class _MatchedFilter:
     """The matched filter, centred on a `track` of frequencies at `times`."""
 
     def __init__(
@@ -146,7 +146,7 @@ def capture_to_symbols(
             f"timing recovery needs {MIN_SYMBOLS} symbols, and {len(source)} samples at "
             f"--samples-per-symbol {samples_per_symbol:g} are fewer"
         )
-    filter_, ripple = _Filter(source, samples_per_symbol, roll_off, center, progress_bar), []
+    filter_, ripple = _MatchedFilter(source, samples_per_symbol, roll_off, center, progress_bar), []
     for first, last, output_at, _ in filter_.pieces("timing"):
         grid = np.arange(first * POINTS_PER_SYMBOL, last * POINTS_PER_SYMBOL) / POINTS_PER_SYMBOL
         ripple.append(ripple_of(np.abs(output_at(grid, 3).reshape(-1, POINTS_PER_SYMBOL)) ** 2))

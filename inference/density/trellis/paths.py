@@ -114,14 +114,16 @@ class Paths:
         posterior = bcjr.smooth(filtered, self.trellis.successors)
         states, outcomes = bcjr.sample(path_key, filtered, self.trellis.successors)
         probabilities = {}
-        for options, index, law in (
+        for options, index, distribution in (
             (branching.starts, states[0], posterior[0, : branching.num_starts].sum(axis=1)),
             (branching.outcomes, outcomes, posterior.sum(axis=1)),
         ):
             for name, table in options.items():
                 matches = table[..., None] == self.plan.variables[name].outcomes
                 values[name] = jnp.asarray(table)[index]
-                probabilities[name] = jnp.tensordot(law, matches.astype(law.dtype), 1)
+                probabilities[name] = jnp.tensordot(
+                    distribution, matches.astype(distribution.dtype), 1
+                )
         if tables.table is not None:
             keys = jax.random.split(symbol_key, len(self.times))
             symbols = jax.vmap(kernel.draw_symbols)(

@@ -16,7 +16,7 @@ from ...backend import once
 from .coordinates import is_circle
 from .vectors import Space
 
-_BOUND = np.sqrt(3)  # of a uniform law of unit variance
+_BOUND = np.sqrt(3)  # of a uniform distribution of unit variance
 _INSIDE = 1 - 1e-6
 _CELLS, _REACH = 128, 8.0  # of a grid, and its half-width in standard deviations
 
@@ -85,7 +85,7 @@ def truncated(where: np.ndarray, mean: jax.Array, root: jax.Array) -> tuple[jax.
 
 
 def drawn_within(where: np.ndarray, mean: jax.Array, root: jax.Array, normal: Any) -> jax.Array:
-    """mean + rootᵀ · normal, where each bounded coordinate has the beta law of the same moments."""
+    """mean + rootᵀ · normal, where each bounded coordinate has the beta distribution of the same moments."""
     point, columns = mean + normal @ root, root[:, where]
 
     def beta(mean: jax.Array, sd: jax.Array, value: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """Every continuous site as a function of standard normal noise, so that a Gaussian can carry it.
 
-The map is the law's own quantile function where that has a closed form. For a gamma, a beta, a von
-Mises and Student's law it matches the bulk, and the tails only roughly.
+The map is the distribution's own quantile function where that has a closed form. For a gamma, a beta, a von
+Mises and Student's distribution it matches the bulk, and the tails only roughly.
 """
 
 import math
@@ -38,7 +38,7 @@ NODES = np.array([-8, -5.5, -3.6, -2.2, -1, 0, 1, 2.2, 3.6, 5.5, 8.0])
 
 
 def has_coordinates(base: Any) -> bool:
-    """Whether `from_noise` knows a law that is not Gaussian."""
+    """Whether `from_noise` knows a distribution that is not Gaussian."""
     if isinstance(base, dist.TransformedDistribution):
         return not base.event_shape and has_coordinates(peel(base.base_dist)[0])
     return isinstance(base, _BY_QUANTILE + _MATCHED)
@@ -50,53 +50,57 @@ def is_circle(variable: Variable) -> bool:
     return turns > 0.5 and math.isclose(turns, round(turns), rel_tol=1e-5)
 
 
-def _elementwise(law: Any, noise: jax.Array) -> jax.Array:
-    base: Any = law  # NumPyro's own annotations of a law's parameters allow tuples
-    if isinstance(law, dist.TransformedDistribution):
+def _elementwise(distribution: Any, noise: jax.Array) -> jax.Array:
+    base: Any = (
+        distribution  # NumPyro's own annotations of a distribution's parameters allow tuples
+    )
+    if isinstance(distribution, dist.TransformedDistribution):
         value = _elementwise(peel(base.base_dist)[0], noise)
         for transform in base.transforms:
             value = transform(value)
         return jnp.asarray(value)
-    if isinstance(law, dist.Normal):
+    if isinstance(distribution, dist.Normal):
         return base.loc + base.scale * noise
-    if isinstance(law, dist.Gamma):
+    if isinstance(distribution, dist.Gamma):
         spread = jnp.minimum(base.concentration**-0.5, _WIDEST)
         return base.concentration / base.rate * jnp.exp(spread * noise)
-    if isinstance(law, dist.Beta):
+    if isinstance(distribution, dist.Beta):
         first, second = base.concentration1, base.concentration0
         spread = jnp.minimum(jnp.sqrt(1 / first + 1 / second), _WIDEST)
         return jax.nn.sigmoid(jnp.log(first / second) + spread * noise)
-    if isinstance(law, dist.VonMises):
+    if isinstance(distribution, dist.VonMises):
         resultant = i1e(base.concentration) / i0e(base.concentration)
         return base.loc + jnp.minimum(jnp.sqrt(-2 * jnp.log(resultant)), np.pi) * noise
-    if isinstance(law, dist.StudentT):
+    if isinstance(distribution, dist.StudentT):
         square, rate = noise**2 + 1e-12, 1 / jnp.maximum(base.df - 0.5, 0.5)
         return base.loc + base.scale * noise * jnp.sqrt(base.df * jnp.expm1(rate * square) / square)
     return base.icdf(jnp.clip(ndtr(noise), 1e-15, 1 - 1e-15))
 
 
-def from_noise(variable: Variable, law: Any, noise: jax.Array) -> jax.Array:
-    """The value that `noise`, (real size,), stands for under `law`."""
+def from_noise(variable: Variable, distribution: Any, noise: jax.Array) -> jax.Array:
+    """The value that `noise`, (real size,), stands for under `pmf`."""
     if variable.gaussian:
-        return gaussian_of(law).color(noise)
-    base, noise = peel(law)[0], noise.reshape(variable.shape)
+        return gaussian_of(distribution).color(noise)
+    base, noise = peel(distribution)[0], noise.reshape(variable.shape)
     if is_circle(variable):
         return (base.low + base.high) / 2 + (base.high - base.low) / np.sqrt(12) * noise
     return _elementwise(base, noise)
 
 
-def within_support(variable: Variable, law: Any, value: jax.Array) -> jax.Array:
-    """An angle's equivalent where its law has a density."""
+def within_support(variable: Variable, distribution: Any, value: jax.Array) -> jax.Array:
+    """An angle's equivalent where its distribution has a density."""
     if not (is_circle(variable) or variable.wrapped):
         return value
-    base = peel(law)[0]
+    base = peel(distribution)[0]
     low, high = (-np.pi, np.pi) if variable.wrapped else (base.low, base.high)
     return low + (value - low) % (high - low)
 
 
-def log_density(variable: Variable, law: Any, noise: jax.Array) -> jax.Array:
-    """The exact log prior of `noise`, which for a matched law is not quite standard normal."""
+def log_density(variable: Variable, distribution: Any, noise: jax.Array) -> jax.Array:
+    """The exact log prior of `noise`, which for a matched distribution is not quite standard normal."""
     if variable.gaussian or is_circle(variable):
         return jnp.sum(dist.Normal().log_prob(noise))
-    value, slope = jax.jvp(lambda at: from_noise(variable, law, at), (noise,), (noise * 0 + 1,))
-    return jnp.sum(peel(law)[0].log_prob(value) + jnp.log(jnp.abs(slope)))
+    value, slope = jax.jvp(
+        lambda at: from_noise(variable, distribution, at), (noise,), (noise * 0 + 1,)
+    )
+    return jnp.sum(peel(distribution)[0].log_prob(value) + jnp.log(jnp.abs(slope)))

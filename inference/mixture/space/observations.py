@@ -1,7 +1,7 @@
 """An observed site as rows of a least-squares problem: log p = offset − |residual|² / 2.
 
 For Gaussian noise the residual is the standardised error. For other noise it is the deviance
-residual, which makes the same identity hold, so an outlier pulls no harder than its law says.
+residual, which makes the same identity hold, so an outlier pulls no harder than its distribution says.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ _QUANTISED = (
 )
 
 
-class Rows(NamedTuple):
+class WhitenedResiduals(NamedTuple):
     """The rows of one site.
 
     Attributes:
@@ -50,14 +50,14 @@ class Rows(NamedTuple):
     members: jax.Array
 
 
-def has_rows(site: Site) -> bool:
-    """Whether the law is Gaussian, falls away from one `loc`, or is that of a quantiser's output."""
+def has_residuals(site: Site) -> bool:
+    """Whether the distribution is Gaussian, falls away from one `loc`, or is that of a quantiser's output."""
     own = not type(site.base).__module__.startswith("numpyro.") and hasattr(site.base, "loc")
     return own or isinstance(site.base, _CENTRED + _QUANTISED)
 
 
 def spread_of(site: Site) -> Any:
-    """The parameters of a law that do more than shift it."""
+    """The parameters of a distribution that do more than shift it."""
     if site.gaussian is not None:
         return site.gaussian.scale
     if isinstance(site.base, _QUANTISED):
@@ -70,7 +70,7 @@ def spread_of(site: Site) -> Any:
     return [jnp.asarray(leaf) for leaf in leaves if not any(leaf is each for each in shifts)]
 
 
-def _gaussian_rows(site: Site, present: jax.Array, learns_scale: bool) -> Rows:
+def _gaussian_residuals(site: Site, present: jax.Array, learns_scale: bool) -> WhitenedResiduals:
     gaussian = site.gaussian
     assert gaussian is not None
     value = jnp.nan_to_num(jnp.broadcast_to(site.value, site.shape))
@@ -90,7 +90,7 @@ def _gaussian_rows(site: Site, present: jax.Array, learns_scale: bool) -> Rows:
         log_scale = jnp.log(gaussian.scale).ravel()
         which = np.broadcast_to(np.arange(log_scale.size).reshape(gaussian.scale.shape), site.shape)
         members = np.repeat(which.ravel(), residual.size // error.size) == np.c_[: log_scale.size]
-    return Rows(
+    return WhitenedResiduals(
         residual.ravel(),
         present.ravel() * 1.0,
         site.log_peak(),
@@ -107,7 +107,7 @@ def _expected_power(base: Any, peak: jax.Array) -> jax.Array:
         return jnp.zeros_like(peak)
 
 
-def _deviance_rows(site: Site, present: jax.Array) -> Rows:
+def _deviance_residuals(site: Site, present: jax.Array) -> WhitenedResiduals:
     log_prob, base = site.log_prob(), site.base
     if isinstance(base, _QUANTISED):
         residual = jnp.where(present, jnp.sqrt(-2 * log_prob + 1e-12), 0)
@@ -134,33 +134,35 @@ def _deviance_rows(site: Site, present: jax.Array) -> Rows:
         )
     offset = log_prob.sum() + jnp.sum(residual**2) / 2
     none = jnp.zeros((0, residual.size))
-    return Rows(residual.ravel(), present.ravel() * 1.0, offset, jnp.zeros(0), none)
+    return WhitenedResiduals(residual.ravel(), present.ravel() * 1.0, offset, jnp.zeros(0), none)
 
 
-def rows_of(site: Site, learns_scale: bool) -> Rows:
+def residuals_of(site: Site, learns_scale: bool) -> WhitenedResiduals:
     """A site without rows must depend on no continuous unknown: it is all offset."""
     present = (
         site.masked(~jnp.isnan(jnp.broadcast_to(site.value, site.shape)), site.base.event_dim) > 0
     )
     if site.gaussian is not None:
-        return _gaussian_rows(site, present, learns_scale)
-    if has_rows(site):
-        return _deviance_rows(site, present)
+        return _gaussian_residuals(site, present, learns_scale)
+    if has_residuals(site):
+        return _deviance_residuals(site, present)
     nothing = jnp.zeros(0)
-    return Rows(nothing, nothing, site.log_prob().sum(), nothing, jnp.zeros((0, 0)))
+    return WhitenedResiduals(nothing, nothing, site.log_prob().sum(), nothing, jnp.zeros((0, 0)))
 
 
-def joined(parts: list[Rows]) -> Rows:
+def joined(parts: list[WhitenedResiduals]) -> WhitenedResiduals:
     """The rows of several sites."""
     nothing = jnp.zeros(0)
-    parts = parts or [Rows(nothing, nothing, jnp.zeros(()), nothing, jnp.zeros((0, 0)))]
+    parts = parts or [
+        WhitenedResiduals(nothing, nothing, jnp.zeros(()), nothing, jnp.zeros((0, 0)))
+    ]
     residual, present, offset, log_scale, members = zip(*parts, strict=True)
     before = np.cumsum([0, *map(len, residual)])
     members = [
         jnp.pad(part, ((0, 0), (start, before[-1] - stop)))
         for part, start, stop in zip(members, before, before[1:], strict=False)
     ]
-    return Rows(
+    return WhitenedResiduals(
         jnp.concatenate(residual),
         jnp.concatenate(present),
         jnp.sum(jnp.stack(offset)),

@@ -18,7 +18,7 @@ from ...program import (
     count_configurations,
 )
 from .coordinates import NODES, has_coordinates
-from .observations import has_rows, spread_of
+from .observations import has_residuals, spread_of
 
 _MOST_FITTED = 6
 _MOST_BESIDE_A_BLOCK = 16
@@ -34,11 +34,11 @@ class Roles:
 
     Attributes:
         tracked: Continuous sites that the Gaussians carry.
-        fitted: Static sites that set the law of other latent sites, such as a linewidth. A Gaussian
+        fitted: Static sites that set the distribution of other latent sites, such as a linewidth. A Gaussian
             cannot learn them, so they are fitted to the evidence.
-        listed: Discrete sites whose outcomes the survivors try one by one.
-        summed: Sites in the step that only set a spread. They are listed at a few values.
-        relaxed: Discrete sites with too many joint outcomes, for expectation propagation.
+        enumerated: Discrete sites whose outcomes the survivors try one by one.
+        summed: Sites in the step that only set a spread. They are enumerated at a few values.
+        propagated: Discrete sites with too many joint outcomes, for expectation propagation.
         scaled: The observed sites whose Gaussian scale depends on a tracked site.
     """
 
@@ -46,18 +46,21 @@ class Roles:
         self.structure, self.variables = structure, structure.variables
         self._survey()
         latent = structure.latent()
-        self.listed = [v for v in latent if v.discrete]
-        for variable in self.listed:
+        self.enumerated = [v for v in latent if v.discrete]
+        for variable in self.enumerated:
             if variable.outcomes is None:
                 raise _refuse(f"the outcomes of site {variable.name!r} are not a fixed, finite set")
         self._sort_continuous([v for v in latent if not v.discrete])
-        self._relax()
-        if count_configurations([v for v in self.listed if v.static], True) > _MOST_STATIC_OUTCOMES:
+        self._choose_propagated()
+        if (
+            count_configurations([v for v in self.enumerated if v.static], True)
+            > _MOST_STATIC_OUTCOMES
+        ):
             raise _refuse(f"its static discrete sites have over {_MOST_STATIC_OUTCOMES} outcomes")
 
     def _survey(self) -> None:
         """Finds on which latent sites the spread of each site depends."""
-        structure, self._unknown_laws, self._matrices = self.structure, {}, set()
+        structure, self._unreadable, self._matrices = self.structure, {}, set()
 
         def spreads(data: Any, varying: Any) -> dict[str, Any]:
             (values, carry, time), program = varying, structure.program(data)
@@ -68,12 +71,12 @@ class Roles:
             found = {}
             for name, site in (parts[0].sites | parts[1].sites).items():
                 variable = self.variables[name]
-                known = has_rows(site) if site.observed else has_coordinates(site.base)
+                known = has_residuals(site) if site.observed else has_coordinates(site.base)
                 if not (known or variable.gaussian or variable.discrete):
-                    self._unknown_laws[name] = type(site.base).__name__
+                    self._unreadable[name] = type(site.base).__name__
                 if site.gaussian is not None and site.gaussian.is_matrix:
                     self._matrices.add(name)
-                whole = variable.discrete or name in self._unknown_laws
+                whole = variable.discrete or name in self._unreadable
                 found[name] = site.log_prob() if whole else spread_of(site)
             return found
 
@@ -91,8 +94,8 @@ class Roles:
 
     def _sort_continuous(self, continuous: list[Variable]) -> None:
         structure, names = self.structure, {v.name for v in continuous}
-        for name in names & self._unknown_laws.keys():
-            raise _refuse(f"site {name!r} has a {self._unknown_laws[name]} prior")
+        for name in names & self._unreadable.keys():
+            raise _refuse(f"site {name!r} has a {self._unreadable[name]} prior")
         in_spread = set().union(*self._spread.values())
         carried = set().union(*(leaf.sources for leaf in structure.carry))
         setters: dict[str, str] = {}
@@ -114,15 +117,17 @@ class Roles:
         for name in fitted:
             if not self.variables[name].static:
                 raise _refuse(
-                    f"site {name!r} changes from step to step and sets the law of {setters[name]!r}"
+                    f"site {name!r} changes from step to step and sets the distribution of {setters[name]!r}"
                 )
         for variable in reversed(continuous):
             if variable.name in fitted:
                 fitted |= structure.flow["density"][variable.name].sources
         self.fitted = [v for v in structure.latent() if v.name in fitted]
         if real_size(self.fitted) > _MOST_FITTED or any(v.discrete for v in self.fitted):
-            listed = ", ".join(repr(v.name) for v in self.fitted)
-            raise _refuse(f"too much of it ({listed}) sets the laws of other latent sites")
+            enumerated = ", ".join(repr(v.name) for v in self.fitted)
+            raise _refuse(
+                f"too much of it ({enumerated}) sets the distributions of other latent sites"
+            )
         apart = fitted | {v.name for v in self.summed}
         self.tracked = [v for v in continuous if v.name not in apart]
         self.scaled = {
@@ -145,13 +150,13 @@ class Roles:
 
     def count(self) -> int:
         """The joint outcomes that a survivor tries in one step."""
-        each_step = [v for v in self.listed if not v.static]
+        each_step = [v for v in self.enumerated if not v.static]
         return count_configurations(each_step, True) * len(NODES) ** len(self.summed)
 
-    def _relax(self) -> None:
-        self.relaxed: list[Variable] = []
-        while self.count() > (_MOST_BESIDE_A_BLOCK if self.relaxed else MAX_CONFIGURATIONS):
-            each_step = [v for v in self.listed if not v.static]
+    def _choose_propagated(self) -> None:
+        self.propagated: list[Variable] = []
+        while self.count() > (_MOST_BESIDE_A_BLOCK if self.propagated else MAX_CONFIGURATIONS):
+            each_step = [v for v in self.enumerated if not v.static]
             if not each_step:
                 raise _refuse("too many sites in its step set a spread")
             largest = max(each_step, key=lambda v: math.prod(v.shape) * np.log(np.size(v.outcomes)))  # pyright: ignore
@@ -160,8 +165,8 @@ class Roles:
                 raise _refuse(
                     f"site {largest.name!r} has too many outcomes, and is no plain symbol"
                 )
-            self.listed = [v for v in self.listed if v is not largest]
-            self.relaxed.append(largest)
+            self.enumerated = [v for v in self.enumerated if v is not largest]
+            self.propagated.append(largest)
 
     @property
     def summary(self) -> dict[str, str]:
@@ -169,9 +174,9 @@ class Roles:
         groups = {
             "gaussian": self.tracked,
             "fitted": self.fitted,
-            "survivors": self.listed,
+            "survivors": self.enumerated,
             "quadrature": self.summed,
-            "propagated": self.relaxed,
+            "propagated": self.propagated,
         }
         roles = {v.name: role for role, group in groups.items() for v in group}
         return {v.name: roles[v.name] for v in self.structure.latent()}

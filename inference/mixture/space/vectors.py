@@ -3,7 +3,7 @@
 The state holds the noise of the static sites that a step reads, and the leaves of the carry that
 depend on anything continuous. The rest of the carry, with the static discrete sites, is a
 hypothesis's exact `memory`. A step's `point` is the state, then the noise of the step's own sites,
-then the coordinates of its relaxed symbols.
+then the coordinates of its propagated symbols.
 """
 
 import itertools
@@ -21,7 +21,7 @@ from ...errors import ProgramError
 from ...numerics import as_real, linearise, pack, real_size, split, unpack
 from ...program import Data, Execution, Traced, Values, Variable, widened_type
 from .coordinates import NODES, from_noise, log_density, within_support
-from .observations import Rows, joined, rows_of
+from .observations import WhitenedResiduals, joined, residuals_of
 from .roles import Roles
 
 Prepared = tuple[list[jax.Array], list[jax.Array]]
@@ -31,15 +31,15 @@ Memory = tuple[Values, list[jax.Array]]
 
 
 class Stage(NamedTuple):
-    """The start or one step, at one point. The offset of `rows` includes the listed sites' prior."""
+    """The start or one step, at one point. The offset of `rows` includes the enumerated sites' prior."""
 
-    rows: Rows
+    rows: WhitenedResiduals
     state: jax.Array
     memory: Memory
 
 
 class Linearised(NamedTuple):
-    """A stage with the slopes of its residual, its log-scales and its state in the point."""
+    """A stage with the Jacobians of its residual, its log-scales and its state in the point."""
 
     stage: Stage
     residual: jax.Array
@@ -87,9 +87,9 @@ class Declaration:
         self.roles, self.structure = roles, roles.structure
         fixed = self.structure.arguments.data, _noise_like(roles.fitted)
         static = _noise_like([v for v in roles.tracked if v.static])
-        static |= {v.name: _like(v) for v in roles.listed if v.static}
+        static |= {v.name: _like(v) for v in roles.enumerated if v.static}
         own = _noise_like([v for v in roles.tracked if not v.static])
-        own |= {v.name: _like(v) for v in roles.listed + roles.relaxed if not v.static}
+        own |= {v.name: _like(v) for v in roles.enumerated + roles.propagated if not v.static}
         own |= {v.name: jax.ShapeDtypeStruct(v.shape, int) for v in roles.summed}
         carry = list(map(_like, self.structure.carry_types))
         self.start = Traced(self._start, fixed, static)
@@ -100,30 +100,34 @@ class Declaration:
         roles, priors, shown = self.roles, {}, {}
         summed, fitted = ({v.name for v in group} for group in (roles.summed, roles.fitted))
 
-        def choose(name: str, law: Any) -> jax.Array:
+        def choose(name: str, distribution: Any) -> jax.Array:
             variable, noise = roles.variables[name], given[name]
             if variable.discrete:
                 return noise
             if name in summed:
-                weights = jax.vmap(lambda node: log_density(variable, law, node))(NODES[:, None])
+                weights = jax.vmap(lambda node: log_density(variable, distribution, node))(
+                    NODES[:, None]
+                )
                 weights = jnp.nan_to_num(weights, nan=-np.inf) + np.log(np.gradient(NODES))
                 priors[name] = jax.nn.log_softmax(weights)[noise]
                 noise = jnp.asarray(NODES)[noise].ravel()
             elif name in fitted:
-                priors[name] = log_density(variable, law, noise)
-            value = from_noise(variable, law, noise)
-            shown[name] = within_support(variable, law, value)
+                priors[name] = log_density(variable, distribution, noise)
+            value = from_noise(variable, distribution, noise)
+            shown[name] = within_support(variable, distribution, value)
             return value
 
         run = part(choose)
         sites = run.sites.items()
         priors |= {name: site.log_prob() for name, site in sites if roles.variables[name].discrete}
         rows = joined(
-            [rows_of(site, name in roles.scaled) for name, site in sites if site.observed]
+            [residuals_of(site, name in roles.scaled) for name, site in sites if site.observed]
         )
-        listed = [priors[v.name].sum() for v in roles.listed + roles.summed if v.name in priors]
+        enumerated = [
+            priors[v.name].sum() for v in roles.enumerated + roles.summed if v.name in priors
+        ]
         return run, {
-            "rows": rows._replace(offset=sum(listed, rows.offset)),
+            "rows": rows._replace(offset=sum(enumerated, rows.offset)),
             "carry": run.carry,
             "priors": priors,
             "shown": shown,
@@ -163,13 +167,13 @@ class Space:
     Attributes:
         start_size: The length of the start's point: the noise of all the tracked static sites.
         size: That of the state.
-        noise_size: That of a step's noise, its relaxed symbols aside.
+        noise_size: That of a step's noise, its propagated symbols aside.
         kept: The positions in the start's point with which the state begins.
-        num_choices: The joint outcomes of a step's listed and summed sites; `choices` has them.
+        num_choices: The joint outcomes of a step's enumerated and summed sites; `choices` has them.
         num_openings: Those of the static discrete sites; `openings` has them.
-        linearised: `step` with its slopes, traced once; whole numbers must have JAX's default type.
-        room: The steps that are compiled, `length` and some padding.
-        points: By relaxed site, the variables of the jaxpr that hold its points.
+        linearised: `step` with its Jacobians, traced once; whole numbers must have JAX's default type.
+        capacity: The steps that are compiled, `length` and some padding.
+        points: By propagated site, the variables of the jaxpr that hold its points.
     """
 
     def __init__(self, declaration: Declaration, whole: bool = False) -> None:
@@ -178,13 +182,13 @@ class Space:
         self.length = declaration.structure.length
         self._static_inputs, self._own_inputs, self._carry_inputs, self._time = step.inputs
         dynamics = [step.outputs[name] for name in ("rows", "carry")]
-        self.points = {v.name: self._points_of(v, dynamics) for v in roles.relaxed}
+        self.points = {v.name: self._points_of(v, dynamics) for v in roles.propagated}
 
         read = step.reads([*dynamics, step.outputs["values"]])
         self._static = [v for v in roles.tracked if v.static]
         self._kept = [v for v in self._static if whole or self._static_inputs[v.name] in read]
         self._own = [v for v in roles.tracked if not v.static]
-        smooth = {v.name for v in roles.tracked + roles.relaxed}
+        smooth = {v.name for v in roles.tracked + roles.propagated}
         carry = declaration.structure.carry
         self._carried = [i for i, leaf in enumerate(carry) if leaf.sources & smooth]
         self._exact = [i for i in range(len(carry)) if i not in self._carried]
@@ -194,7 +198,9 @@ class Space:
                 "MixtureKalman cannot read this model, as its carry holds a whole number that "
                 "depends on a continuous site; use SMC."
             )
-        self.lasting_sites = [v.name for v in self._kept + roles.fitted + roles.listed if v.static]
+        self.lasting_sites = [
+            v.name for v in self._kept + roles.fitted + roles.enumerated if v.static
+        ]
         self.static_names = [v.name for v in self._static]
         self.owners = [v for v in self._static for _ in range(real_size([v]))]
         names = {v.name for v in self._kept}
@@ -204,10 +210,10 @@ class Space:
         self.noise_size = len(self.noise_owners)
         self.point_size = self.size + self.noise_size
         self.point_size += real_size(p.aval for each in self.points.values() for p in each)
-        each_step = [v for v in roles.listed if not v.static] + roles.summed
+        each_step = [v for v in roles.enumerated if not v.static] + roles.summed
         self.num_choices, self.choices = _outcomes(each_step)
-        self.num_openings, self.openings = _outcomes([v for v in roles.listed if v.static])
-        self.room = padded_length(self.length, is_costly=bool(roles.relaxed))
+        self.num_openings, self.openings = _outcomes([v for v in roles.enumerated if v.static])
+        self.capacity = padded_length(self.length, is_costly=bool(roles.propagated))
         self.linearised = jax.jit(
             lambda *given: linearise_stage(partial(self.step, *given[:-1]), given[-1])
         )
@@ -231,14 +237,14 @@ class Space:
         names = {v.name for v in self.owners if not v.gaussian}
         for name, density in flow["density"].items():
             names |= flow["residual"].get(name, density.bent()).nonlinear
-        # A phase's start acts only through the law of the phase.
+        # A phase's start acts only through the distribution of the phase.
         while parents := {each for name in names for each in flow["density"][name].sources} - names:
             names |= parents
         return np.flatnonzero([v.name in names for v in self.owners])
 
     def padded(self, prepared: Prepared) -> Prepared:
-        """With `room` steps. Those beyond `length` must not be run."""
-        return prepared[0], self.declaration.step.padded(prepared[1], self._time, self.room)
+        """With `capacity` steps. Those beyond `length` must not be run."""
+        return prepared[0], self.declaration.step.padded(prepared[1], self._time, self.capacity)
 
     def blank_memory(self, count: int) -> Memory:
         """Zeros in the shapes of `count` memories."""
@@ -297,7 +303,7 @@ class Space:
         given = {self._static_inputs[name]: value for name, value in static.items()}
         given |= {self._own_inputs[name]: value for name, value in own.items()}
         given |= {self._carry_inputs[index]: leaf for index, leaf in carry.items()}
-        for symbol, part in zip(self.roles.relaxed, self.by_symbol(point), strict=True):
+        for symbol, part in zip(self.roles.propagated, self.by_symbol(point), strict=True):
             given[self._own_inputs[symbol.name]] = np.full(symbol.shape, symbol.outcomes[0])  # pyright: ignore
             columns = iter(part.reshape(*symbol.shape, -1).T)
             for variable in self.points[symbol.name]:
@@ -314,9 +320,9 @@ class Space:
         return self._stage(found, point[: len(self.kept)], memory[0])
 
     def symbol_columns(self) -> list[np.ndarray]:
-        """For each relaxed site, the positions of its symbols in a point, (symbols, 1 or 2)."""
+        """For each propagated site, the positions of its symbols in a point, (symbols, 1 or 2)."""
         columns, start = [], self.size + self.noise_size
-        for symbol in self.roles.relaxed:
+        for symbol in self.roles.propagated:
             size = real_size(point.aval for point in self.points[symbol.name])
             columns.append(np.arange(start, start + size).reshape(math.prod(symbol.shape), -1))
             start += size
@@ -329,9 +335,9 @@ class Space:
         ]
 
     def alphabets(self, prepared: Prepared, time: Any) -> list[tuple[jax.Array, jax.Array]]:
-        """For each relaxed site, its points (symbols, outcomes, 1 or 2) and their log priors."""
+        """For each propagated site, its points (symbols, outcomes, 1 or 2) and their log priors."""
         step, found = self.declaration.step, []
-        for symbol in self.roles.relaxed:
+        for symbol in self.roles.propagated:
 
             def outcome(value: jax.Array, symbol: Variable = symbol) -> Any:
                 given = {

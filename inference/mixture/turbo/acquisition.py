@@ -8,7 +8,7 @@ the group integrated out. That is the bank of narrow Gaussians, at a cost that a
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from .burst import Burst, Guess, Stage
+from .burst import FilteredStep, TurboBurst, TurboGuess
 
 _MOST_ROUNDS, _SETTLED = 10, 1e-2
 _RISK = 1e-2
@@ -17,14 +17,16 @@ _MOST_SEARCHED, _SWEEPS = 16, 2
 _LEVELS = (np.arange(16) + 0.5) / 16
 
 
-def _first_update(burst: Burst, start: Stage) -> tuple[Stage, np.ndarray]:
+def _first_update(burst: TurboBurst, start: FilteredStep) -> tuple[FilteredStep, np.ndarray]:
     point = burst.point_after(start)
     predictions = burst.predict(0, start, point)
     guess = burst.guess_of(point, [each.prior for each in predictions], burst.undecided[0])
     return burst.update(0, predictions, guess), point
 
 
-def _climb(burst: Burst, origin: np.ndarray, widths: np.ndarray | None) -> tuple[Stage, Guess]:
+def _climb(
+    burst: TurboBurst, origin: np.ndarray, widths: np.ndarray | None
+) -> tuple[FilteredStep, TurboGuess]:
     start = burst.begin(origin, widths)
     stage, point = _first_update(burst, start)
     predictions = (
@@ -39,7 +41,7 @@ def _climb(burst: Burst, origin: np.ndarray, widths: np.ndarray | None) -> tuple
     return stage, burst.guess_of(point, stage.beliefs, burst.undecided[0])
 
 
-def _curved(burst: Burst, draw: list[np.ndarray]) -> list[np.ndarray]:
+def _curved(burst: TurboBurst, draw: list[np.ndarray]) -> list[np.ndarray]:
     """For each group, the positions in the start's point that are worth a search."""
     model, (centre, point, vector, symbols) = burst.model, draw
     unit = np.zeros((max(len(g.origin) for g in burst.groups), len(centre)))
@@ -61,7 +63,7 @@ def _curved(burst: Burst, draw: list[np.ndarray]) -> list[np.ndarray]:
     return found
 
 
-def acquire(burst: Burst, draw: list[np.ndarray]) -> tuple[np.ndarray, Guess]:
+def acquire(burst: TurboBurst, draw: list[np.ndarray]) -> tuple[np.ndarray, TurboGuess]:
     """Where to linearise the start, and the first step. `draw` is one from the prior."""
     origin = np.zeros(burst.model.space.start_size)
     stage, guess = _climb(burst, origin, None)

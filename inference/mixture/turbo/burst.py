@@ -14,13 +14,13 @@ from ..space import Prepared
 from .clusters import Clusters
 from .detector import PROBES, Detector, Soft, equalized, joint_probes, probes_of, soft_of
 from .factored import Factored
-from .groups import CoupledError, Survey
-from .tracker import NOTHING, Discount, Gaussian, Linear, Prediction, Update
+from .groups import CoupledError, GroupFinder
+from .tracker import NOTHING, Discount, GroupUpdate, LinearMap, Prediction, RootGaussian
 
 _CERTAIN = 0.03  # the doubt of all a step's symbols, over the energy of one coordinate
 
 
-class Guess(NamedTuple):
+class TurboGuess(NamedTuple):
     """Where a step is linearised, with draws of the vector's error there, (probes, size)."""
 
     point: np.ndarray
@@ -29,7 +29,7 @@ class Guess(NamedTuple):
     soft: Soft
 
 
-class Stage(NamedTuple):
+class FilteredStep(NamedTuple):
     """A filtered step, or the start. The lists go by group.
 
     Attributes:
@@ -38,7 +38,7 @@ class Stage(NamedTuple):
         bend: The mean square by which the rows at a draw depart from their linearisation.
     """
 
-    updates: list[Update]
+    updates: list[GroupUpdate]
     discounts: Any = None
     counts: Any = None
     offset: float = 0.0
@@ -49,11 +49,11 @@ class Stage(NamedTuple):
         return [each.prediction for each in self.updates]
 
     @property
-    def beliefs(self) -> list[Gaussian]:
+    def beliefs(self) -> list[RootGaussian]:
         return [each.belief for each in self.updates]
 
     def scores(self) -> np.ndarray:
-        """`Update.scores`, (3, groups), with the move as a mean square."""
+        """`GroupUpdate.scores`, (3, groups), with the move as a mean square."""
         found = np.transpose([each.scores() for each in self.updates])
         found[2] /= np.maximum(self.counts, 1)
         return found
@@ -112,7 +112,7 @@ class TurboKernels:
     """What all bursts of one program share."""
 
     def __init__(self, model: Factored) -> None:
-        self.model, self.survey, self.detector = model, Survey(model), Detector(model)
+        self.model, self.survey, self.detector = model, GroupFinder(model), Detector(model)
         self.start = Compiled(partial(_with_slopes, model.start))
         self.transition = Compiled(partial(_with_slopes, model.transition), Effort.LOOP)
         self.observed = Compiled(partial(_observed, model), Effort.LOOP)
@@ -127,7 +127,7 @@ class TurboKernels:
         )
 
 
-class Burst:
+class TurboBurst:
     """The steps of one burst.
 
     Attributes:
@@ -160,39 +160,39 @@ class Burst:
 
     def by_site(self, array: np.ndarray) -> dict[str, np.ndarray]:
         """(steps, symbols, ...) as (steps, *the site's shape, ...)."""
-        sites = self.model.space.roles.relaxed
+        sites = self.model.space.roles.propagated
         parts = np.split(array, np.cumsum([math.prod(v.shape) for v in sites], dtype=int), axis=1)
         return {
             v.name: part.reshape(len(array), *v.shape, *array.shape[2:])
             for v, part in zip(sites, parts, strict=False)
         }
 
-    def laws(self, law: np.ndarray) -> dict[str, np.ndarray]:
+    def pmfs(self, pmf: np.ndarray) -> dict[str, np.ndarray]:
         """`by_site`, with each site's own number of outcomes."""
-        sites, found = self.model.space.roles.relaxed, self.by_site(law)
+        sites, found = self.model.space.roles.propagated, self.by_site(pmf)
         return {v.name: found[v.name][..., : np.size(v.outcomes)] for v in sites}  # pyright: ignore
 
     def decisions(self, softs: list[Soft]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """By site the symbols' laws, and for complex ones their equalised values."""
+        """By site the symbols' distributions, and for complex ones their equalised values."""
         if self.clusters is None:
             return {}, {}
         energy = float(np.mean(np.sum(self.points**2, axis=-1)))
         values = self.by_site(np.array([equalized(self.clusters, each, energy) for each in softs]))
         pairs = zip(values.items(), self.model.space.symbol_columns(), strict=True)
-        laws = self.laws(np.array([each.law for each in softs]))
-        return laws, dict(item for item, columns in pairs if columns.shape[1] == 2)
+        pmfs = self.pmfs(np.array([each.pmf for each in softs]))
+        return pmfs, dict(item for item, columns in pairs if columns.shape[1] == 2)
 
     def _linear(
         self, part: int, time: int, at: Any, table: np.ndarray, sent: Any = 0
-    ) -> list[Linear]:
+    ) -> list[LinearMap]:
         """By group, for the start (0), the transition (1) or the rows (2), from `_with_slopes`."""
         blocks = self._blocks[part]
         if (slopes := blocks.slopes(table[1:])) is None:
             raise CoupledError(time, [*(at if each == part else 0 for each in range(3)), sent])
         each = zip(blocks.inputs, blocks.outputs, slopes, strict=True)
-        return [Linear(at[inputs], table[0, outputs], slope) for inputs, outputs, slope in each]
+        return [LinearMap(at[inputs], table[0, outputs], slope) for inputs, outputs, slope in each]
 
-    def begin(self, origin: np.ndarray, widths: np.ndarray | None = None) -> Stage:
+    def begin(self, origin: np.ndarray, widths: np.ndarray | None = None) -> FilteredStep:
         """The start, linearised at `origin`. Where `widths` is below 1, so narrow a prior lies there."""
         origin, updates = np.clip(origin, -self.model.limits, self.model.limits), []
         table = np.asarray(self._compiled.start(self.prepared, origin, self._blocks[0].seeds))
@@ -201,11 +201,13 @@ class Burst:
             self.groups, self._linear(0, 0, origin, table), strict=True
         ):
             own = widths[g.origin]
-            found = Prediction.of(NOTHING, Linear(at * (own == 1), value, slope * own[:, None]), 0)
-            updates.append(Update(found, found.transition, found.transition, found.prior, 0.0))
-        return Stage(updates)
+            found = Prediction.of(
+                NOTHING, LinearMap(at * (own == 1), value, slope * own[:, None]), 0
+            )
+            updates.append(GroupUpdate(found, found.transition, found.transition, found.prior, 0.0))
+        return FilteredStep(updates)
 
-    def predict(self, time: int, last: Stage, point: np.ndarray) -> list[Prediction]:
+    def predict(self, time: int, last: FilteredStep, point: np.ndarray) -> list[Prediction]:
         table = self._compiled.transition(self.prepared, time, point, self._blocks[1].seeds)
         linear, sizes = (
             self._linear(1, time, point, np.asarray(table)),
@@ -213,24 +215,24 @@ class Burst:
         )
         return list(map(Prediction.of, last.beliefs, linear, sizes))
 
-    def point_after(self, last: Stage) -> np.ndarray:
+    def point_after(self, last: FilteredStep) -> np.ndarray:
         """The mean of the next step's point."""
         state = self.joined([belief.mean for belief in last.beliefs], "state")
         return np.append(state, np.zeros(self.model.space.noise_size))
 
-    def guess_of(self, point: np.ndarray, beliefs: list[Gaussian], soft: Soft) -> Guess:
+    def guess_of(self, point: np.ndarray, beliefs: list[RootGaussian], soft: Soft) -> TurboGuess:
         pairs = zip(self.groups, beliefs, strict=True)
         doubts = self.joined([self._normals[:, g.vector] @ belief.root.T for g, belief in pairs])
-        return Guess(point, self.joined([belief.mean for belief in beliefs]), doubts, soft)
+        return TurboGuess(point, self.joined([belief.mean for belief in beliefs]), doubts, soft)
 
-    def detect(self, time: int, guess: Guess) -> Guess:
+    def detect(self, time: int, guess: TurboGuess) -> TurboGuess:
         fixed = self.prepared, self._alphabets, self._layout, time
         return guess._replace(soft=self._compiled.detector(*fixed, *guess[1:]))
 
     def has_data(self, time: int) -> bool:
         return bool(self.undecided[time].variance.any())
 
-    def update(self, time: int, predictions: list[Prediction], guess: Guess) -> Stage:
+    def update(self, time: int, predictions: list[Prediction], guess: TurboGuess) -> FilteredStep:
         """Takes the symbols at their means, and their variances as noise."""
         at, layout = (*guess[1:3], *guess.soft[:2]), self._layout and self._layout[:2]
         found = self._compiled.observed(self.prepared, time, at, layout, self._blocks[2].seeds)
@@ -241,15 +243,19 @@ class Burst:
             discount = Discount(np.zeros((0, 0)), np.zeros(0))
             if self.clusters is not None:
                 discount = Discount.of(self.clusters.bases[index], probes[:, g.rows])
-            white = Linear(rows.at, discount(rows.value), discount(rows.slope))
-            updates.append(Update.of(predictions[index], rows, white))
+            white = LinearMap(rows.at, discount(rows.value), discount(rows.slope))
+            updates.append(GroupUpdate.of(predictions[index], rows, white))
             discounts.append(discount)
             bend += np.sum((table[-1, g.rows] - rows(rows.at + guess.doubts[0, g.vector])) ** 2)
             rest -= rows.value @ rows.value
         counts, observed = [present[g.rows].sum() for g in self.groups], np.count_nonzero(table[0])
-        return Stage(updates, discounts, counts, float(offset - rest / 2), bend / max(observed, 1))
+        return FilteredStep(
+            updates, discounts, counts, float(offset - rest / 2), bend / max(observed, 1)
+        )
 
-    def revise(self, time: int, last: Stage, old: Stage, guess: Guess, values: Any) -> Stage:
+    def revise(
+        self, time: int, last: FilteredStep, old: FilteredStep, guess: TurboGuess, values: Any
+    ) -> FilteredStep:
         """A step anew, with the slopes and covariances of the `old` one as far as they still hold.
 
         `values` are those of the transition and the rows at `guess`.
@@ -277,8 +283,8 @@ class Burst:
         ):
             return self.update(time, predictions, guess)
         updates = [
-            (each.shifted if is_alike else Update.of)(
-                prediction, new, Linear(new.at, discount(new.value), each.white.slope)
+            (each.shifted if is_alike else GroupUpdate.of)(
+                prediction, new, LinearMap(new.at, discount(new.value), each.white.slope)
             )
             for each, prediction, new, discount in zip(
                 old.updates, predictions, rows, old.discounts, strict=True
@@ -286,7 +292,7 @@ class Burst:
         ]
         return old._replace(updates=updates, bend=0.0)
 
-    def unbiased(self, time: int, stage: Stage, guess: Guess) -> Stage:
+    def unbiased(self, time: int, stage: FilteredStep, guess: TurboGuess) -> FilteredStep:
         """Soft symbols are smaller than those sent, so as plain data they would inflate a gain.
 
         A gain that multiplies other unknowns is inflated too. Both fade at an SNR that leaves no doubt.
@@ -299,7 +305,7 @@ class Burst:
         pairs = zip(stage.updates, self.groups, strict=True)
         return stage._replace(updates=[each.leaning(tilt[g.vector]) for each, g in pairs])
 
-    def point_before(self, stage: Stage) -> np.ndarray:
+    def point_before(self, stage: FilteredStep) -> np.ndarray:
         """The mean of a step's point, given the data up to and with that step."""
         parts = [
             each.back(belief.mean[None], np.zeros((1, each.num_normals)))
@@ -312,7 +318,7 @@ class Burst:
         return np.hstack([self.joined(states, "state"), self.joined(noises, "noise")])
 
     def draw_back(
-        self, stages: list[Stage], count: int, random: np.random.Generator
+        self, stages: list[FilteredStep], count: int, random: np.random.Generator
     ) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
         """The start's point, and each step's point and vector, given all the data.
 
@@ -322,7 +328,9 @@ class Burst:
         def normals(size: int) -> np.ndarray:
             return np.vstack([np.zeros(size), random.standard_normal((count, size))])
 
-        def back(stage: Stage, later: list[np.ndarray]) -> list[tuple[np.ndarray, np.ndarray]]:
+        def back(
+            stage: FilteredStep, later: list[np.ndarray]
+        ) -> list[tuple[np.ndarray, np.ndarray]]:
             return [
                 each.back(part, normals(each.num_normals))
                 for each, part in zip(stage.predictions, later, strict=True)

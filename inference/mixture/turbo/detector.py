@@ -30,7 +30,7 @@ class Soft(NamedTuple):
     Attributes:
         mean: (symbols, 2).
         variance: (symbols, 2).
-        law: (symbols, outcomes).
+        pmf: (symbols, outcomes).
         log_ratio: The log-likelihood summed over the outcomes, less that at `mean`.
         equalizer: By cluster, the cost's gradient at symbols of zero, above its curvature.
         covariance: By cluster, that of its symbols' coordinates; None before any detection.
@@ -38,18 +38,18 @@ class Soft(NamedTuple):
 
     mean: Any
     variance: Any
-    law: Any
+    pmf: Any
     log_ratio: Any = 0.0
     equalizer: Any = None
     covariance: Any = None
 
 
-def soft_of(points: Any, law: Any) -> Soft:
+def soft_of(points: Any, distribution: Any) -> Soft:
     """For points (..., outcomes, 2). A pilot's are all alike, and it gets a variance of exactly 0."""
     apart = points - points[..., :1, :]
-    shift = (law[..., None] * apart).sum(axis=-2)
-    variance = (law[..., None] * (apart - shift[..., None, :]) ** 2).sum(axis=-2)
-    return Soft(points[..., 0, :] + shift, variance, law)
+    shift = (distribution[..., None] * apart).sum(axis=-2)
+    variance = (distribution[..., None] * (apart - shift[..., None, :]) ** 2).sum(axis=-2)
+    return Soft(points[..., 0, :] + shift, variance, distribution)
 
 
 def _triangular(table: jax.Array, least: Any = 1) -> jax.Array:
@@ -78,7 +78,7 @@ def _disturbed(curvature: jax.Array, gradient: jax.Array, probes: jax.Array) -> 
 def weigh(
     curvature: jax.Array, gradient: jax.Array, points: jax.Array, log_prior: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """One cluster's `law`, `log_ratio` and `covariance`, for the cost gᵀs + sᵀ C s / 2 of its coordinates s.
+    """One cluster's `pmf`, `log_ratio` and `covariance`, for the cost gᵀs + sᵀ C s / 2 of its coordinates s.
 
     They are exact if it has at most 256 joint outcomes. Else a beam keeps the best, and a point that
     none of them has counts as much as the worst.
@@ -110,14 +110,14 @@ def weigh(
             rests, costs, labels = rests[:, kept], costs[kept], labels[:, kept]
     weights = jnp.exp(costs.min() - costs)
     chosen = (labels[:, None] == np.c_[:outcomes]).astype(float)
-    law, shares = chosen @ weights, weights / weights.sum()
+    pmf, shares = chosen @ weights, weights / weights.sum()
     sent = jnp.sum(points[..., None] * chosen[:, :, None], axis=1).reshape(2 * count, -1)
     apart = sent - sent @ shares[:, None]
-    law = jnp.maximum(law, weights.min() * jnp.isfinite(log_prior))
-    law = jnp.where(is_known, prior.law, law / law.sum(axis=1, keepdims=True))
-    mean = jnp.sum(law[..., None] * units, axis=1).ravel()
+    pmf = jnp.maximum(pmf, weights.min() * jnp.isfinite(log_prior))
+    pmf = jnp.where(is_known, prior.pmf, pmf / pmf.sum(axis=1, keepdims=True))
+    mean = jnp.sum(pmf[..., None] * units, axis=1).ravel()
     at_mean = jnp.sum(jnp.sum(triangle * jnp.append(mean, 1), axis=1) ** 2) - jnp.sum(mean**2)
-    return law, jnp.log(weights.sum()) - costs.min() + at_mean / 2, apart * shares @ apart.T
+    return pmf, jnp.log(weights.sum()) - costs.min() + at_mean / 2, apart * shares @ apart.T
 
 
 def _by_cluster(members: Any, array: Any) -> Any:
@@ -178,7 +178,7 @@ class Detector:
         return self._model.rows(prepared, time, vector, sent.reshape(-1, 2)[places]).residual
 
     def _cancel_softly(
-        self, prepared: Prepared, alphabets: Any, layout: Any, time: Any, vectors: Any, law: Any
+        self, prepared: Prepared, alphabets: Any, layout: Any, time: Any, vectors: Any, pmf: Any
     ) -> tuple[Soft, jax.Array]:
         """Also returns whether the colours hold, and whether more rounds are due."""
         (members, places, colours), vector = layout, vectors[0]
@@ -192,7 +192,7 @@ class Detector:
         def flat(array: jax.Array) -> jax.Array:
             return _by_cluster(members, array).reshape(len(members), -1)
 
-        soft = soft_of(points, law)
+        soft = soft_of(points, pmf)
         curvature, is_apart, is_linear = _curvature(
             partial(residual, vector), flat(soft.mean), colours
         )
@@ -211,13 +211,13 @@ class Detector:
             cost = jax.vmap(_disturbed, (0, 0, 1))(
                 curvature, matched[0] - through(sent), matched[1:] - through(probes)
             )
-            law, log_ratio, spread = jax.vmap(weigh)(cost[:, 1:], cost[:, 0], own_points, own_prior)
-            law = law.reshape(-1, law.shape[-1])[places]
-            change = flat(soft_of(points, law).mean) - sent
+            pmf, log_ratio, spread = jax.vmap(weigh)(cost[:, 1:], cost[:, 0], own_points, own_prior)
+            pmf = pmf.reshape(-1, pmf.shape[-1])[places]
+            change = flat(soft_of(points, pmf).mean) - sent
             moves = jnp.sum(change * through(change)) / sent.size > _SETTLED
             # Neighbours that overlap would else flip together, and curved rows overshoot.
-            law = jnp.where(moves & ((index >= _UNDAMPED) | ~is_linear), (law + soft.law) / 2, law)
-            return index + 1, Soft(*soft_of(points, law)[:3], log_ratio.sum(), cost, spread), moves
+            pmf = jnp.where(moves & ((index >= _UNDAMPED) | ~is_linear), (pmf + soft.pmf) / 2, pmf)
+            return index + 1, Soft(*soft_of(points, pmf)[:3], log_ratio.sum(), cost, spread), moves
 
         def goes_on(last: tuple[Any, Soft, Any]) -> jax.Array:
             # Where the rows are curved, each round needs a curvature of its own.
@@ -243,7 +243,7 @@ class Detector:
         """
         vectors, is_coloured = np.vstack([vector, doubts]), True
         for _ in range(1 + _MOST_ROUNDS):
-            found, checks = self._detect(prepared, alphabets, layout, time, vectors, soft.law)
+            found, checks = self._detect(prepared, alphabets, layout, time, vectors, soft.pmf)
             is_apart, goes_on = np.asarray(checks)
             if is_coloured and not is_apart:
                 # A missing sample is enough. Each cluster then gets products of its own.

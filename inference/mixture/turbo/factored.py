@@ -26,7 +26,7 @@ ROUNDING = 1e-4
 """A relative error that may be no more than rounding, as the model may be in float32."""
 
 _NO_MEMORY = {}, []
-_EDGE = 0.999 * np.sqrt(3)  # of a uniform law of unit variance
+_EDGE = 0.999 * np.sqrt(3)  # of a uniform distribution of unit variance
 _BATCH = 16
 
 
@@ -36,11 +36,11 @@ def refuse(reason: str) -> ProgramError:
 
 def _check(space: Space) -> None:
     roles, declaration = space.roles, space.declaration
-    for variable in roles.listed + roles.summed + roles.fitted:
+    for variable in roles.enumerated + roles.summed + roles.fitted:
         raise refuse(f"site {variable.name!r} is neither Gaussian enough nor a block of symbols")
     for name in roles.scaled:
         raise refuse(f"the noise level of {name!r} is unknown")
-    for variable in roles.variables.values() if roles.relaxed else ():
+    for variable in roles.variables.values() if roles.propagated else ():
         # Linearised at a wrong decision, a heavy tail hides the error and the detector keeps it.
         if variable.kind == "observed" and not variable.gaussian:
             raise refuse(
@@ -96,11 +96,11 @@ class Factored:
         self._more = [each for each in inputs if each in read]
         self.size = space.size + real_size(each.aval for each in self._more)
         self.point_size = space.size + space.noise_size
-        self.num_symbols = sum(math.prod(v.shape) for v in space.roles.relaxed)
+        self.num_symbols = sum(math.prod(v.shape) for v in space.roles.propagated)
         names = {id(variable): name for name, variable in step.outputs["values"].items()}
         self.sites = [names.get(id(leaf)) for leaf in self._carry]
 
-        # A uniform law that only starts the carry is matched by its moments. Its quantile function
+        # A uniform distribution that only starts the carry is matched by its moments. Its quantile function
         # would pin the estimate to an edge whenever noise puts the likelihood's peak beyond it.
         flat = np.array([v.family == "Uniform" and not is_circle(v) for v in space.owners], bool)
         flat[space.kept] = False
@@ -185,7 +185,7 @@ class Factored:
 
     def alphabets(self, prepared: Prepared) -> tuple[jax.Array, jax.Array]:
         """The points (steps, symbols, outcomes, 2), all alike on a pilot; and their log priors."""
-        most = max(np.size(v.outcomes) for v in self.space.roles.relaxed)  # pyright: ignore
+        most = max(np.size(v.outcomes) for v in self.space.roles.propagated)  # pyright: ignore
 
         def at(time: jax.Array) -> tuple[jax.Array, jax.Array]:
             points, priors = [], []

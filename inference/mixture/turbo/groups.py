@@ -35,7 +35,7 @@ class Group(NamedTuple):
 
 
 class CoupledError(Exception):
-    """The groups do not hold at these arguments of `Survey.join`."""
+    """The groups do not hold at these arguments of `GroupFinder.join`."""
 
 
 class Blocks:
@@ -63,7 +63,7 @@ class Blocks:
         return None if np.any(np.abs(left) > ROUNDING * scale) else found
 
 
-class Survey:
+class GroupFinder:
     """Finds the groups of one program.
 
     Attributes:

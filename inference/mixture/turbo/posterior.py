@@ -13,7 +13,7 @@ from ...numerics import real_shape, split
 from ...program import Values
 from ...results import Moments
 from ..posterior import MixturePosterior, bend_problem, misfit_problem
-from .burst import Stage
+from .burst import FilteredStep
 from .detector import Soft
 from .receiver import Passes, TurboReceiver, filter_steps
 
@@ -33,12 +33,12 @@ def _stacked(steps: list[dict[str, Moments]]) -> dict[str, Moments]:
 
 
 class TurboPosterior(MixturePosterior):
-    """The result of `MixtureKalman.run` for a large step: one Gaussian, and a law for each symbol.
+    """The result of `MixtureKalman.run` for a large step: one Gaussian, and a distribution for each symbol.
 
     With data symbols, `log_evidence` is an approximation from below. `filtered` has no static site.
 
     Attributes:
-        probabilities: By site, the law of each symbol, (steps, ..., outcomes).
+        probabilities: By site, the distribution of each symbol, (steps, ..., outcomes).
         equalized: By site, each symbol's linear estimate, pilots too; NaN if nothing tells of it.
     """
 
@@ -139,12 +139,12 @@ class TurboPosterior(MixturePosterior):
             blocks.append(covariance[np.ix_(own, own)])
         at = np.append(point, soft.mean)
         found = self._to_first_order(model.step_slopes(burst.prepared, time, at), places, blocks)
-        laws = burst.laws(soft.law[None]) if burst.clusters else {}
-        for site in self._receiver.roles.relaxed:
-            law, outcomes = laws[site.name][0], np.asarray(site.outcomes)
-            mean = law @ outcomes
-            variance = np.sum(law * (outcomes - mean[..., None]) ** 2, axis=-1)
-            found[site.name] = Moments(mean, np.sqrt(variance), law)
+        pmfs = burst.pmfs(soft.pmf[None]) if burst.clusters else {}
+        for site in self._receiver.roles.propagated:
+            pmf, outcomes = pmfs[site.name][0], np.asarray(site.outcomes)
+            mean = pmf @ outcomes
+            variance = np.sum(pmf * (outcomes - mean[..., None]) ** 2, axis=-1)
+            found[site.name] = Moments(mean, np.sqrt(variance), pmf)
         return found
 
     def _in_order(self, found: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +166,7 @@ class TurboPosterior(MixturePosterior):
         """`Moments` of the step's sites, with time first; step t is given the data up to t."""
         burst = self._done.burst
 
-        def report(time: int, stage: Stage, soft: Soft) -> dict[str, Moments]:
+        def report(time: int, stage: FilteredStep, soft: Soft) -> dict[str, Moments]:
             pairs = zip(stage.predictions, stage.beliefs, strict=True)
             blocks = [each.covariance_before(belief.covariance, True) for each, belief in pairs]
             return self._step(time, burst.point_before(stage), soft, blocks)
@@ -179,18 +179,18 @@ class TurboPosterior(MixturePosterior):
         """Draws given all the data, shaped as `MCMC.get_samples()`. Each symbol is drawn on its own."""
         num_samples, burst, parts = whole_number("num_samples", num_samples), self._done.burst, []
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
-        laws = np.array([guess.soft.law for guess in self._done.guesses])
+        pmfs = np.array([guess.soft.pmf for guess in self._done.guesses])
         with jax.enable_x64(), one_blas_thread():
             for _ in range(0, num_samples, _DRAWS):
                 origin, points, _ = burst.draw_back(self._done.stages, _DRAWS, random)
-                levels = random.uniform(size=(_DRAWS, *laws.shape[:-1], 1))
-                labels = np.sum(levels > laws.cumsum(axis=-1)[..., :-1], axis=-1)
+                levels = random.uniform(size=(_DRAWS, *pmfs.shape[:-1], 1))
+                labels = np.sum(levels > pmfs.cumsum(axis=-1)[..., :-1], axis=-1)
                 sent = np.take_along_axis(burst.points[None], labels[..., None, None], 3)[..., 0, :]
                 inputs = origin[1:], np.stack(points, axis=1)[1:], sent
                 drawn = jax.device_get(self._receiver.model.replay(burst.prepared, *inputs))
-                by_site = burst.by_site(labels.reshape(_DRAWS * len(laws), laws.shape[1]))
-                for site in self._receiver.roles.relaxed:
-                    own = by_site[site.name].reshape(_DRAWS, len(laws), *site.shape)
+                by_site = burst.by_site(labels.reshape(_DRAWS * len(pmfs), pmfs.shape[1]))
+                for site in self._receiver.roles.propagated:
+                    own = by_site[site.name].reshape(_DRAWS, len(pmfs), *site.shape)
                     drawn[site.name] = np.asarray(site.outcomes, site.dtype).take(own, mode="clip")
                 parts.append(drawn)
         return self._in_order(jax.tree.map(lambda *x: np.concatenate(x)[:num_samples], *parts))

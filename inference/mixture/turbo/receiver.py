@@ -17,7 +17,7 @@ from ...errors import FilterError
 from ...program import Data, Structure
 from ..space import Declaration, Roles, Space
 from .acquisition import acquire
-from .burst import Burst, Guess, Stage, TurboKernels
+from .burst import FilteredStep, TurboBurst, TurboGuess, TurboKernels
 from .clusters import Clusters, find_clusters
 from .detector import PROBES, Soft
 from .factored import Factored, refuse
@@ -38,30 +38,32 @@ def is_large(space: Space) -> bool:
     return space.size - len(space.kept) > _LARGE_CARRY or space.point_size > _LARGE_POINT
 
 
-class _AllRelaxed(Roles):
+class _AllPropagated(Roles):
     """Lists no symbol, however few they are."""
 
     def count(self) -> Any:
-        return math.inf if any(not v.static for v in self.listed) else super().count()
+        return math.inf if any(not v.static for v in self.enumerated) else super().count()
 
 
 class Passes(NamedTuple):
     """A received burst: the last pass's start and steps, and the posterior's mean after it."""
 
     data: Data
-    burst: Burst
-    stages: list[Stage]
+    burst: TurboBurst
+    stages: list[FilteredStep]
     origin: np.ndarray
-    guesses: list[Guess]
+    guesses: list[TurboGuess]
     change: float
-    acquired: tuple[np.ndarray, Guess]
+    acquired: tuple[np.ndarray, TurboGuess]
 
     @property
     def is_settled(self) -> bool:
         return self.change <= 1
 
 
-def filter_steps(burst: Burst, origin: np.ndarray, first: Guess) -> Iterator[tuple[Stage, Soft]]:
+def filter_steps(
+    burst: TurboBurst, origin: np.ndarray, first: TurboGuess
+) -> Iterator[tuple[FilteredStep, Soft]]:
     """The first pass: each step given the data up to it."""
     last = burst.begin(origin)
     for time in range(burst.model.length):
@@ -82,7 +84,7 @@ def filter_steps(burst: Burst, origin: np.ndarray, first: Guess) -> Iterator[tup
         yield last, guess.soft
 
 
-def _finite(time: int, stage: Stage) -> Stage:
+def _finite(time: int, stage: FilteredStep) -> FilteredStep:
     if not np.isfinite(stage.offset + sum(each.distance for each in stage.updates)):
         raise FilterError(
             f"The receiver diverged at step {time}; check that the noise level and the priors suit "
@@ -92,11 +94,11 @@ def _finite(time: int, stage: Stage) -> Stage:
 
 
 def _smoothed(
-    burst: Burst, stages: list[Stage], softs: list[Soft]
-) -> tuple[np.ndarray, list[Guess]]:
+    burst: TurboBurst, stages: list[FilteredStep], softs: list[Soft]
+) -> tuple[np.ndarray, list[TurboGuess]]:
     origin, points, vectors = burst.draw_back(stages, PROBES, np.random.default_rng(0))
     each = zip(points, vectors, softs, strict=True)
-    return origin[0], [Guess(point[0], z[0], z[1:] - z[0], soft) for point, z, soft in each]
+    return origin[0], [TurboGuess(point[0], z[0], z[1:] - z[0], soft) for point, z, soft in each]
 
 
 class TurboReceiver:
@@ -109,27 +111,27 @@ class TurboReceiver:
     is_block = True
 
     def __init__(self, structure: Structure) -> None:
-        self.roles = _AllRelaxed(structure)
+        self.roles = _AllPropagated(structure)
         declaration = Declaration(self.roles)
         self.model = Factored(Space(declaration))
         self._compiled = TurboKernels(self.model)
         self._prepare = Compiled(lambda data: declaration.prepare(data, jnp.zeros(0)))
         self._surveyed: tuple[np.ndarray, object, Clusters] | None = None
 
-    def _open(self, data: Data) -> tuple[Burst, list[np.ndarray]]:
+    def _open(self, data: Data) -> tuple[TurboBurst, list[np.ndarray]]:
         """The burst with its structure, and a draw from its prior."""
         prepared, survey = self._prepare(data), self._compiled.survey
         draws = survey.draws(prepared, [1, 1, _CENTRAL, _CENTRAL])
         generic = draws[0]
         if survey.groups and not self.model.num_symbols:
-            return Burst(self._compiled, prepared, None), generic
+            return TurboBurst(self._compiled, prepared, None), generic
         at = generic[1], generic[2], generic[3].reshape(-1, 2)
         rows = self._compiled.values(prepared, *([each] * self.model.length for each in at))[1]
         fullest = int(np.count_nonzero(rows, axis=1).argmax())
         if not survey.groups:
             survey.join(prepared, fullest, generic)
         if not self.model.num_symbols:
-            return Burst(self._compiled, prepared, None), generic
+            return TurboBurst(self._compiled, prepared, None), generic
 
         def slope(draw: list[np.ndarray], tangents: np.ndarray) -> np.ndarray:
             return self.model.probe(prepared, fullest, draw, (0, 0, 0, tangents))[1][2]
@@ -142,7 +144,7 @@ class TurboReceiver:
             slopes = [slope(draw, identity) for draw in draws]
             known = mark, survey.groups, find_clusters(slopes[2:], slopes[:2], survey.groups)
         self._surveyed = known
-        return Burst(self._compiled, prepared, known[2]), generic
+        return TurboBurst(self._compiled, prepared, known[2]), generic
 
     def run(self, data: Data) -> Passes:
         for _ in range(_MOST_SURVEYS):
@@ -158,8 +160,12 @@ class TurboReceiver:
         raise refuse("it finds no groups that hold for the whole burst")
 
     def _refiltered(
-        self, burst: Burst, stages: list[Stage], origin: np.ndarray, guesses: list[Guess]
-    ) -> list[Stage]:
+        self,
+        burst: TurboBurst,
+        stages: list[FilteredStep],
+        origin: np.ndarray,
+        guesses: list[TurboGuess],
+    ) -> list[FilteredStep]:
         at = zip(*((guess.point, guess.vector, guess.soft.mean) for guess in guesses), strict=True)
         values = zip(*self._compiled.values(burst.prepared, *at), strict=True)
         found = [burst.begin(origin)]
@@ -168,7 +174,7 @@ class TurboReceiver:
             found.append(_finite(time, burst.unbiased(time, stage, guesses[time])))
         return found
 
-    def _passes(self, data: Data, burst: Burst, draw: list[np.ndarray]) -> Passes:
+    def _passes(self, data: Data, burst: TurboBurst, draw: list[np.ndarray]) -> Passes:
         acquired = acquire(burst, draw)
         stages, softs = map(list, zip(*filter_steps(burst, *acquired), strict=True))
         stages = [burst.begin(acquired[0]), *stages]
@@ -190,13 +196,13 @@ class TurboReceiver:
         return Passes(data, burst, stages, origin, guesses, float(change), acquired)
 
     def detect(self, data: Data, sites: dict[str, np.ndarray]) -> tuple[dict[str, Any], ...]:
-        """`Burst.decisions` of the detector alone, told each step's value of the carried `sites`."""
+        """`TurboBurst.decisions` of the detector alone, told each step's value of the carried `sites`."""
         model, parts = self.model, []
         for name, like in zip(model.sites, model.types, strict=True):
             values = np.ascontiguousarray(sites[name], np.result_type(like.dtype, float))  # pyright: ignore
             parts.append(values.reshape(model.length, -1).view(float))
         burst, doubts, softs = self._open(data)[0], np.zeros((PROBES, model.size)), []
         for time, vector in enumerate(np.hstack(parts).reshape(model.length, model.size)):
-            guess = Guess(vector, vector, doubts, burst.undecided[time])
+            guess = TurboGuess(vector, vector, doubts, burst.undecided[time])
             softs.append(burst.detect(time, guess).soft)
         return burst.decisions(softs)

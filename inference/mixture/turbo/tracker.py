@@ -12,7 +12,7 @@ _STALE = 0.05  # the error of a linearisation, over the change that it predicts
 _ALIKE = 0.1  # the relative difference of two variances
 
 
-class Gaussian(NamedTuple):
+class RootGaussian(NamedTuple):
     """mean + root · (standard normal)."""
 
     mean: np.ndarray
@@ -26,16 +26,16 @@ class Gaussian(NamedTuple):
     def variances(self) -> np.ndarray:
         return np.einsum("ij,ij->i", self.root, self.root)
 
-    def is_as_wide(self, other: "Gaussian") -> bool:
+    def is_as_wide(self, other: "RootGaussian") -> bool:
         if self.root is other.root:
             return True
         return bool(np.all(np.abs(self.variances / other.variances - 1) < _ALIKE))
 
 
-NOTHING = Gaussian(np.zeros(0), np.zeros((0, 0)))
+NOTHING = RootGaussian(np.zeros(0), np.zeros((0, 0)))
 
 
-class Linear(NamedTuple):
+class LinearMap(NamedTuple):
     """The function value + (x − at) · slope."""
 
     at: np.ndarray
@@ -64,14 +64,14 @@ def _solve(root: np.ndarray, other: np.ndarray) -> np.ndarray:
 class Prediction(NamedTuple):
     """A vector's `prior`, with its slopes in the normals of the `last` vector and in the noise."""
 
-    transition: Linear
-    last: Gaussian
+    transition: LinearMap
+    last: RootGaussian
     by_last: np.ndarray
     by_noise: np.ndarray
-    prior: Gaussian
+    prior: RootGaussian
 
     @classmethod
-    def of(cls, last: Gaussian, transition: Linear, size: int) -> "Prediction":
+    def of(cls, last: RootGaussian, transition: LinearMap, size: int) -> "Prediction":
         """For a `transition` from the first `size` entries of the last vector, and then the noise."""
         by_last, by_noise = (
             transition.slope[:size].T @ last.root[:size],
@@ -79,17 +79,17 @@ class Prediction(NamedTuple):
         )
         covariance = by_last @ by_last.T + by_noise @ by_noise.T
         np.fill_diagonal(covariance, covariance.diagonal() * (1 + _JITTER) + 1e-60)
-        prior = Gaussian(transition.value, _cholesky(covariance))
+        prior = RootGaussian(transition.value, _cholesky(covariance))
         return cls(transition, last, by_last, by_noise, prior).shifted(last.mean, transition)
 
-    def shifted(self, last: np.ndarray, transition: Linear) -> "Prediction":
+    def shifted(self, last: np.ndarray, transition: LinearMap) -> "Prediction":
         """With the same covariances, from the mean `last`."""
         centre = np.zeros(len(transition.at))
         size = len(centre) - self.by_noise.shape[1]
         centre[:size] = last[:size]
         before, prior = (
-            Gaussian(last, self.last.root),
-            Gaussian(transition(centre), self.prior.root),
+            RootGaussian(last, self.last.root),
+            RootGaussian(transition(centre), self.prior.root),
         )
         return Prediction(transition, before, self.by_last, self.by_noise, prior)
 
@@ -119,7 +119,7 @@ class Prediction(NamedTuple):
         return before + gain.T @ (covariance @ gain - cross)
 
 
-class Update(NamedTuple):
+class GroupUpdate(NamedTuple):
     """One group after one step.
 
     Attributes:
@@ -129,14 +129,14 @@ class Update(NamedTuple):
     """
 
     prediction: Prediction
-    rows: Linear
-    white: Linear
-    belief: Gaussian
+    rows: LinearMap
+    white: LinearMap
+    belief: RootGaussian
     log_volume: float
     distance: float = 0.0
 
     @classmethod
-    def of(cls, prediction: Prediction, rows: Linear, white: Linear) -> "Update":
+    def of(cls, prediction: Prediction, rows: LinearMap, white: LinearMap) -> "GroupUpdate":
         belief, log_volume = prediction.prior, 0.0
         if white.slope.size:
             seen = dtrmm(1.0, belief.root, white.slope.T, side=1, lower=1)
@@ -144,19 +144,19 @@ class Update(NamedTuple):
             np.fill_diagonal(information, information.diagonal() + 1)
             factor = _cholesky(information)
             root = dtrsm(1.0, factor, belief.root, side=1, lower=1, trans_a=1)
-            belief, log_volume = Gaussian(belief.mean, root), np.log(factor.diagonal()).sum()
+            belief, log_volume = RootGaussian(belief.mean, root), np.log(factor.diagonal()).sum()
         return cls(prediction, rows, white, belief, log_volume).shifted(prediction, rows, white)
 
     def shifted(
-        self, prediction: Prediction, rows: Linear, white: Linear, lean: Any = 0
-    ) -> "Update":
+        self, prediction: Prediction, rows: LinearMap, white: LinearMap, lean: Any = 0
+    ) -> "GroupUpdate":
         """With the same covariances, for other means and values."""
         prior, root = prediction.prior, self.belief.root
         move = -root @ ((white.slope @ white(prior.mean) + lean) @ root)
-        belief, distance = Gaussian(prior.mean + move, root), move @ _solve(prior.root, move)
-        return Update(prediction, rows, white, belief, self.log_volume, float(distance))
+        belief, distance = RootGaussian(prior.mean + move, root), move @ _solve(prior.root, move)
+        return GroupUpdate(prediction, rows, white, belief, self.log_volume, float(distance))
 
-    def leaning(self, tilt: np.ndarray) -> "Update":
+    def leaning(self, tilt: np.ndarray) -> "GroupUpdate":
         """With the slope that the cost has on average over the symbols; `tilt` is their doubt's part.
 
         The discount suits the covariance, but the mean must answer to the doubtful rows too.

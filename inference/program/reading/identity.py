@@ -158,12 +158,12 @@ def _is_plain(value: Any) -> bool:
 
 
 def _is_told_by_parameters(base: Any) -> bool:
-    """Whether a law is a library's and holds only numbers, so that its code need not be traced."""
+    """Whether a distribution is a library's and holds only numbers, so that its code need not be traced."""
     fields = (each for name, each in vars(base).items() if name != "_support")
     return is_library_type(type(base)) and type(base) is not Delta and all(map(_is_plain, fields))
 
 
-def _law(distribution: Any, value: Any) -> Any:
+def _density_parts(distribution: Any, value: Any) -> Any:
     """What fixes a site's density."""
     base, mask = peel(distribution)
     form = [type(base).__name__, distribution.batch_shape, distribution.event_shape, mask]
@@ -222,8 +222,8 @@ class _Tracer(Messenger):
             self.seen.append([msg["name"], msg["value"]])
         if msg["type"] == "sample":
             plates = [tuple(plate) for plate in msg["cond_indep_stack"]]
-            law = _law(msg["fn"], msg["value"])
-            self.seen.append([msg["is_observed"], msg["scale"], msg["infer"], plates, law])
+            distribution = _density_parts(msg["fn"], msg["value"])
+            self.seen.append([msg["is_observed"], msg["scale"], msg["infer"], plates, distribution])
 
 
 def trace_digest(model: Callable[..., Any], arguments: Arguments) -> str:

@@ -139,8 +139,10 @@ class Site:
             self._leave_out_missing()
 
     def _check_types(self) -> None:
-        real_law = type(self.base).__module__.startswith("numpyro.")
-        if real_law and any(map(jnp.iscomplexobj, [self.value, *jax.tree.leaves(self.base)])):
+        real_distribution = type(self.base).__module__.startswith("numpyro.")
+        if real_distribution and any(
+            map(jnp.iscomplexobj, [self.value, *jax.tree.leaves(self.base)])
+        ):
             raise ProgramError(
                 f"Site {self.name!r} gives complex numbers to {type(self.base).__name__}, which is "
                 "for real ones; use carrierzoo.models.ComplexNormal, or real and imaginary parts."

@@ -12,7 +12,7 @@ from ...backend import in_threads
 from ...numerics import annealing
 from ...program import Data
 from ...results import Mode, diagnose, failed_check
-from .evidence import Evidence
+from .evidence import FilterEvidence
 from .walking import State, Walker, new_seed
 
 CHAINS = 4
@@ -36,11 +36,11 @@ def _points(states: Sequence[State]) -> np.ndarray:
     return np.array([state.point for state in states])
 
 
-class Run:
+class PmmhRun:
     """`count` is the number of particles, and `spread` the standard deviation of its log-evidence."""
 
     def __init__(
-        self, evidence: Evidence, key: jax.Array, data: Data, count: int, progress: bool
+        self, evidence: FilterEvidence, key: jax.Array, data: Data, count: int, progress: bool
     ) -> None:
         self._evidence, self._data, self._progress = evidence, data, progress
         self._key, seed_key = jax.random.split(key)

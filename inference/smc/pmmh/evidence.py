@@ -33,7 +33,7 @@ def _circle(site: Variable) -> float:
     return site.width or 0 if round(turns) and np.isclose(turns, round(turns)) else 0
 
 
-class Evidence:
+class FilterEvidence:
     """A point is the static sites as one real vector without bounds.
 
     Attributes:
@@ -62,9 +62,12 @@ class Evidence:
     def _draw_parts(self, key: jax.Array, data: Data) -> list[jax.Array]:
         keys, parts = iter(jax.random.split(key, len(self.sites))), {}
 
-        def choose(name: str, law: Any) -> jax.Array:
-            value, circular = law.sample(next(keys)), _circle(self.structure.variables[name])
-            parts[name] = value if circular else biject_to(law.support).inv(value)
+        def choose(name: str, distribution: Any) -> jax.Array:
+            value, circular = (
+                distribution.sample(next(keys)),
+                _circle(self.structure.variables[name]),
+            )
+            parts[name] = value if circular else biject_to(distribution.support).inv(value)
             return value
 
         self.structure.program(data).start(choose)
@@ -75,12 +78,12 @@ class Evidence:
         names, log_jacobians = [site.name for site in self.sites], [jnp.zeros(())]
         free = dict(zip(names, split(point, self._shapes), strict=True))
 
-        def choose(name: str, law: Any) -> jax.Array:
+        def choose(name: str, distribution: Any) -> jax.Array:
             site = self.structure.variables[name]
             if circle := _circle(site):
-                low = -np.pi if site.wrapped else peel(law)[0].low
+                low = -np.pi if site.wrapped else peel(distribution)[0].low
                 return low + (free[name] - low) % circle
-            transform = biject_to(law.support)
+            transform = biject_to(distribution.support)
             value = transform(free[name])
             log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free[name], value)))
             return jnp.asarray(value)

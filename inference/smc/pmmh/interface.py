@@ -13,8 +13,8 @@ from ...numerics import real_size, take
 from ...program import Cache, Structure
 from ...results import Reference, ReferenceEngine, failed_check
 from ..interface import SMC
-from .chains import NoChains, Run
-from .evidence import Evidence
+from .chains import NoChains, PmmhRun
+from .evidence import FilterEvidence
 
 _MAX_SIZE = 30
 
@@ -71,7 +71,9 @@ class PMMH(ReferenceEngine):
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._cache = Cache(self.model, lambda s: (s, cache(partial(Evidence, s, self._options))))
+        self._cache = Cache(
+            self.model, lambda s: (s, cache(partial(FilterEvidence, s, self._options)))
+        )
 
     def obstacle(self, /, *args: Any, **kwargs: Any) -> str | None:
         """Why `run` could give no reference for the model's arguments, or None. It samples nothing."""
@@ -82,7 +84,7 @@ class PMMH(ReferenceEngine):
         reference = Reference("PMMH", structure.variables, problem=_obstacle(structure))
         if reference.problem:
             return reference
-        run = Run(evidence(), key, data, self._num_particles, self._progress_bar)
+        run = PmmhRun(evidence(), key, data, self._num_particles, self._progress_bar)
         try:
             mode = run.sample(run.search(), self._num_draws)
         except NoChains as error:

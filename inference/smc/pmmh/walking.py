@@ -1,4 +1,8 @@
-"""Metropolis-Hastings steps on a noisy likelihood, with proposals made from an archive of points."""
+"""Metropolis-Hastings steps on a noisy likelihood, with proposals made from an archive of points.
+
+A proposal θ′ is accepted with the chance min(1, p̂(y | θ′) p(θ′) q(θ | θ′) / p̂(y | θ) p(θ) q(θ′ | θ)). As the
+filter's p̂ is unbiased, the chain's target is the exact posterior (Andrieu, Doucet and Holenstein, 2010).
+"""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +37,7 @@ def new_seed(random: np.random.Generator) -> int:
 
 
 class Walker:
-    """Draws from a Student law fitted to `recent`, or adds a difference of two points of `archive`.
+    """Draws from a Student distribution fitted to `recent`, or adds a difference of two points of `archive`.
 
     The first crosses a single mode in one step. The second follows any shape, and jumps between
     modes. A circle is cut open where the archive is thinnest.

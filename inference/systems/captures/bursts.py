@@ -9,7 +9,7 @@ from ...errors import announce
 from ...receivers import Arrays, Settings
 from .steps import plan_steps
 from .survey import runs, survey
-from .windows import WINDOW, Window, follow
+from .windows import WINDOW, CaptureWindow, follow
 
 _SHORTEST_GAP = _SHORTEST_BURST = 16
 _RETUNE_SPREAD = 16  # symbols, over which the probability of one retune may be shared
@@ -25,7 +25,7 @@ class Decoded(NamedTuple):
     """
 
     arrays: Arrays
-    windows: list[Window]
+    windows: list[CaptureWindow]
     is_steady: bool
 
     def warn(self) -> None:
@@ -65,7 +65,7 @@ def _level(mean_db: np.ndarray, sd_db: np.ndarray, decibels: float) -> tuple[flo
     return level.mean(), np.sqrt(level.var() + np.mean(error**2))
 
 
-def _first_burst(track: Arrays, windows: list[Window], edges: np.ndarray) -> Arrays:
+def _first_burst(track: Arrays, windows: list[CaptureWindow], edges: np.ndarray) -> Arrays:
     """The single numbers of `drifting_carrier`; NaN without a burst."""
     values, variance = (
         dict.fromkeys(("cfo", "drift", "gain", "noise_variance"), (np.nan,) * 2),

@@ -30,7 +30,7 @@ _MANY = 2**17  # symbols, beyond which soft values are held in single precision
 _SECONDS_PER_EXTENSION = 1e-5  # of one survivor by one outcome
 
 
-class Window(NamedTuple):
+class CaptureWindow(NamedTuple):
     """What holds for the symbols from `start` to `stop`."""
 
     start: int
@@ -64,19 +64,19 @@ def _by_step(posterior: MixturePosterior, steps: Steps, period: float, noise: An
 
 
 @partial(jax.jit, static_argnums=0)
-def _declared_law(alphabet: Constellation, carrier: Arrays) -> tuple[jax.Array, jax.Array]:
+def _declared_distribution(alphabet: Constellation, carrier: Arrays) -> tuple[jax.Array, jax.Array]:
     def one(sites: Arrays) -> tuple[jax.Array, jax.Array]:
         given = sites | {"event": jnp.asarray(STEADY), "symbol": jnp.asarray(index)}
 
-        def choose(name: str, law: Any) -> jax.Array:
-            return jnp.asarray(given.get(name, law.mean))
+        def choose(name: str, distribution: Any) -> jax.Array:
+            return jnp.asarray(given.get(name, distribution.mean))
 
         program = Program(lambda: bursty_carrier(jnp.zeros(1, complex), constellation=alphabet))
         start = program.start(choose)
-        law = program.step(start.values, start.carry, 0, choose).sites["received"].base
-        if type(law) is not ComplexNormal:
+        distribution = program.step(start.values, start.carry, 0, choose).sites["received"].base
+        if type(distribution) is not ComplexNormal:
             raise ValueError("A capture's symbols can be pooled only in Gaussian noise.")
-        return law.mean / alphabet.points[index], law.variance
+        return distribution.mean / alphabet.points[index], distribution.variance
 
     index = np.abs(alphabet.points).argmax()
     return jax.vmap(one)(carrier)
@@ -88,7 +88,7 @@ def _equalized(
     """The samples over the gain that `bursty_carrier` gives this carrier, and their noise variance."""
     count, sites = len(received), carrier | {"phase": wrapped(carrier["phase"], 2 * np.pi)}
     padded = {name: np.pad(sites[name], (0, WINDOW * POOL - count)) for name in _CARRIER}
-    gain, noise = (np.asarray(each)[:count] for each in _declared_law(alphabet, padded))
+    gain, noise = (np.asarray(each)[:count] for each in _declared_distribution(alphabet, padded))
     return received / gain, noise.astype(float) / np.abs(gain) ** 2
 
 
@@ -137,8 +137,8 @@ def _detect(received: np.ndarray, carrier: Arrays, alphabet: Constellation) -> A
     with np.errstate(invalid="ignore"):  # for missing samples
         logs = log_likelihoods(equalized, carrier["phase_sd"] ** 2, noise[:, None], alphabet.points)
     presence = np.where(carrier["presence"] > _ABSENT, carrier["presence"], 0)[:, None]
-    law = presence * softmax(logs, axis=-1) + (1 - presence) / alphabet.size
-    found = decisions(law, alphabet, np.full(len(law), np.nan))
+    pmf = presence * softmax(logs, axis=-1) + (1 - presence) / alphabet.size
+    found = decisions(pmf, alphabet, np.full(len(pmf), np.nan))
     # A click may hide the carrier for a moment, and the nearest point is still the best guess.
     return found | {"equalized": equalized, "symbols": alphabet.points[logs.argmax(axis=-1)]}
 
@@ -171,7 +171,7 @@ def follow(
     alphabet: Constellation,
     settings: Settings,
     progress_bar: bool,
-) -> tuple[Arrays, list[Window]]:
+) -> tuple[Arrays, list[CaptureWindow]]:
     """The carrier and the decisions, by symbol. `settings` go to `bursty_carrier`."""
     arrays, windows = _silence(received, survey, alphabet), []
     total, period = len(steps.first), 2 * np.pi / alphabet.symmetry
@@ -201,5 +201,5 @@ def follow(
         carrier = {name: np.interp(places, own.middle, each) for name, each in carrier.items()}
         for name, values in (carrier | _detect(received[places], carrier, alphabet)).items():
             arrays[name][places] = values
-        windows.append(Window(places[0], places[-1] + 1, *drift, variance, is_lost))
+        windows.append(CaptureWindow(places[0], places[-1] + 1, *drift, variance, is_lost))
     return arrays, windows

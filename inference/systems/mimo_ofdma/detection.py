@@ -59,7 +59,7 @@ def _by_subcarrier(
     return over_users(gains * scale[:, :, None], values * scale, known)
 
 
-class Detector:
+class QrdDetector:
     """The paper's detector for one burst's links, and the constellation `points`."""
 
     def __init__(self, links: Links, points: Any) -> None:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics import select
-from .detection import Detector, Observation
+from .detection import Observation, QrdDetector
 from .links import ANTENNA_AXES, Block, Links
-from .schmidt import Bank, Partition, predict
+from .schmidt import Partition, SchmidtBank, predict
 from .start import Start
 
 
-class Track(NamedTuple):
+class UplinkTrack(NamedTuple):
     """A receiver's result, with the blocks first. What does not apply is None.
 
     Attributes:
@@ -31,7 +31,7 @@ class Track(NamedTuple):
     ess: jax.Array | None = None
 
 
-class Estimator(Protocol):
+class AntennaFilter(Protocol):
     """A filter for all users at one receive antenna."""
 
     def start(self, key: jax.Array, block: Block, mode: jax.Array) -> Any:
@@ -57,37 +57,37 @@ class ExtendedKalman:
         self.links, self._paper_start = links, paper_start
         self._partition = Partition(links.labels if parallel else np.zeros_like(links.labels))
 
-    def start(self, key: jax.Array, block: Block, mode: jax.Array) -> Bank:
-        prior = Bank(*self.links.prior())
+    def start(self, key: jax.Array, block: Block, mode: jax.Array) -> SchmidtBank:
+        prior = SchmidtBank(*self.links.prior())
         if self._paper_start:
             prior, mode = prior._replace(rows=jnp.eye(len(mode))), prior.mean
         return self._partition.update(prior, self.links.residual(mode, block))
 
-    def predict(self, key: jax.Array, state: Bank) -> Bank:
+    def predict(self, key: jax.Array, state: SchmidtBank) -> SchmidtBank:
         return predict(state, *self.links.transition(state.mean))
 
-    def update(self, key: jax.Array, state: Bank, block: Block) -> Bank:
+    def update(self, key: jax.Array, state: SchmidtBank, block: Block) -> SchmidtBank:
         return self._partition.update(state, self.links.residual(state.mean, block))
 
-    def report(self, state: Bank) -> tuple[jax.Array, jax.Array, None]:
+    def report(self, state: SchmidtBank) -> tuple[jax.Array, jax.Array, None]:
         return state.mean, jnp.diag(state.rows), None
 
 
 def track(
-    estimator: Estimator,
-    detector: Detector,
+    estimator: AntennaFilter,
+    detector: QrdDetector,
     key: jax.Array,
     burst: Observation,
     start: Start,
     beam_width: int | None,
-) -> Track:
+) -> UplinkTrack:
     """Filters a burst. `beam_width` is that of QRD-M, and None if every symbol is known."""
     blocks, antennas = burst.noise.shape
     keys = jax.random.split(key, (blocks, 2, antennas))
     report = jax.vmap(estimator.report)
 
     # The start has taken in the first block, which passes through here to be detected and reported.
-    def step(states: Any, inputs: Any) -> tuple[Any, Track]:
+    def step(states: Any, inputs: Any) -> tuple[Any, UplinkTrack]:
         time, keys, seen = inputs
         states = select(time == 0, states, jax.vmap(estimator.predict)(keys[0], states))
         symbols, equalized = seen.known, None
@@ -97,7 +97,7 @@ def track(
         update = jax.vmap(estimator.update, (0, 0, ANTENNA_AXES))
         states = select(time == 0, states, update(keys[1], states, seen.given(symbols)))
         means, variances, ess = report(states)
-        return states, Track(means, variances, symbols, equalized, ess=ess)
+        return states, UplinkTrack(means, variances, symbols, equalized, ess=ess)
 
     begin = jax.vmap(estimator.start, (0, ANTENNA_AXES, 0))
     states = begin(keys[0, 0], start.block, start.belief.mean)

@@ -87,7 +87,7 @@ class Links:
     def _start(self, user: Any) -> Execution:
         blank: Values = dict(zip(("initial_cfo", "initial_channel"), self._blank, strict=True))
         return self._program(user, self._no_symbols).start(
-            lambda name, law: jnp.asarray(blank.get(name, law.mean))
+            lambda name, pmf: jnp.asarray(blank.get(name, pmf.mean))
         )
 
     def _step(self, user: Any, carry: Any, symbols: jax.Array, choose: Chooser) -> Execution:
@@ -101,7 +101,7 @@ class Links:
             user,
             unpack(state, self._blank),
             self._no_symbols,
-            lambda name, law: gaussian_of(law).color(parts[name]),
+            lambda name, distribution: gaussian_of(distribution).color(parts[name]),
         )
         return pack(run.carry)
 
@@ -110,17 +110,19 @@ class Links:
         # From an offset of zero, the offset's step is the new offset.
         given: Values = dict(zip(("cfo_step", "channel"), unpack(state, self._blank), strict=True))
         run = self._step(
-            user, self._blank, symbols, lambda name, law: jnp.asarray(given.get(name, law.mean))
+            user, self._blank, symbols, lambda name, pmf: jnp.asarray(given.get(name, pmf.mean))
         )
         return jnp.fft.fft(run.sites["received"].base.loc[0], norm="ortho")
 
     def refuse_changes(self) -> None:
         """The paper's methods know a link's offset and taps, and whiten the noise as Gaussian."""
         start = self._start(0)
-        step = self._step(0, self._blank, self._no_symbols, lambda _, law: law.mean)
-        law = step.sites["received"].base
+        step = self._step(
+            0, self._blank, self._no_symbols, lambda _, distribution: distribution.mean
+        )
+        distribution = step.sites["received"].base
         changes = [f"the site {name!r}" for name in start.sites | step.sites if name not in _SITES]
-        if type(law) is not ComplexNormal or law.rotation is not None:
+        if type(distribution) is not ComplexNormal or distribution.rotation is not None:
             changes.append("noise that is not Gaussian")
         if changes:
             raise ValueError(f"This mimo-ofdma receiver cannot allow for {changes[-1]}; use best.")

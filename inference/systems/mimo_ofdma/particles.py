@@ -17,7 +17,7 @@ from jax.scipy.linalg import block_diag
 
 from ...numerics import categorical, choose, effective_size, reweight, systematic
 from .links import Block, Links
-from .schmidt import Bank, Partition, predict
+from .schmidt import Partition, SchmidtBank, predict
 from .start import offset_profile
 
 _FIRST_GRID = np.linspace(-1, 1, 101)
@@ -34,7 +34,7 @@ class Clouds(NamedTuple):
     Attributes:
         particles: Each one's offset and mean channel, (users, particles, size).
         log_weights: Normalised, (users, particles).
-        rows: As in `Bank`, given the user's own offsets.
+        rows: As in `SchmidtBank`, given the user's own offsets.
         step_variances: Of an offset's step that is still to be drawn, (users,).
     """
 
@@ -90,7 +90,7 @@ class SchmidtParticles:
             return moved, jnp.where(uneven, self._even, log_weights)
 
         transition, noise = links.transition(mean)
-        rows = predict(Bank(mean, state.rows), transition, noise * ~links.is_offset).rows
+        rows = predict(SchmidtBank(mean, state.rows), transition, noise * ~links.is_offset).rows
         particles, log_weights = jax.vmap(move)(links.users, jax.random.split(key, links.shape[0]))
         return Clouds(particles, log_weights, rows, jnp.diag(noise)[links.is_offset])
 

@@ -12,15 +12,15 @@ from ....models import constellation
 from ....models.systems import UplinkLayout, mimo_ofdma
 from ...numerics import take
 from ...receivers import Arrays, Settings
-from .detection import Detector, Observation
-from .filters import Estimator, ExtendedKalman, Track, track
+from .detection import Observation, QrdDetector
+from .filters import AntennaFilter, ExtendedKalman, UplinkTrack, track
 from .links import ANTENNA_AXES, Links
 from .particles import SchmidtParticles
 from .start import Start, good_start
 
 _MISSING = 1e12  # times the noise variance
 
-FILTERS: dict[str, Callable[[Links, int], Estimator]] = {
+FILTERS: dict[str, Callable[[Links, int], AntennaFilter]] = {
     "paper": SchmidtParticles,
     "joint-ekf": lambda links, _: ExtendedKalman(links, parallel=False, paper_start=False),
     "schmidt-ekf": lambda links, _: ExtendedKalman(links, parallel=True, paper_start=False),
@@ -63,7 +63,7 @@ def numbers_of(layout: UplinkLayout, settings: Settings) -> dict[str, Any]:
 def _begin(has_data: bool, first: Inputs) -> Start:
     links, seen = first.links(), first.burst
     links.refuse_changes()
-    block = Detector(links, np.ones(1)).first_block(seen) if has_data else seen.given(seen.known)
+    block = QrdDetector(links, np.ones(1)).first_block(seen) if has_data else seen.given(seen.known)
     return Start(block, jax.vmap(partial(good_start, links), (ANTENNA_AXES,))(block))
 
 
@@ -76,15 +76,15 @@ def _proceed(
     key: jax.Array,
     inputs: Inputs,
     start: Start,
-) -> Track:
-    detector = Detector(inputs.links(), constellation(alphabet).points)
+) -> UplinkTrack:
+    detector = QrdDetector(inputs.links(), constellation(alphabet).points)
     estimator = FILTERS[method](detector.links, particles)
     return track(estimator, detector, key, inputs.burst, start, beam_width)
 
 
 def receive(
     method: str, alphabet: str, particles: int, beam_width: int | None, key: Any, inputs: Inputs
-) -> Track:
+) -> UplinkTrack:
     """Runs a method. `beam_width` is None if every symbol is known."""
     # Compiled apart, the start serves every method and every length of burst.
     first = inputs._replace(burst=take(inputs.burst, 0))
@@ -97,7 +97,7 @@ def receive_ideally(
     alphabet: str, beam_width: int, means: Any, inputs: Inputs
 ) -> tuple[jax.Array, ...]:
     """Decisions and equalised values, given the true states (blocks, antennas, users × size)."""
-    detector = Detector(inputs.links(), constellation(alphabet).points)
+    detector = QrdDetector(inputs.links(), constellation(alphabet).points)
     detector.links.refuse_changes()
     return jax.lax.map(
         lambda each: detector.decide(detector.coupling(each[0]), each[1], beam_width),
@@ -134,7 +134,7 @@ def sites_of(states: Any, layout: UplinkLayout) -> tuple[np.ndarray, np.ndarray]
     return states[..., 0], channel.reshape(*states.shape[:-1], layout.transmit_antennas, -1)
 
 
-def arrays_of(result: Track, layout: UplinkLayout) -> Arrays:
+def arrays_of(result: UplinkTrack, layout: UplinkLayout) -> Arrays:
     """A receiver's output."""
     cfo, channel = sites_of(result.means, layout)
     cfo_variance, parts = sites_of(np.maximum(result.variances, 0), layout)

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from ...numerics import Affine
 
 
-class Bank(NamedTuple):
+class SchmidtBank(NamedTuple):
     """All filters of a bank: the mean (n,), and the covariance's rows (n, n).
 
     Row i is kept by the filter that owns element i. Two filters may disagree on their
@@ -56,9 +56,9 @@ def narrowed(covariance: jax.Array, information: jax.Array) -> jax.Array:
     return (result + result.T) / 2
 
 
-def predict(bank: Bank, transition: Affine, noise: jax.Array) -> Bank:
+def predict(bank: SchmidtBank, transition: Affine, noise: jax.Array) -> SchmidtBank:
     """A step in time. Neither `transition` nor the covariance `noise` may couple two blocks."""
-    return Bank(
+    return SchmidtBank(
         transition(bank.mean), transition.jacobian @ bank.rows @ transition.jacobian.T + noise
     )
 
@@ -106,11 +106,11 @@ class Partition:
         """What the filters keep of `views`, (n, n)."""
         return views[self._owners, np.arange(len(self._owners))]
 
-    def update(self, bank: Bank, residual: Affine) -> Bank:
+    def update(self, bank: SchmidtBank, residual: Affine) -> SchmidtBank:
         """Conditions every filter on a measurement whose `residual` is standard normal.
 
         Setting the others' gain to zero changes neither a filter's own gain nor its own rows, so
         Schmidt's update is the full one with the other rows left out.
         """
         rows = self.own_rows(self.narrowed_views(bank.rows, residual.jacobian))
-        return Bank(bank.mean - rows @ (residual.jacobian.T @ residual(bank.mean)), rows)
+        return SchmidtBank(bank.mean - rows @ (residual.jacobian.T @ residual(bank.mean)), rows)

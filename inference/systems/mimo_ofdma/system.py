@@ -30,7 +30,7 @@ from ...receivers import (
 from ...results import Engine, Moments, Result
 from . import passes
 from .bursts import simulate_burst
-from .filters import Track
+from .filters import UplinkTrack
 
 _EXTRA_SETTINGS = {"training_blocks": None, "scattered_pilots": 0, "beam_width": None}
 _PAPER_PARTICLES = 40
@@ -113,7 +113,7 @@ class _Job:
                 "transmit antenna."
             )
 
-    def run(self, method: str, num_particles: int | None) -> Track:
+    def run(self, method: str, num_particles: int | None) -> UplinkTrack:
         self.refuse_front_end(method)
         self.check_pilots()
         particles = (num_particles or _PAPER_PARTICLES) if method == "paper" else 1
@@ -188,7 +188,7 @@ class _LastBlock(Result):
 
     algorithm = "a causal filter of the paper"
 
-    def __init__(self, result: Track, layout: UplinkLayout) -> None:
+    def __init__(self, result: UplinkTrack, layout: UplinkLayout) -> None:
         self._result, self._layout, sampled = result, layout, result.ess is not None
         self.plan = {"cfo": "sampled" if sampled else "extended", "channel": "kalman"}
         self.ess = np.ones(layout.blocks) if result.ess is None else result.ess.min(axis=(1, 2))

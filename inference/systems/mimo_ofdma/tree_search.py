@@ -11,7 +11,7 @@ import jax.numpy as jnp
 _EXCLUDED = 1e30
 
 
-class Survivors(NamedTuple):
+class Beam(NamedTuple):
     """Indices of points, (survivors, streams), and their squared distances up to a constant."""
 
     labels: jax.Array
@@ -32,7 +32,7 @@ def _triangular(rest: jax.Array) -> jax.Array:
 
 def qrd_m(
     matrix: jax.Array, vector: jax.Array, points: jax.Array, known: jax.Array, beam_width: int
-) -> Survivors:
+) -> Beam:
     """The best symbol vectors d that a beam finds for `vector` = `matrix` d + white noise.
 
     Args:
@@ -61,7 +61,7 @@ def qrd_m(
         if len(distances) > beam_width:
             kept = jax.lax.top_k(-distances.astype(jnp.float32), beam_width)[1]
             rests, distances, labels = rests[kept], distances[kept], labels[kept]
-    return Survivors(labels[:, jnp.argsort(order)], distances)
+    return Beam(labels[:, jnp.argsort(order)], distances)
 
 
 def equalize(matrix: jax.Array, vector: jax.Array) -> jax.Array:

@@ -89,10 +89,10 @@ def _mean_field(
 
         def improve(_: Any, phase: jax.Array) -> jax.Array:
             equalized, variance = detect(phase)
-            law = jax.nn.softmax(
+            pmf = jax.nn.softmax(
                 -(jnp.abs(equalized[:, None] - link.points) ** 2) / variance[:, None]
             )
-            expected = link.arriving(layout.grid(law @ link.points, inputs[1]), link.preceding)
+            expected = link.arriving(layout.grid(pmf @ link.points, inputs[1]), link.preceding)
             return covariance @ (2 * jnp.imag(samples * expected.conj()) / noise)
 
         phase = jax.lax.fori_loop(0, _VARIATIONAL_ROUNDS, improve, jnp.zeros(layout.length))

@@ -23,7 +23,7 @@ _MISSING_VARIANCE = 1e12  # the noise on a missing sample, as a multiple of that
 _SITES = ("received", "symbol", "cfo", "phase_steps", "preceding", "channel_error", "clock_ppm")
 
 
-class Link(NamedTuple):
+class OfdmChannel(NamedTuple):
     """The channel of one OFDM symbol as a receiver knows it.
 
     Attributes:
@@ -64,7 +64,7 @@ class Packet(NamedTuple):
 
     key: jax.Array
     received: np.ndarray
-    link: Link
+    link: OfdmChannel
     pilots: np.ndarray
     settings: Settings
 
@@ -77,7 +77,7 @@ def packet(key: jax.Array, received: np.ndarray, given: Settings) -> Packet:
         raise ValueError("This ofdm receiver needs the setting channel or frequency_response.")
     taps = np.asarray(given.get("channel", [1]), complex)
     preceding = np.asarray(given.get("preceding_samples", np.zeros(len(taps) - 1)), complex)
-    link = Link(
+    link = OfdmChannel(
         layout,
         constellation(settings["constellation"]).points,
         taps,
@@ -91,14 +91,14 @@ def packet(key: jax.Array, received: np.ndarray, given: Settings) -> Packet:
 
 
 def _refuse_changes(received: np.ndarray, settings: Settings) -> None:
-    """Traces the declaration, and refuses whatever in it a `Link` does not describe."""
+    """Traces the declaration, and refuses whatever in it a `OfdmChannel` does not describe."""
     model = handlers.trace(handlers.seed(ofdm, 0))
     with running_model(validates=True):
         jax.eval_shape(lambda: model(received, **settings | {"signal": "constellation"}))
-    law = peel(model.trace["received"]["fn"])[0]
+    distribution = peel(model.trace["received"]["fn"])[0]
     sites = [name for name, site in model.trace.items() if site["type"] == "sample"]
     changes = [f"the site {name!r}" for name in sites if name not in _SITES]
-    if type(law) is not ComplexNormal or law.rotation is None:
+    if type(distribution) is not ComplexNormal or distribution.rotation is None:
         changes.append("a front_end, or noise that is not Gaussian")
     if changes:
         raise ValueError(f"This ofdm receiver cannot allow for {changes[-1]}; use best.")
@@ -138,7 +138,7 @@ def unbiased(layout: Layout, grid: Any, gain: Any) -> tuple[jax.Array, jax.Array
     return codes.conj().T @ grid / own, jnp.maximum(variance, 1e-15)
 
 
-class Smoothed(NamedTuple):
+class SmoothedSignal(NamedTuple):
     """The sent samples and their variances, (..., prefix + N); and the data symbols and theirs."""
 
     signal: Any
@@ -148,7 +148,7 @@ class Smoothed(NamedTuple):
 
 
 @jax.jit
-def smooth_signal(link: Link, samples: Any) -> Smoothed:
+def smooth_signal(link: OfdmChannel, samples: Any) -> SmoothedSignal:
     """Eq. 41 without distortion: the Kalman estimate of each symbol of the white Gaussian signal.
 
     `samples` are (OFDM symbols, prefix + N). Each symbol hands its last samples on to the next.
@@ -157,7 +157,7 @@ def smooth_signal(link: Link, samples: Any) -> Smoothed:
     modulation = jax.jacfwd(layout.modulate, holomorphic=True)(jnp.zeros(layout.size, complex))
     own = channel @ channel.conj().T
 
-    def symbol(before: Any, samples: jax.Array) -> tuple[Any, Smoothed]:
+    def symbol(before: Any, samples: jax.Array) -> tuple[Any, SmoothedSignal]:
         noise = link.noise_variance * jnp.where(jnp.isnan(samples), _MISSING_VARIANCE, 1)
         root = jnp.linalg.cholesky(own + (echo * before[1]) @ echo.conj().T + jnp.diag(noise))
         columns = jnp.column_stack([jnp.nan_to_num(samples) - echo @ before[0], channel])
@@ -166,7 +166,7 @@ def smooth_signal(link: Link, samples: Any) -> Smoothed:
         grid, gain = products[:, 0], products[:, 1:]
         signal = modulation @ grid
         variance = jnp.sum((modulation - modulation @ gain) * modulation.conj(), axis=1).real
-        result = Smoothed(signal, variance, *unbiased(layout, grid, gain))
+        result = SmoothedSignal(signal, variance, *unbiased(layout, grid, gain))
         return (link.tail(signal), link.tail(variance)), result
 
     return jax.lax.scan(symbol, (link.preceding, link.preceding_variance), samples)[1]
@@ -176,8 +176,8 @@ def soft_decisions(packet: Packet, equalized: Any, variance: Any) -> Arrays:
     """`symbols`, `llr` and `equalized`, for soft values with circular Gaussian errors."""
     alphabet = constellation(packet.settings["constellation"])
     distance = np.abs(np.asarray(equalized)[..., None] - alphabet.points) ** 2
-    law = softmax(-distance / np.asarray(variance)[..., None], axis=-1)
-    return decisions(law, alphabet) | {"equalized": np.asarray(equalized)}
+    pmf = softmax(-distance / np.asarray(variance)[..., None], axis=-1)
+    return decisions(pmf, alphabet) | {"equalized": np.asarray(equalized)}
 
 
 def repeats(received: np.ndarray, layout: Layout, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from ...numerics import on_host
 from ...program import Data
 from ...receivers import Arrays, Bursts, Received
 from ...smc import SMC, Filter, FilterConfig, FilterState, History, configure, trace_back
-from .link import Link, Packet, Smoothed, receiver, smooth_signal, soft_decisions
+from .link import OfdmChannel, Packet, SmoothedSignal, receiver, smooth_signal, soft_decisions
 
 NUM_PARTICLES = 100
 _COLLAPSED = 3
@@ -38,7 +38,7 @@ def paper_filter(num_particles: int) -> SMC:
     )
 
 
-class _Track(NamedTuple):
+class _SymbolEnds(NamedTuple):
     """By OFDM symbol, what the particles say at its end (eqs. 42 and 43), and its lowest ESS."""
 
     phasor: Any
@@ -50,7 +50,7 @@ class _Track(NamedTuple):
     log_evidence: Any
 
 
-def _filter(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _Track:
+def _filter(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _SymbolEnds:
     engine, key = Filter(settings, data, lean=True), quick_key(key)
 
     def sample(state: FilterState, _: None) -> tuple[FilterState, Any]:
@@ -60,7 +60,7 @@ def _filter(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> 
             lambda new, info, after, parents: (new, (History(after.path, parents), info.ess)),
         )
 
-    def symbol(state: FilterState, _: None) -> tuple[FilterState, _Track]:
+    def symbol(state: FilterState, _: None) -> tuple[FilterState, _SymbolEnds]:
         state, (history, ess) = jax.lax.scan(sample, state, length=length)
         weights, cfo = jnp.exp(state.log_weights), state.particles.static["cfo"]
         phases = trace_back(
@@ -73,20 +73,22 @@ def _filter(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> 
 
         phasors = with_quick_phasors(lambda: jnp.exp(-1j * phases))
         phasor = phasors.real @ weights + 1j * (phasors.imag @ weights)
-        return state, _Track(phasor, *moments(phases), *moments(cfo), ess.min(), state.log_evidence)
+        return state, _SymbolEnds(
+            phasor, *moments(phases), *moments(cfo), ess.min(), state.log_evidence
+        )
 
     start = engine.init(jax.random.fold_in(key, 0))
     return jax.lax.scan(symbol, start, length=settings.plan.structure.length // length)[1]
 
 
-def _track(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _Track:
+def _track(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _SymbolEnds:
     compiled = Compiled(partial(_filter, settings, length), Effort.KERNEL, (settings, length))
     return on_host(compiled(key, [np.asarray(leaf, jnp.result_type(leaf)) for leaf in data]))
 
 
 def _filter_and_smooth(
-    smc: SMC, packet: Packet, link: Link, key: jax.Array, received: np.ndarray
-) -> tuple[_Track, Smoothed]:
+    smc: SMC, packet: Packet, link: OfdmChannel, key: jax.Array, received: np.ndarray
+) -> tuple[_SymbolEnds, SmoothedSignal]:
     settings = packet.settings | _AS_PUBLISHED | {"pilots": None}
     if len(link.preceding):
         settings["preceding_samples"] = link.preceding

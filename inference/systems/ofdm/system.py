@@ -75,8 +75,8 @@ class _Ofdm(DeclaredSystem):
                 message = f"The model does not fit: the noise is {excess:.0f} times that stated."
                 announce(message)
         # A block of so few symbols that the engine lists them may have no soft values of its own.
-        law = np.asarray(posterior.smoothed(key)["symbol"].probabilities)
-        mean = law @ constellation(keywords["constellation"]).points
+        pmf = np.asarray(posterior.smoothed(key)["symbol"].probabilities)
+        mean = pmf @ constellation(keywords["constellation"]).points
         found["equalized"] = np.nan_to_num(found.get("equalized", mean))
         return {name: found[name] for name in _OUTPUTS if name in found}
 

@@ -1,6 +1,6 @@
 """The particle filter of Nasir, Durrani and Kennedy, over the declaration of `blind-cfo`.
 
-Each step fits a Beta law to the particles' offsets and draws all of them anew from it. No weight
+Each step fits a Beta distribution to the particles' offsets and draws all of them anew from it. No weight
 corrects for that, so the particles follow the posterior only roughly.
 """
 
@@ -24,7 +24,7 @@ _LOST = 1e-11
 _FINE_TUNING_RANGE = 0.015
 
 
-class Steps(NamedTuple):
+class BetaSteps(NamedTuple):
     """By step: the causal moments, the weighted vote of the drawn symbols, and the weights' health."""
 
     filtered: dict[str, Moments]
@@ -33,7 +33,7 @@ class Steps(NamedTuple):
     log_predictive: Any
 
 
-class _Cloud(NamedTuple):
+class _Offsets(NamedTuple):
     offsets: jax.Array
     log_weights: jax.Array
     favourite: jax.Array
@@ -69,7 +69,7 @@ def beta_draws(key: jax.Array, a: Any, b: Any, count: int) -> jax.Array:
     return jax.nn.sigmoid(logs[0] - logs[1])
 
 
-class _Pass:
+class _BetaPass:
     """One burst's filter."""
 
     def __init__(self, plan: Plan, count: int, data: Data, symmetry: Any) -> None:
@@ -83,13 +83,15 @@ class _Pass:
     def _log_likelihoods(self, time: Any, offsets: jax.Array) -> jax.Array:
         return self._each(lambda p: self.kernel.weigh(p, time, {}).log_likelihood, offsets)
 
-    def _from_prior(self, key: jax.Array, _: _Cloud) -> jax.Array:
+    def _from_prior(self, key: jax.Array, _: _Offsets) -> jax.Array:
         def draw(key: jax.Array) -> jax.Array:
-            return self.kernel.execute(None, 0, lambda _, law: law.sample(key)).values["cfo"]
+            return self.kernel.execute(
+                None, 0, lambda _, distribution: distribution.sample(key)
+            ).values["cfo"]
 
         return jax.vmap(draw)(jax.random.split(key, self.count))
 
-    def _from_beta(self, key: jax.Array, cloud: _Cloud) -> jax.Array:
+    def _from_beta(self, key: jax.Array, cloud: _Offsets) -> jax.Array:
         """Equations 11 to 15, with the circle cut opposite to the particles' mean."""
         weights = jnp.exp(cloud.log_weights)
         cut = moments(self.plan.variables["cfo"], weights, cloud.offsets).mean - 0.5
@@ -123,14 +125,14 @@ class _Pass:
             return kernel.condition(particle, time, kernel.configured(index)).values
 
         values = jax.vmap(one)(offsets, categorical(key, tables.T))
-        laws = jax.vmap(kernel.symbol_probabilities)(tables)
+        pmfs = jax.vmap(kernel.symbol_probabilities)(tables)
         filtered = {
-            name: moments(variables[name], weights, values[name], None, laws.get(name))
+            name: moments(variables[name], weights, values[name], None, pmfs.get(name))
             for name in values
         }
         return filtered, moments(variables["symbol"], weights, values["symbol"]).probabilities
 
-    def step(self, key: jax.Array, cloud: _Cloud, time: jax.Array) -> tuple[_Cloud, Steps]:
+    def step(self, key: jax.Array, cloud: _Offsets, time: jax.Array) -> tuple[_Offsets, BetaSteps]:
         keys = jax.random.split(jax.random.fold_in(key, time), 4)
         offsets = _on_circle(jax.lax.cond(time, self._from_beta, self._from_prior, keys[0], cloud))
         log_weights, log_predictive = reweight(
@@ -151,12 +153,12 @@ class _Pass:
         favourite = offsets[log_weights.argmax()]
         cloud = jax.lax.cond(
             (ess <= self.count / 2) | (time == 1),
-            lambda: _Cloud(
+            lambda: _Offsets(
                 offsets[resampling.multinomial(keys[3], log_weights)], self.even, favourite
             ),
-            lambda: _Cloud(offsets, log_weights, favourite),
+            lambda: _Offsets(offsets, log_weights, favourite),
         )
-        return cloud, Steps(filtered, votes, ess, log_predictive)
+        return cloud, BetaSteps(filtered, votes, ess, log_predictive)
 
 
 class _BetaParts:
@@ -165,9 +167,9 @@ class _BetaParts:
         self.complete = jax.jit(lambda *rest: complete(plan, plan, *rest)[0], static_argnums=3)
 
         @jax.jit
-        def run(key: jax.Array, data: Data, symmetry: Any) -> tuple[_Cloud, Steps]:
-            burst = _Pass(plan, count, data, symmetry)
-            start = _Cloud(jnp.zeros(count), burst.even, jnp.zeros(()))
+        def run(key: jax.Array, data: Data, symmetry: Any) -> tuple[_Offsets, BetaSteps]:
+            burst = _BetaPass(plan, count, data, symmetry)
+            start = _Offsets(jnp.zeros(count), burst.even, jnp.zeros(()))
             step, times = partial(burst.step, quick_key(key)), jnp.arange(structure.length)
             return with_quick_phasors(lambda: jax.lax.scan(step, start, times))
 
@@ -177,10 +179,10 @@ class _BetaParts:
 class BetaPosterior(Result):
     """The filter's result, with as much of a `Posterior` as a comparison asks for."""
 
-    def __init__(self, compiled: _BetaParts, data: Data, cloud: _Cloud, steps: Steps) -> None:
+    def __init__(self, compiled: _BetaParts, data: Data, cloud: _Offsets, steps: BetaSteps) -> None:
         self._compiled, self._data, self._cloud = compiled, data, cloud
         self.filtered, self.votes, self.ess, log_predictive = jax.device_get(steps)
-        self.plan = compiled.plan.roles | {"cfo": "redrawn from a Beta law"}
+        self.plan = compiled.plan.roles | {"cfo": "redrawn from a Beta distribution"}
         self.algorithm = f"the paper's filter with {len(cloud.offsets)} particles"
         self.log_evidence = float(log_predictive.sum())
 

@@ -62,13 +62,13 @@ def _mth_power(burst: CheckedBurst) -> Arrays:
     fits = log_likelihoods(turned[:, 0], spreads[0], burst.noise_variance, burst.known)[:, 0]
     beyond = np.maximum(np.abs(offsets) - burst.settings["max_cfo"], 0)
     weights = softmax(fits - beyond**2 / (2 * variance))
-    laws = softmax(log_likelihoods(turned, spreads, burst.noise_variance, alphabet.points), axis=-1)
+    pmfs = softmax(log_likelihoods(turned, spreads, burst.noise_variance, alphabet.points), axis=-1)
     chosen = weights.argmax()
     apart = (offsets - offsets[chosen] + 0.5) % 1 - 0.5
     turns = (apart[:, None] * times + 0.5) % 1 - 0.5
     return burst.from_moments(
         {
-            "symbol": Moments(None, None, np.tensordot(weights, laws, 1)),
+            "symbol": Moments(None, None, np.tensordot(weights, pmfs, 1)),
             "phase": Moments(phases[chosen], np.sqrt(spreads + weights @ (2 * np.pi * turns) ** 2)),
             "cfo": Moments(offsets[chosen], np.sqrt(variance + weights @ apart**2)),
         }

@@ -15,7 +15,7 @@ _PATIENCE = 8
 _WORST_CONDITION = 1e8
 
 
-class _Block(NamedTuple):
+class _SubBlock(NamedTuple):
     """A sub-block's pilots, and the matrix from their angles to its phases, (symbols, pilots)."""
 
     pilots: slice
@@ -93,7 +93,7 @@ class DctEstimator:
                 raise ValueError(
                     f"The pilots lie too close together to fit {terms} DCT terms; lower dct_terms."
                 )
-            self._blocks.append(_Block(own, fit[0], count, *fit[1:]))
+            self._blocks.append(_SubBlock(own, fit[0], count, *fit[1:]))
         self.terms = sum(block.terms for block in self._blocks)
         self.noise_term = noise_variance * np.concatenate([b.noise_gain for b in self._blocks])
         self.floor = phase_step_variance * np.concatenate([b.floor_gain for b in self._blocks])

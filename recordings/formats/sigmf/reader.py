@@ -16,8 +16,8 @@ from ...limits import check_sample_count
 from ...options import Options
 from ...recording import Recording, RecordingError, listed, quoted, warn
 from ..raw import DATATYPE, component_type, warn_of_wrong_type
-from ..streams import Encoding, Stream, checked_once, picked_tracks, reader_of
-from ..variables import Variable, check_version, load_signal
+from ..streams import Encoding, SampleStream, checked_once, picked_tracks, reader_of
+from ..variables import StoredArray, check_version, load_signal
 from .storage import Stored, open_recording
 from .timeline import Timeline, whole_number
 from .writer import SETTINGS_KEY, SHAPE_KEY, VERSION_KEY, decode_settings
@@ -28,7 +28,7 @@ _MAX_HASHED_BYTES_FOR_A_RANGE = 2**20
 
 
 @contextmanager
-def open_sigmf(path: Path, options: Options) -> Generator[Stream | Recording]:
+def open_sigmf(path: Path, options: Options) -> Generator[SampleStream | Recording]:
     """A stream, or a whole recording for annotated bursts and for an array of several axes."""
     with open_recording(path, options.variable) as stored:
         fields, annotations = stored.metadata["global"], stored.metadata["annotations"]
@@ -53,7 +53,7 @@ def open_sigmf(path: Path, options: Options) -> Generator[Stream | Recording]:
         yield Recording(received, stream.settings, stream.sample_rate, stream.sources)
 
 
-def _dataset(stored: Stored, options: Options) -> tuple[Stream, Timeline]:
+def _dataset(stored: Stored, options: Options) -> tuple[SampleStream, Timeline]:
     fields = stored.metadata["global"]
     datatype = _datatype(fields.get("core:datatype"))
     is_real = datatype.startswith("r")
@@ -68,7 +68,7 @@ def _dataset(stored: Stored, options: Options) -> tuple[Stream, Timeline]:
         if VERSION_KEY not in fields:  # What we wrote ourselves has the type that it states.
             warn_of_wrong_type(received, datatype, "correct core:datatype")
 
-    stream = Stream(
+    stream = SampleStream(
         timeline.length,
         is_real,
         checked_once(reader_of(stored.dataset, encoding, timeline.runs), check),
@@ -80,18 +80,18 @@ def _dataset(stored: Stored, options: Options) -> tuple[Stream, Timeline]:
     return stream, timeline
 
 
-def _read_shaped(stream: Stream, shape: Any, options: Options) -> np.ndarray:
+def _read_shaped(stream: SampleStream, shape: Any, options: Options) -> np.ndarray:
     valid = isinstance(shape, list) and all(type(length) is int and length > 0 for length in shape)
     if not valid or np.prod(shape, dtype=object) != stream.length:
         raise RecordingError(f"{SHAPE_KEY} {quoted(shape)} does not fit {stream.length} samples")
     check_sample_count(stream.length)
     array = stream.read(range(stream.length)).reshape(shape)
-    variable = Variable(array.shape, array.dtype, array.__getitem__)
+    variable = StoredArray(array.shape, array.dtype, array.__getitem__)
     return load_signal(variable, options)
 
 
 def _read_annotated(
-    stream: Stream, timeline: Timeline, annotations: list[dict[str, Any]], options: Options
+    stream: SampleStream, timeline: Timeline, annotations: list[dict[str, Any]], options: Options
 ) -> np.ndarray:
     """One annotation as (samples,), or several as (bursts, samples), padded with NaN."""
     ranges = []

@@ -69,7 +69,9 @@ def test_figures_1_to_9_hold_the_error_of_a_steady_kalman_filter(reproduced, tmp
     for name in ("EXAMPLE_3", "EXAMPLE_4"):
         monkeypatch.setattr(mimo_ofdma, name, EXAMPLE_3 | small | {"num_blocks": 12})
     frames = Frames(8, 4, 4)
-    monkeypatch.setattr(mimo_ofdma, "QUICK", mimo_ofdma.Size(8, frames, frames, frames, False))
+    monkeypatch.setattr(
+        mimo_ofdma, "QUICK", mimo_ofdma.UplinkSize(8, frames, frames, frames, False)
+    )
     rows = reproduced("mimo-ofdma", range(1, 10))
     errors = Sweep.load(tmp_path / "example-1.nc").dataset["cfo_error"].sel(snr_db=20)
     (row,) = (row for row in rows if row["case"] == "schmidt-ekf")

@@ -36,7 +36,7 @@ def test_the_undistorted_equaliser_has_the_error_rate_of_rayleigh_fading(place):
 
 @pytest.mark.slow
 def test_figures_4_to_11_hold_the_bound_and_the_claims(reproduced, tmp_path, monkeypatch):
-    monkeypatch.setattr(ofdm, "QUICK", ofdm.Size({12: 6, 24: 6}, {12: 6, 24: 6}, 2**14))
+    monkeypatch.setattr(ofdm, "QUICK", ofdm.OfdmSize({12: 6, 24: 6}, {12: 6, 24: 6}, 2**14))
     rows = reproduced("ofdm", range(4, 12))
     data = Sweep.load(tmp_path / "figure-4-linewidth-0.001.nc").dataset
     np.testing.assert_allclose(data["snr_db"], np.array([12, 24]) + 10 * np.log10(4 * 64 / 72))

@@ -69,7 +69,7 @@ def test_sub_blocks_save_a_long_burst():
 @pytest.mark.slow
 def test_the_figures_of_blind_cfo_meet_the_cramer_rao_bound(reproduced, tmp_path, monkeypatch):
     points = dict.fromkeys((14, 16), 50)
-    tiny = blind_cfo.Size(50, ((10, 14), 50), {9: 200, 10.3: 200}, points)
+    tiny = blind_cfo.CfoSize(50, ((10, 14), 50), {9: 200, 10.3: 200}, points)
     monkeypatch.setattr(blind_cfo, "QUICK", tiny)
     rows = reproduced("blind-cfo", (2, 3, 4))
     found = Measurement.at(Sweep.load(tmp_path / "figures-3-4.nc"), "mse_cfo", "best", 14)
@@ -81,7 +81,9 @@ def test_the_figures_of_blind_cfo_meet_the_cramer_rao_bound(reproduced, tmp_path
 
 @pytest.mark.slow
 def test_the_figures_of_phase_noise_meet_the_error_of_a_mean(reproduced, tmp_path, monkeypatch):
-    monkeypatch.setattr(phase_noise, "QUICK", phase_noise.Size((200, 2), (50, 2), (250, 4), 200))
+    monkeypatch.setattr(
+        phase_noise, "QUICK", phase_noise.PhaseNoiseSize((200, 2), (50, 2), (250, 4), 200)
+    )
     rows = reproduced("phase-noise", (1, 2, 3))
     found = Measurement.at(
         Sweep.load(tmp_path / "figure-1-paper.nc"), "mse_phase", "paper, N = 1", 12

@@ -9,10 +9,10 @@ from carrierzoo.inference import FilterWarning
 from carrierzoo.inference.receivers import estimate, simulate
 from carrierzoo.inference.receivers.system import Bursts
 from carrierzoo.inference.systems.mimo_ofdma import passes
-from carrierzoo.inference.systems.mimo_ofdma.detection import Detector
+from carrierzoo.inference.systems.mimo_ofdma.detection import QrdDetector
 from carrierzoo.inference.systems.mimo_ofdma.filters import ExtendedKalman
 from carrierzoo.inference.systems.mimo_ofdma.links import Block
-from carrierzoo.inference.systems.mimo_ofdma.schmidt import Bank, Partition
+from carrierzoo.inference.systems.mimo_ofdma.schmidt import Partition, SchmidtBank
 from carrierzoo.inference.systems.mimo_ofdma.system import SYSTEM, _Job
 from carrierzoo.models import constellation
 
@@ -66,7 +66,7 @@ def test_proposition_1_matches_simulation(burst):
 
     @jax.jit
     def predicted(states):
-        detector = Detector(inputs.links(), QPSK.points)
+        detector = QrdDetector(inputs.links(), QPSK.points)
         coupling = detector.coupling(states)
         return coupling.gains, *detector.interference(coupling)
 
@@ -91,7 +91,7 @@ def test_users_filters_that_exchange_everything_equal_a_joint_ekf_of_the_equatio
         bank = ExtendedKalman(inputs.links(), parallel=True, paper_start=False)
         bank._partition = Partition(bank.links.labels, exchange_all=True)
         block = Block(inputs.burst.spectra[1, 0], np.full(48, 0.02), jax.numpy.asarray(symbols))
-        return bank.update(KEY, bank.predict(KEY, Bank(mean, covariance)), block)
+        return bank.update(KEY, bank.predict(KEY, SchmidtBank(mean, covariance)), block)
 
     def sites(state):
         state = state.reshape(1, 3, 9)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from carrierzoo.inference.numerics.linearising import Affine
-from carrierzoo.inference.systems.mimo_ofdma.schmidt import Bank, Partition, predict
+from carrierzoo.inference.systems.mimo_ofdma.schmidt import Partition, SchmidtBank, predict
 
 LABELS = np.array([2, 0, 1, 2, 0, 2, 1])
 SIZE = len(LABELS)
@@ -23,7 +23,10 @@ def _linearised(sensor, mean):
 
 def _bank(labels, **options):
     moving, noise, sensors, data = _problem(labels)
-    update, bank = jax.jit(Partition(labels, **options).update), Bank(np.zeros(SIZE), np.eye(SIZE))
+    update, bank = (
+        jax.jit(Partition(labels, **options).update),
+        SchmidtBank(np.zeros(SIZE), np.eye(SIZE)),
+    )
     for sensor, seen in zip(sensors, data, strict=True):
         bank = predict(bank, Affine(moving @ bank.mean, moving, bank.mean), noise)
         value, slope = _linearised(sensor, np.asarray(bank.mean))
@@ -63,7 +66,7 @@ def test_an_update_is_schmidts_with_no_gain_for_the_others():
     root = np.eye(SIZE) + 0.1 * random.normal(size=(SIZE, SIZE))
     prior, mean = root @ root.T, random.normal(size=SIZE)
     slope, error = random.normal(size=(9, SIZE)), random.normal(size=9)
-    bank = jax.jit(Partition(LABELS).update)(Bank(mean, prior), Affine(error, slope, mean))
+    bank = jax.jit(Partition(LABELS).update)(SchmidtBank(mean, prior), Affine(error, slope, mean))
     for label in range(3):
         own = label == LABELS
         view = prior * ((LABELS[:, None] == LABELS) | own | own[:, None])
