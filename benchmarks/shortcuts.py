@@ -17,10 +17,10 @@ import jax
 import numpy as np
 from links import LINKS
 
-from carrierzoo.inference import SMC
+from carrierzoo.inference import SMC, NUTSReference
 from carrierzoo.inference.backend.switch import SHORTCUTS
 from carrierzoo.inference.receivers import estimate, simulate
-from carrierzoo.models import phase_noise
+from carrierzoo.models import blind_cfo, phase_noise
 
 KEY = jax.random.key(0)
 
@@ -39,12 +39,15 @@ WORKLOADS = {
     "particles": lambda: _filter(phase_noise, 1000, num_symbols=1000, constellation="qpsk"),
     "Kalman particles": lambda: _receiver("ofdm", "paper"),
     "survivors": lambda: _receiver(LINKS["amplifier"], "mixture-kalman", num_symbols=1000),
+    "NUTS": lambda: _receiver("blind-cfo", NUTSReference(blind_cfo, num_draws=100), num_symbols=10),
     "blocks": lambda: _receiver("ofdm", "best"),
 }
 # The shortcuts that only some of them take.
 _FILTERS = "phasors simplifying philox single-noise running-total".split()
 TAKEN_BY = dict.fromkeys(_FILTERS, list(WORKLOADS)[:2]) | {"batch-last": ["survivors"]}
-TAKEN_BY["kernels"] = list(WORKLOADS)[:3]
+TAKEN_BY |= dict.fromkeys(["kernels", "flat-sums"], list(WORKLOADS)[:3])
+TAKEN_BY |= dict.fromkeys(["once", "small-products"], list(WORKLOADS)[:3])
+TAKEN_BY |= dict.fromkeys(["optimisation-level", "no-ynn"], list(WORKLOADS)[2:])
 
 
 def serve():
@@ -73,16 +76,20 @@ def _without(shortcuts):
 
 
 def main(chosen):
+    # On one core, as idle threads of XLA spin, and their time would be counted.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     print(f"| without, on JAX {jax.__version__} |", " | ".join(WORKLOADS), "|")
     print("|---" * (1 + len(WORKLOADS)) + "|")
     with _without("") as base:
-        firsts = {work: base(work) for work in WORKLOADS}
+        firsts = cache(base)
         for name in chosen or [each for each in SHORTCUTS if each != "cache"]:
             cells = dict.fromkeys(WORKLOADS, "")
             with _without(name) as other:
                 for work in TAKEN_BY.get(name, WORKLOADS):
-                    first = other(work) / firsts[work]
-                    later = np.median([other(work) / base(work) for _ in range(15)])
+                    rounds = 1 if work == "NUTS" else 11
+                    first = other(work) / firsts(work)
+                    later = np.median([other(work) / base(work) for _ in range(rounds)])
                     cells[work] = f"{first:.2f}, {later:.2f}"
             print(f"| `{name}` |", " | ".join(cells.values()), "|", flush=True)
 
