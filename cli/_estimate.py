@@ -106,7 +106,7 @@ def estimate(
         click.echo(count_errors(system, result, sent, source.received, settings))
     rate = source.sample_rate if system.cfo_in_cycles_per_sample else None
     if finds_bursts and is_row:
-        found = _capture.Pass(source, result)
+        found = _capture.CaptureView(source, result)
         _print_table(found.table())
         rate = rate and found.offset(found.starts[:1], np.ones(1)).sum()
         if report or annotate:

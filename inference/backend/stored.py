@@ -15,14 +15,14 @@ from .switch import uses
 _TINY = 16  # elements of a factor
 
 
-@jax.custom_jvp
-def _stored(value: jax.Array) -> jax.Array:
-    """`once`, for a value and its slopes. Else XLA computes them again for every listed outcome."""
+def _once_by_parts(value: jax.Array) -> jax.Array:
     if jnp.iscomplexobj(value):
         return jax.lax.complex(once(value.real), once(value.imag))
     return once(value)
 
 
+# For a value and its tangents, which XLA would else compute again for every enumerated outcome.
+_stored = jax.custom_jvp(_once_by_parts)
 _stored.defjvps(lambda tangent, *_: _stored(tangent))
 
 
@@ -52,7 +52,9 @@ def tangent_map(function: Callable[..., Any], *at: Any, has_aux: bool = False) -
     """`jax.linearize`, with what all tangents share stored. Else XLA computes it anew for each."""
 
     def kept(leaf: Any) -> Any:
-        return _stored(leaf) if isinstance(leaf, jax.Array) and leaf.dtype.kind in "fc" else leaf
+        # Not `_stored`, whose rule for tangents cannot be transposed for a gradient.
+        is_number = isinstance(leaf, jax.Array) and leaf.dtype.kind in "fc"
+        return _once_by_parts(leaf) if is_number else leaf
 
     value, push, *rest = jax.linearize(function, *at, has_aux=has_aux)
     return value, jax.tree.map(kept, push), *rest
