@@ -1,8 +1,8 @@
 """What each shortcut of `inference/backend` buys: CPU time without it, over that with all of them.
 
-Each variant is a new process with no cache, which takes turns with one that has all shortcuts.
-Arguments choose shortcuts, or sets such as
-`kernels,once`. A cell has the ratio for the first burst, which compiles, and for later ones.
+Two new processes with no cache share one core, so that the machine's moods are the same for both.
+Arguments choose shortcuts, or sets such as `kernels,once`. A cell has the ratio for the first burst,
+which compiles, and for later ones.
 """
 
 import os
@@ -10,17 +10,16 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import contextmanager
 from functools import cache
 
 import jax
 import numpy as np
 from links import LINKS
 
-from carrierzoo.inference import SMC, NUTSReference
+from carrierzoo.inference import SMC
 from carrierzoo.inference.backend.switch import SHORTCUTS
 from carrierzoo.inference.receivers import estimate, simulate
-from carrierzoo.models import blind_cfo, phase_noise
+from carrierzoo.models import phase_noise
 
 KEY = jax.random.key(0)
 
@@ -39,14 +38,12 @@ WORKLOADS = {
     "particles": lambda: _filter(phase_noise, 1000, num_symbols=1000, constellation="qpsk"),
     "Kalman particles": lambda: _receiver("ofdm", "paper"),
     "survivors": lambda: _receiver(LINKS["amplifier"], "mixture-kalman", num_symbols=1000),
-    "NUTS": lambda: _receiver("blind-cfo", NUTSReference(blind_cfo, num_draws=100), num_symbols=10),
     "blocks": lambda: _receiver("ofdm", "best"),
 }
 # The shortcuts that only some of them take.
 _FILTERS = "phasors simplifying philox single-noise running-total".split()
 TAKEN_BY = dict.fromkeys(_FILTERS, list(WORKLOADS)[:2]) | {"batch-last": ["survivors"]}
-TAKEN_BY |= dict.fromkeys(["kernels", "flat-sums"], list(WORKLOADS)[:3])
-TAKEN_BY |= dict.fromkeys(["once", "small-products"], list(WORKLOADS)[:3])
+TAKEN_BY |= dict.fromkeys(["kernels", "flat-sums", "once", "small-products"], list(WORKLOADS)[:3])
 TAKEN_BY |= dict.fromkeys(["optimisation-level", "no-ynn"], list(WORKLOADS)[2:])
 
 
@@ -61,18 +58,17 @@ def serve():
         print(time.process_time() - start, flush=True)
 
 
-@contextmanager
 def _without(shortcuts):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
     environment["CARRIERZOO_PLAIN_JAX"] = shortcuts
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, __file__, "-"], env=environment, **pipes) as process:
+    return subprocess.Popen([sys.executable, __file__, "-"], env=environment, **pipes)
 
-        def seconds(workload):
-            print(workload, file=process.stdin, flush=True)
-            return float(process.stdout.readline())
 
-        yield seconds
+def _ratio(workload, *processes):
+    for process in processes:
+        print(workload, file=process.stdin, flush=True)
+    return np.divide(*(float(process.stdout.readline()) for process in processes))
 
 
 def main(chosen):
@@ -81,17 +77,13 @@ def main(chosen):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     print(f"| without, on JAX {jax.__version__} |", " | ".join(WORKLOADS), "|")
     print("|---" * (1 + len(WORKLOADS)) + "|")
-    with _without("") as base:
-        firsts = cache(base)
-        for name in chosen or [each for each in SHORTCUTS if each != "cache"]:
-            cells = dict.fromkeys(WORKLOADS, "")
-            with _without(name) as other:
-                for work in TAKEN_BY.get(name, WORKLOADS):
-                    rounds = 1 if work == "NUTS" else 11
-                    first = other(work) / firsts(work)
-                    later = np.median([other(work) / base(work) for _ in range(rounds)])
-                    cells[work] = f"{first:.2f}, {later:.2f}"
-            print(f"| `{name}` |", " | ".join(cells.values()), "|", flush=True)
+    for name in chosen or [each for each in SHORTCUTS if each != "cache"]:
+        cells = dict.fromkeys(WORKLOADS, "")
+        with _without(name) as other, _without("") as base:
+            for work in TAKEN_BY.get(name, WORKLOADS):
+                first, *later = (_ratio(work, other, base) for _ in range(8))
+                cells[work] = f"{first:.2f}, {np.median(later):.2f}"
+        print(f"| `{name}` |", " | ".join(cells.values()), "|", flush=True)
 
 
 if __name__ == "__main__":

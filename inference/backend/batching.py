@@ -4,6 +4,7 @@
 Here the function is traced for one element, and each of its operations is given the batch.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from jax import lax
 from .arithmetic import once
 from .equations import ELEMENTWISE, Equation, apply, atom_value, inlined, needed
 from .switch import uses
+
+_LARGEST = 2**8  # elements of one argument, beyond which its own axes fill the vector units
 
 
 class _Batched(NamedTuple):
@@ -110,7 +113,8 @@ def batched(function: Callable[..., Any], *axes: int) -> Callable[..., Any]:
     """
 
     def mapped(*arguments: Any) -> Any:
-        if not uses("batch-last"):
+        largest = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(arguments))
+        if largest > _LARGEST or not uses("batch-last"):
             plain = function
             for axis in sorted(set(axes), reverse=True):
                 plain = jax.vmap(plain, tuple(0 if each == axis else None for each in axes))

@@ -34,6 +34,7 @@ _PLAIN = ELEMENTWISE | frozenset(
 _LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
 _BODIES = _LOOPS | {"jit": "jaxpr"}
 _FEWEST = 8  # operations that are worth a call
+_LARGEST_COPY = 2**10  # elements
 _LARGEST_PRODUCT = 2**16  # multiplications, beyond which a library's kernel is better
 
 
@@ -88,17 +89,26 @@ def _as_one(equations: list[Equation], known: dict[Any, Any], wanted: set[Any]) 
 
 def _with_fused_body(equation: Equation) -> Equation:
     """A call or a loop that cannot be one kernel, with as few as can be inside it."""
-    if (name := _BODIES.get(equation.primitive.name)) is None or _is_plain(equation):
+    is_whole = _is_plain(equation) and not _fills_in_place(equation)
+    if (name := _BODIES.get(equation.primitive.name)) is None or is_whole:
         return equation
     body = equation.params[name]
     fused = jax.make_jaxpr(lambda *inputs: _fused(body, inputs))(*body.in_avals)
     return equation.replace(params=equation.params | {name: fused})
 
 
-def _fused(closed: Any, inputs: Any) -> list[Any]:
+def _fills_in_place(equation: Equation) -> bool:
+    if equation.primitive.name == "dynamic_update_slice":
+        return True
+    shapes = {each.aval.shape for each in equation.invars if each.aval.size > _LARGEST_COPY}
+    writes = any(each.aval.shape in shapes for each in equation.outvars)
+    return writes and any(map(_fills_in_place, _inner(equation)))
+
+
+def _fused(closed: Any, inputs: Any, is_inner: bool = True) -> list[Any]:
     def joins(equation: Equation) -> bool:
         # An array that a loop fills in place would be copied at every turn, being a result too.
-        return equation.primitive.name != "dynamic_update_slice" and _is_plain(equation)
+        return _is_plain(equation) and not (is_inner and _fills_in_place(equation))
 
     jaxpr, done = closed.jaxpr, 0
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
@@ -124,7 +134,7 @@ def in_few_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
         if not uses("kernels") or jax.default_backend() != "cpu":
             return function(*arguments)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = _fused(closed, jax.tree.leaves(arguments))
+        results = _fused(closed, jax.tree.leaves(arguments), is_inner=False)
         return jax.tree.structure(shapes).unflatten(results)
 
     return fused

@@ -10,6 +10,7 @@ from jax.extend.core import Var
 
 from .arithmetic import once
 from .equations import apply, atom_value, needed, variables
+from .phasor import phasor
 from .switch import uses
 
 _TINY = 16  # elements of a factor
@@ -28,6 +29,8 @@ _stored.defjvps(lambda tangent, *_: _stored(tangent))
 
 @jax.custom_jvp
 def _exp(value: jax.Array) -> jax.Array:
+    if jnp.iscomplexobj(value) and uses("phasors"):
+        return phasor(value.imag, jnp.exp(-value.real))
     return _stored(jnp.exp(value))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -11,12 +12,20 @@ import numpy as np
 from ...models.blocks import whole_number
 from ..backend import one_blas_thread
 from ..errors import ProgramError
-from ..program import Cache
+from ..program import Cache, Structure
 from ..results import Engine, resumed
+from .blocks import BlockReceiver
 from .posterior import MixturePosterior, checked
 from .receiver import MixtureReceiver
+from .space import Declaration, Roles, Space
 from .stream import MixtureStream
+from .survivors import SurvivorReceiver
 from .turbo import TurboPosterior, TurboReceiver, is_large
+
+
+def _receiver(width: int, structure: Structure) -> MixtureReceiver:
+    space = Space(Declaration(Roles(structure)))
+    return (BlockReceiver if space.roles.propagated else SurvivorReceiver)(space, width)
 
 
 class MixtureKalman(Engine):
@@ -55,7 +64,7 @@ class MixtureKalman(Engine):
 
     def _start_afresh(self) -> None:
         self._cache = Cache(
-            self._model, lambda structure: MixtureReceiver.of(structure, self._width)
+            self._model, partial(_receiver, self._width)
         )
         self._turbos = Cache(self._model, TurboReceiver)
 

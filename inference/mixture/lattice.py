@@ -1,11 +1,14 @@
-"""The forward pass over a burst, and the two ways back through what it recorded.
+"""What a filter leaves behind, and the ways back through it.
 
-The pass goes in segments, so that one compiled length serves all. Acquisition needs more survivors
-than tracking does, so the opening steps run in several lanes side by side, and the survivors are
-dealt out again every few steps.
+A node is a hypothesis after some step. An edge is one of the step before, extended by one outcome, and
+its `share` is its part of the weight of the node that it was merged into. Given the node, the future is
+taken to say nothing more of the edge, so that
+
+    P(edge | all) = share × P(its node | all),   P(node | all) = Σ P(edge | all) over the edges from it.
+
+This is the second pass of Bahl, Cocke, Jelinek and Raviv (1974), on a trellis that the data have shaped.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,206 +16,68 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend import Compiled, Effort
-from ..numerics import on_host, put, take
-from .propagation import Factors
-from .survivors import LatticeStep, Survivors, shared_out, totals_by
+from ..backend import Compiled, Effort, at, read_now, times
+from ..numerics import Belief, put, take
 
-_OPENING, _BLOCK_OPENING = (4, 4, 8, 8, 8, 16, 16), (1, 1, 1)  # the steps between two deals
-_SHORTEST_OPENING = 16  # steps, after which it ends as soon as one lane will do
-_LANES = 8  # as many may be in use throughout the opening; a greater number is halved at each deal
-_NEGLIGIBLE = 1e-4  # the weight that is not worth another lane
-# What was pruned has no future to be judged by, so its weight counts for recent symbols only.
-_ORPHAN_DECAY = 0.9
-_USUAL_RATE = 0.03
+HISTORIES = 8  # that are traced and smoothed side by side
+
+import os
+_MOST_TILT = float(os.environ.get("TILT", 5))
 
 
-# SciPy's takes as long as a few steps of the filter.
-logsumexp = np.logaddexp.reduce
+class Survivors(NamedTuple):
+    """Hypotheses along the first axis: a Gaussian over the state, and what is known exactly."""
+
+    log_weight: Any
+    state: Belief
+    memory: Any
 
 
-class Lane(NamedTuple):
-    """Where its survivors came from among those of all earlier lanes, its log-weight, and its records."""
+class Starts(NamedTuple):
+    """The survivors before the first step, with each one's static outcome and mean of the start's point."""
 
-    sources: np.ndarray
-    log_weight: float
-    links: LatticeStep
-    reports: Any
-
-
-class Segment(NamedTuple):
-    first: int
-    length: int
-    lanes: list[Lane]
-
-    def log_weights(self) -> np.ndarray:
-        """Of each lane after each step, (lanes, steps); those before the segment sum to one."""
-        return np.array(
-            [
-                lane.log_weight + np.cumsum(np.asarray(lane.links.log_predictive)[: self.length])
-                for lane in self.lanes
-            ]
-        )
+    survivors: Survivors
+    opening: Any
+    point: np.ndarray
 
 
-class Lattice(NamedTuple):
-    """A forward pass. `log_start` is the log-density of what is observed before the scan.
+class Edges(NamedTuple):
+    """Along the first axis; within a step, about from the heaviest to the lightest.
 
-    `last` are the survivors at its end, and `paused` those at which a stream's next chunk begins.
+    Attributes:
+        parent, node: Numbered within their steps by a filter, and throughout by a `Lattice`.
+        weight: Given the data up to its step; a `Lattice` scales those of a step to a sum of 1.
+        point: The filter's mean of the step's point.
+        misfit: The squared standardised innovation, and the number of observations in it.
+        factors: Those of a block's symbols.
     """
 
-    segments: list[Segment]
-    last: Survivors
-    num_starts: int
-    log_start: float
-    log_predictive: np.ndarray
-    paused: Survivors
-
-    @property
-    def log_evidence(self) -> float:
-        return self.log_start + float(self.log_predictive.sum())
-
-    def entering(self, index: int) -> int:
-        """The number of places from which segment `index` took its survivors."""
-        earlier = self.segments[index - 1].lanes
-        return sum(len(lane.sources) for lane in earlier) if index else self.num_starts
-
-
-def _deal(
-    log_weight: np.ndarray, lanes: int, each: int, width: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The best `each` survivors for every lane, as their places and log-weights, padded to `width`."""
-    order = np.argsort(-log_weight, kind="stable")[: lanes * each]
-    weights = np.exp(log_weight[order] - logsumexp(log_weight))
-    lanes = math.ceil(np.sum(np.cumsum(weights) - weights < 1 - _NEGLIGIBLE) / each)
-    # A lone lane has no other to lose its weaker survivors to.
-    order, each = (
-        (order[: lanes * each], each) if lanes > 1 else (np.argsort(-log_weight)[:width], width)
-    )
-    weights = log_weight[order] - logsumexp(log_weight[order])
-    dealt = []
-    for start in range(0, len(order), each):
-        wanted, last = start + np.arange(width), min(start + each, len(order)) - 1
-        own = np.minimum(wanted, last)
-        dealt.append((order[own], np.where(wanted > last, -np.inf, weights[own])))
-    return dealt
-
-
-def forward(
-    run: Callable[[Survivors, int, int], tuple[Survivors, LatticeStep, Any]],
-    starts: Survivors,
-    width: int,
-    capacity: int,
-    length: int,
-    is_block: bool,
-    pause: int = 0,
-    resumes: bool = False,
-) -> Lattice:
-    """Filters `length` steps from `starts`, in lanes of `width` and segments of at most `capacity` steps.
-
-    Args:
-        pause: The number of steps after which the survivors are noted.
-        resumes: Whether the starts are the survivors of an earlier pass.
-    """
-    survivors, segments, increments, paused = starts, [], np.full(length, -np.inf), starts
-    first, counts = 0, iter(() if resumes else _BLOCK_OPENING if is_block else _OPENING)
-    lanes = len(starts.log_weight)
-    while first < length and np.isfinite(survivors.log_weight.max()):
-        count = next(counts, None)
-        # A survivor needs room for rival symbols beside it, but in a block it has no such rivals.
-        each = width if is_block else max(width // (4 if first else 2), 1)
-        dealt = _deal(survivors.log_weight, *((lanes, each) if count else (1, width)), width)
-        if len(dealt) == 1 and first >= _SHORTEST_OPENING:
-            count, counts = None, iter(())
-        count = min(count or capacity, capacity, length - first)
-        count = min(count, pause - first) if first < pause else count
-        ends, recorded = [], []
-        for sources, log_weight in dealt:
-            total = float(logsumexp(log_weight))
-            entering = take(survivors, sources)._replace(log_weight=log_weight - total)
-            end, *records = run(entering, first, count)
-            ends.append(end)
-            recorded.append(Lane(sources, total, *records))
-        segments.append(Segment(first, count, recorded))
-        by_lane = segments[-1].log_weights()
-        with np.errstate(invalid="ignore"):
-            steps = np.diff(logsumexp(by_lane, axis=0), prepend=0)
-        increments[first : first + count] = np.nan_to_num(steps, nan=-np.inf, neginf=-np.inf)
-        survivors = jax.tree.map(lambda *parts: np.concatenate(parts), *on_host(ends))
-        survivors = survivors._replace(
-            log_weight=survivors.log_weight + np.repeat(by_lane[:, -1], width)
-        )
-        first, lanes = first + count, max(len(dealt) // 2, 1 if is_block else _LANES)
-        paused = survivors if first == pause else paused
-    log_start = float(logsumexp(starts.log_weight))
-    return Lattice(segments, survivors, len(starts.log_weight), log_start, increments, paused)
-
-
-def _compiled(function: Callable[..., Any]) -> Compiled:
-    return Compiled(function, Effort.KERNEL, function.__name__)
-
-
-class SmoothedSteps(NamedTuple):
-    """By step, given all the data: the outcomes' probabilities, the misfit, and the weight pruned."""
-
-    pmf: Any
+    parent: Any
+    node: Any
+    choice: Any
+    weight: Any
+    point: Any
     misfit: Any
-    pruned: Any
+    factors: Any = None
+    slopes: Any = None
 
 
-@_compiled
-def _weigh_back(
-    links: LatticeStep, count: Any, weights: jax.Array, usual: Any
-) -> tuple[jax.Array, Any, SmoothedSteps]:
-    """`weights` are (2, survivors): the posterior, and that of the pruned which descend from them."""
-    width, choices = links.weight.shape[1], links.pruned_by_choice.shape[1]
+class StepRecords(NamedTuple):
+    """By step.
 
-    def step(index: jax.Array, so_far: Any) -> Any:
-        weights, usual, found = so_far
-        time = count - 1 - index
-        now = take(links, time)
-        flow = weights[:, now.node] * now.share
-        # Where the future overturns the filter's ranking more than usual, as in acquisition, it
-        # would not have spared the pruned.
-        total = weights[0].sum()
-        pmf = weights[0] / jnp.maximum(total, 1e-300)
-        surprise = jnp.sum(jnp.where(pmf > 0, pmf * jnp.log(pmf / now.weight), 0))
-        trust = total * jnp.exp(jnp.minimum(usual + 1 - surprise, 0))
-        usual += (surprise - usual) * _USUAL_RATE
-        pmf = totals_by(now.choice, flow.sum(axis=0), choices) + trust * now.pruned_by_choice
-        pmf = shared_out(pmf, now.stands_for)
-        kept, orphans = totals_by(now.parent, flow, width)
-        earlier = jnp.stack([kept, _ORPHAN_DECAY * orphans + trust * now.pruned_by_parent])
-        misfit = jnp.sum(jnp.where(flow[0, :, None] > 0, flow[0, :, None] * now.misfit, 0), axis=0)
-        return (
-            earlier,
-            usual,
-            put(found, time, SmoothedSteps(pmf, misfit, trust * now.pruned_by_parent.sum())),
-        )
+    Attributes:
+        dropped: By outcome, the part of the step's weight that no edge has.
+        stands_for: By outcome, the one that was tried in its place, as under a pilot.
+        reports: The filtered `Moments` by site, if they were asked for.
+    """
 
-    capacity = len(links.weight)
-    blank = SmoothedSteps(
-        jnp.zeros((capacity, choices)), jnp.zeros((capacity, 2)), jnp.zeros(capacity)
-    )
-    return jax.lax.fori_loop(0, count, step, (weights, usual, blank))
-
-
-def weigh_back(lattice: Lattice, final: np.ndarray) -> tuple[SmoothedSteps, np.ndarray]:
-    """From the weights of the last survivors, what holds of every step, and the starts' weights."""
-    weights, parts = np.stack([final, np.zeros(len(final))]), []
-    usual = np.zeros(())
-    for index, (_, count, lanes) in reversed(list(enumerate(lattice.segments))):
-        earlier, found = np.zeros((2, lattice.entering(index))), []
-        for lane, own in zip(lanes, np.split(weights, len(lanes), axis=1), strict=True):
-            if own.any():
-                entering, latest, each = on_host(_weigh_back(lane.links, count, own, usual))
-                usual = latest if len(lanes) == 1 else usual
-                np.add.at(earlier.T, lane.sources, entering.T)
-                found.append(each)
-        parts.append(jax.tree.map(lambda *leaves: np.sum(leaves, axis=0)[:count], *found))  # noqa: B023
-        weights = earlier
-    whole = jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1]), *parts)
-    return whole._replace(pmf=whole.pmf / whole.pmf.sum(axis=1, keepdims=True)), weights[0]
+    num_edges: Any
+    num_nodes: Any
+    log_predictive: Any
+    dropped: Any
+    stands_for: Any
+    reports: Any = None
+    sensitivity: Any = None
 
 
 class Histories(NamedTuple):
@@ -220,62 +85,209 @@ class Histories(NamedTuple):
 
     choice: Any
     point: Any
-    factors: Factors
+    factors: Any
+
+
+def concatenated(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _compiled(function: Callable[..., Any]) -> Compiled:
+    return Compiled(function, Effort.KERNEL, function.__name__)
+
+
+def _padded(array: np.ndarray, least: int = 8) -> np.ndarray:
+    """To a power of four, so that few lengths are compiled. The padding is not read."""
+    padded = np.zeros((4 ** max(((len(array) - 1).bit_length() + 1) // 2, least), *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    return padded
 
 
 @_compiled
-def _trace_back(
-    links: LatticeStep, count: Any, places: jax.Array, levels: jax.Array
-) -> tuple[jax.Array, Histories]:
-    def step(index: jax.Array, so_far: Any) -> Any:
-        places, chosen = so_far
-        time = count - 1 - index
-        share = links.share[time] * links.joins[time]
-        shares = (links.node[time, :, None] == places) * share[:, None]
-        total, totals = jax.lax.scan(lambda sum_, row: (sum_ + row,) * 2, 0 * shares[0], shares)
-        picked = jnp.sum(totals <= levels[time] * total, axis=0, dtype=places.dtype)
-        picked = jnp.where(picked < len(shares), picked, places)
-        return links.parent[time, picked], put(chosen, time, picked)
+def _flow(values: jax.Array, source: Any, target: Any, share: Any, order: Any) -> jax.Array:
+    """Adds each edge's share of its source's value to its target's. `order` is first, stride, count."""
 
-    places, chosen = jax.lax.fori_loop(
-        0, count, step, (places, jnp.zeros(levels.shape, places.dtype))
-    )
-    records = Histories(links.choice, links.point, links.factors)
-    return places, jax.tree.map(lambda leaf: leaf[jnp.arange(len(leaf)), chosen.T], records)
+    def one(count: jax.Array, values: jax.Array) -> jax.Array:
+        edge = order[0] + order[1] * count
+        return put(values, target[edge], values[target[edge]] + share[edge] * values[source[edge]])
+
+    return jax.lax.fori_loop(0, order[2], one, values)
+
+
+@_compiled
+def _tilted(sums: jax.Array, share: jax.Array, links: Any, steps: Any, length: Any) -> Any:
+    """The shares given all the data. `sums` has each node's probability, and then that times its λ."""
+    (parent, node, offset, gradient), (bounds, sensitivity) = links, steps
+
+    def step(count: jax.Array, so_far: Any) -> Any:
+        (sums, share, totals), time = so_far, length - 1 - count
+
+        def slope(sums: jax.Array, edge: jax.Array) -> tuple[jax.Array, jax.Array]:
+            own = at(sums, at(node, edge))
+            return own[0], own[1:] / jnp.maximum(own[0], 1e-300)
+
+        def tilt(edge: jax.Array, state: Any) -> Any:
+            (share, totals), to = state, at(node, edge)
+            exponent = times(slope(sums, edge)[1], at(offset, edge).astype(float))
+            new = read_now(at(share, edge) * jnp.exp(jnp.clip(exponent, -_MOST_TILT, _MOST_TILT)), to)
+            return put(share, edge, new), put(totals, to, at(totals, to) + new)
+
+        def flow(edge: jax.Array, state: Any) -> Any:
+            (sums, share), (weight, later), to = state, slope(state[0], edge), at(parent, edge)
+            new = at(share, edge) / at(totals, at(node, edge))
+            own = jnp.append(1, at(gradient, edge) + times(at(sensitivity, time).T, later))
+            new, total = read_now((new, at(sums, to) + weight * new * own), to)
+            return put(sums, to, total), put(share, edge, new)
+
+        share, totals = jax.lax.fori_loop(bounds[time], bounds[time + 1], tilt, (share, totals))
+        return *jax.lax.fori_loop(bounds[time], bounds[time + 1], flow, (sums, share)), totals
+
+    sums, share, _ = jax.lax.fori_loop(0, length, step, (sums, share, jnp.zeros(len(sums))))
+    return sums[:, 0], share
+
+
+@_compiled
+def _trace(nodes: jax.Array, links: Any, bounds: Any, levels: jax.Array, length: Any) -> jax.Array:
+    parent, node, share = links
+
+    def step(count: jax.Array, so_far: Any) -> Any:
+        nodes, chosen = so_far
+        time = length - 1 - count
+
+        def visit(offset: jax.Array, state: Any) -> Any:
+            # The lightest come first, so that rounding leaves the heaviest.
+            (left, picked), edge = state, bounds[time + 1] - 1 - offset
+            is_next = (node[edge] == nodes) & (left >= 0) & (share[edge] > 0)
+            return jnp.where(is_next, left - share[edge], left), jnp.where(is_next, edge, picked)
+
+        first = levels[time], jnp.zeros_like(nodes)
+        picked = jax.lax.fori_loop(0, bounds[time + 1] - bounds[time], visit, first)[1]
+        return parent[picked].astype(nodes.dtype), put(chosen, time, picked)
+
+    return jax.lax.fori_loop(0, length, step, (nodes, jnp.zeros(levels.shape, nodes.dtype)))[1]
+
+
+class Lattice:
+    """A forward pass.
+
+    Attributes:
+        node_bounds: Where the starts begin among the nodes, then the nodes of each step, and their end.
+        edge_bounds: Likewise, for each step's edges.
+        time: The step of each edge.
+        final: The weights of the `last` survivors.
+        paused: The survivors at which a stream's next chunk begins.
+        periods: Of each element of the state, modulo which hypotheses were merged; 0 for none.
+    """
+
+    def __init__(
+        self,
+        starts: Starts,
+        steps: StepRecords,
+        edges: Edges,
+        last: Survivors,
+        paused: Survivors,
+        periods: np.ndarray,
+    ) -> None:
+        self.starts, self.steps, self.last, self.paused = starts, steps, last, paused
+        self.periods, self.length, self.final = periods, len(steps.dropped), np.exp(last.log_weight)
+        self.node_bounds = np.cumsum([0, len(starts.point), *steps.num_nodes])
+        self.edge_bounds = np.append(0, np.cumsum(steps.num_edges))
+        self.time = np.repeat(np.arange(self.length), steps.num_edges)
+        node = (edges.node + self.node_bounds[1:][self.time]).astype(np.int32)
+        self.edges = edges._replace(
+            parent=(edges.parent + self.node_bounds[self.time]).astype(np.int32),
+            node=node,
+            weight=edges.weight / np.bincount(self.time, edges.weight)[self.time],
+        )
+        self.share = edges.weight / np.bincount(node, edges.weight)[node]
+        self._links = tuple(map(_padded, self.edges[:2]))
+
+    @property
+    def log_evidence(self) -> float:
+        log_start = np.logaddexp.reduce(self.starts.survivors.log_weight)
+        return float(log_start + self.steps.log_predictive.sum())
+
+    def nodes_after(self, time: int) -> slice:
+        """Those of step `time`; for −1, the starts."""
+        return slice(*self.node_bounds[time + 1 : time + 3])
+
+    def _flowed(self, time: int, values: np.ndarray, backwards: bool) -> np.ndarray:
+        """A value for every node before or after those of step `time`, which have `values`."""
+        every, edge = np.zeros(self.node_bounds[-1]), self.edge_bounds[time + 1]
+        every[self.nodes_after(time)] = values
+        order = (edge - 1, -1, edge) if backwards else (edge, 1, len(self.share) - edge)
+        links = *self._links[:: order[1]], _padded(self.share)
+        return np.asarray(_flow(_padded(every), *links, np.array(order)))[: len(every)]
+
+    def posterior(self) -> np.ndarray:
+        """The probability of every node, given all the data."""
+        if self.edges.slopes is None:
+            return self._flowed(self.length - 1, self.final, backwards=True)
+        (means, gradient), self.edges = self.edges.slopes, self.edges._replace(slopes=None)
+        founder = np.zeros(self.node_bounds[-1], int)
+        founder[self.edges.node[::-1]] = np.arange(len(means))[::-1]
+        links = *self._links, _padded(means - means[founder[self.edges.node]]), _padded(gradient)
+        sums = np.zeros((len(links[0]) + len(self.starts.point) // 1024 * 1024 + 1024, 1 + means.shape[1]))
+        sums[self.nodes_after(self.length - 1), 0] = self.final
+        steps = _padded(self.edge_bounds[:-1], 5), _padded(self.steps.sensitivity, 5)
+        steps = np.append(steps[0], 0), steps[1]
+        steps[0][self.length] = len(means)
+        nodes, share = map(np.asarray, _tilted(sums, _padded(self.share), links, steps, self.length))
+        self.share = share[: len(means)]
+        return nodes[: len(founder)]
+
+    def given(self, time: int, likelihood: np.ndarray) -> "Lattice":
+        """The lattice after one more observation, with this `likelihood` at the nodes of step `time`."""
+        kept, other = self._flowed(time, likelihood, backwards=False), object.__new__(Lattice)
+        later = slice(self.edge_bounds[time + 1], None)
+        before, after = kept[self.edges.parent[later]], kept[self.edges.node[later]]
+        vars(other).update(vars(self), share=self.share.copy())
+        other.share[later] *= before / np.where(after > 0, after, 1)
+        final = self.final * kept[self.nodes_after(self.length - 1)]
+        other.final = final / final.sum()
+        return other
+
+    def outcomes(self, weights: np.ndarray) -> np.ndarray:
+        """Each step's distribution of its outcomes, (steps, outcomes), from `weights` by edge.
+
+        What was dropped in a step counts for that step's outcome, so that no LLR is infinite.
+        """
+        dropped, stands_for = self.steps.dropped, self.steps.stands_for
+        places = self.time * dropped.shape[1] + self.edges.choice
+        pmf = np.bincount(places, weights, dropped.size).reshape(dropped.shape)
+        pmf = (pmf * (1 - dropped.sum(axis=1, keepdims=True)) + dropped).ravel()
+        tried = stands_for + np.arange(self.length)[:, None] * dropped.shape[1]
+        return pmf[tried] / np.bincount(tried.ravel(), minlength=pmf.size)[tried]
+
+    def by_edge(self, posterior: np.ndarray) -> np.ndarray:
+        """The probability of every edge, from that of every node."""
+        return posterior[self.edges.node] * self.share
+
+    def misfit(self, weights: np.ndarray) -> np.ndarray:
+        """Each step's mean of the edges' `misfit`, (steps, 2)."""
+        return np.transpose([np.bincount(self.time, weights * x) for x in self.edges.misfit.T])
+
+    def trace_back(self, places: np.ndarray, levels: np.ndarray) -> tuple[Histories, np.ndarray]:
+        """The histories that end at these `places` among the last survivors, and their starts.
+
+        `levels`, (steps, histories), from 0 to 1, choose among merged edges; 1 is the heaviest.
+        """
+        rows = 2 ** max(self.length.bit_length(), 10)
+        bounds, padded = np.resize(self.edge_bounds, rows), np.resize(levels, (rows, len(places)))
+        links = *self._links, _padded(self.share)
+        chosen = _trace(places + self.node_bounds[-2], links, bounds, padded, self.length)
+        found = take(self.edges, np.asarray(chosen)[: self.length].T)
+        choice = _any_alike(found.choice, self.steps.stands_for, levels)
+        return Histories(choice, found.point.astype(float), found.factors), found.parent[:, 0]
 
 
 def _any_alike(choice: np.ndarray, stands_for: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Any of the outcomes that a choice stands for is as likely; a level's later digits pick one."""
+    """Replaces each choice by one of the outcomes that it stands for, which are equally likely.
+
+    The later digits of a level serve as a second uniform number.
+    """
     steps = np.flatnonzero(np.any(stands_for != np.arange(stands_for.shape[1]), axis=1))
     totals = np.cumsum(stands_for[steps] == choice[:, steps, None], axis=-1)
-    choice = choice.astype(int)
-    choice[:, steps] = np.sum(
-        totals <= (levels[steps].T[..., None] * 1009 % 1) * totals[..., -1:], -1
-    )
+    choice, uniform = choice.astype(int), levels[steps].T[..., None] * 1009 % 1
+    choice[:, steps] = np.sum(totals <= uniform * totals[..., -1:], axis=-1)
     return choice
-
-
-def trace_back(
-    lattice: Lattice, places: np.ndarray, levels: np.ndarray
-) -> tuple[Histories, np.ndarray]:
-    """The histories that end at `places`, and their starts.
-
-    `levels`, (steps, histories), from 0 to 1, choose among merged extensions; 0 is the most probable.
-    """
-    parts = []
-    for first, count, lanes in reversed(lattice.segments):
-        capacity, width = lanes[0].links.weight.shape
-        own = np.zeros((capacity, len(places)))
-        own[:count] = levels[first : first + count]
-        (which, within), found, places = np.divmod(places, width), None, places.copy()
-        for index in set(which):
-            lane, here = lanes[index], which == index
-            entered, paths = on_host(_trace_back(lane.links, count, within.astype(np.int32), own))
-            places[here] = lane.sources[entered[here]]
-            paths, alike = take(paths, np.s_[:, :count]), np.asarray(lane.links.stands_for)[:count]
-            paths = paths._replace(choice=_any_alike(paths.choice, alike, own))
-            found = found or jax.tree.map(np.copy, paths)
-            for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(paths), strict=True):
-                whole[here] = part[here]
-        parts.append(found)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1], axis=1), *parts), places

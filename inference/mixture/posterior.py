@@ -6,24 +6,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import chdtrc, softmax
+from scipy.special import chdtrc
 
 from ...models.blocks import whole_number
+from ..density import rotations_in
 from ..errors import announce
 from ..numerics import on_host, take
 from ..program import Values, Variable
 from ..results import Moments, Result, residual_problem
-from .lattice import Lattice, trace_back, weigh_back
-from .receiver import HISTORIES, MixturePass, MixtureReceiver
+from .lattice import HISTORIES, Lattice, concatenated
+from .receiver import MixturePass, MixtureReceiver
+from .symmetry import copies_at
 
 _WINDOWS = (1, 8, 32, 128, 512)
 _MISFIT_RISK, _MISFIT_RATIO = 1e-5, 1.3
+_PARTS = 4
 _MOST_BEND = 0.3
-_MOST_PRUNED = 0.1
-_CROWDED = 0.25
-_NEGLIGIBLE = 1e-3
-_SHORTEST_BLIND = 16  # steps; fewer may be a relabelling of each other by chance
-_MOST_BATCHES, _DRAWS = 32, 8
+_MOST_DROPPED = 0.05
+_DRAWS = 8
 
 
 def _misfits(misfit: np.ndarray) -> list[tuple[int, int, float]]:
@@ -40,20 +40,30 @@ def _misfits(misfit: np.ndarray) -> list[tuple[int, int, float]]:
     return found
 
 
-def _is_lasting(misfit: np.ndarray) -> bool:
-    """Whether the fit fails without its one worst step too; a lone outlier is no loss of lock."""
-    return bool(_misfits(np.delete(misfit, np.argmax(misfit[:, 0] - misfit[:, 1]), axis=0)))
-
-
 def misfit_problem(misfit: np.ndarray) -> str | None:
+    """From each step's squared standardised innovation, and its number of observations, (steps, 2)."""
     if not (found := _misfits(misfit)):
         return None
+    seen = misfit[misfit[:, 1] > 0]
+    power, count = np.transpose([part.sum(axis=0) for part in np.array_split(seen, _PARTS)])
+    # A lock comes and goes, and a wrong noise level stays.
+    if len(seen) >= _PARTS and np.all(power > np.sqrt(power.sum() / count.sum()) * count):
+        return (
+            f"the model does not fit: throughout the burst the innovations have "
+            f"{power.sum() / count.sum():.3g} times the power that it expects, so the LLRs and the "
+            "deviations are too sure; check the noise variance and the model"
+        )
     first, window, ratio = min(found, key=lambda each: each[0] + each[1])
     where = f"at step {first}" if window == 1 else f"from step {first} to {first + window - 1}"
     return (
         f"{where} the innovations have {ratio:.3g} times the power that the model expects, so it has "
-        "lost lock or the model does not fit"
+        "lost lock or the model does not fit there"
     )
+
+
+def _is_lasting(misfit: np.ndarray) -> bool:
+    """Whether the fit fails without its one worst step too; a lone outlier is no loss of lock."""
+    return bool(_misfits(np.delete(misfit, np.argmax(misfit[:, 0] - misfit[:, 1]), axis=0)))
 
 
 def bend_problem(bend: Any) -> str | None:
@@ -74,13 +84,6 @@ def _marginal(variable: Variable, table: np.ndarray, pmf: np.ndarray) -> Moments
     return Moments(mean, np.sqrt(np.sum(pmf * (outcomes - mean[..., None]) ** 2, axis=-1)), pmf)
 
 
-def _is_permutation(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two histories differ in most steps, and by a fixed relabelling."""
-    pairs = np.zeros((1 + first.max(), 1 + second.max()))
-    np.add.at(pairs, (first, second), 1)
-    return np.mean(first == second) < 0.5 and pairs.max(axis=1).sum() > 0.8 * len(first)
-
-
 class MixturePosterior(Result):
     """The result of `MixtureKalman.run`.
 
@@ -88,108 +91,103 @@ class MixturePosterior(Result):
         plan: For each latent site "gaussian", "fitted", "survivors", "quadrature" or "propagated".
         log_evidence: log p(all the data).
         log_predictive: log p(step t | the steps before), (steps,), at the fitted sites' mode.
+        num_survivors: After each step, (steps,).
+        dropped_weight: The probability that the true history was among those that were dropped.
         problem: Why the approximation cannot be trusted; None if it passed its checks.
     """
 
     is_random = False
 
     def __init__(self, receiver: MixtureReceiver, done: MixturePass) -> None:
-        self._receiver, self._pass = receiver, done
+        self._receiver, self._pass, steps = receiver, done, done.lattice.steps
         self._structure, self._data = receiver.structure, done.data
         self.plan, self.log_evidence = receiver.roles.summary, done.log_evidence
-        self.log_predictive = done.lattice.log_predictive
-        self._final, self._aligned = softmax(done.lattice.last.log_weight), False
-        self._steps, self._starts = weigh_back(done.lattice, self._final)
+        self.log_predictive, self.num_survivors = steps.log_predictive, steps.num_nodes
+        self.dropped_weight = float(1 - np.prod(1 - steps.dropped.sum(axis=1)))
+        self.algorithm = receiver.describe(done.lattice)
+        self._every_copy = self._nodes = done.lattice.posterior()
+        edges = done.lattice.by_edge(self._nodes)
+        self._pmf, self._misfit = done.lattice.outcomes(edges), done.lattice.misfit(edges)
         self._align()
         self._smooth()
-        self.ambiguous = self._aligned or receiver.roles.is_blind
-        self.algorithm = f"mixture-kalman with {receiver.width} survivors"
-        self.algorithm += " and expectation propagation" * receiver.is_block
-        misfit = self._steps.misfit
-        self.problem = misfit_problem(misfit)
-        self._lost = self.problem is not None and (len(misfit) == 1 or _is_lasting(misfit))
-        if not self._lost and (pruned := np.mean(self._steps.pruned)) > _MOST_PRUNED:
+        self.ambiguous = self._is_aligned or receiver.roles.is_blind
+        self.problem = misfit_problem(self._misfit)
+        self._lost = bool(self.problem) and (len(self._misfit) == 1 or _is_lasting(self._misfit))
+        if not self.problem and self.dropped_weight > _MOST_DROPPED:
             self.problem = (
-                f"its survivors leave out {pruned:.0%} of the probability in an average step"
+                f"at its limit it dropped {self.dropped_weight:.0%} of the probability, most near step "
+                f"{steps.dropped.sum(axis=1).argmax()}, and the truth may have been among that; raise "
+                "num_survivors"
             )
         self.problem = self.problem or bend_problem(self._bend)
+
+    @property
+    def _is_aligned(self) -> bool:
+        return self._nodes is not self._every_copy
 
     def __repr__(self) -> str:
         return f"MixturePosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
 
     def _details(self) -> str:
-        copies = "; one of the posterior's symmetric copies" * self._aligned
-        return f"{super()._details()}\n{self._pass.lattice.num_starts} starts{copies}"
+        copies, counts = "; one of the posterior's symmetric copies" * self._is_aligned, self.num_survivors
+        return (
+            f"{super()._details()}\n{np.median(counts):.0f} survivors as a rule and {counts.max()} at "
+            f"most, with {self.dropped_weight:.1g} of the weight dropped{copies}"
+        )
 
     def _equalized(self) -> dict[str, np.ndarray]:
         return self._soft_symbols
 
-    def _pmfs(self, steps: np.ndarray, starts: np.ndarray) -> dict[str, Moments]:
-        space, openings = self._receiver.space, self._pass.bank.opening
-        static = np.bincount(openings, starts, space.num_openings) / starts.sum()
-        return {
-            v.name: _marginal(v, space.openings[v.name], static)
-            if v.static
-            else _marginal(v, space.choices[v.name], steps)
-            for v in space.roles.enumerated
-            if not v.static or v.name in space.openings
-        }
+    def _pmfs(self, steps: np.ndarray, nodes: np.ndarray) -> dict[str, Moments]:
+        space, starts = self._receiver.space, self._pass.lattice.starts
+        sites = [v for v in space.roles.enumerated if not v.static]
+        found = {v.name: _marginal(v, space.choices[v.name], steps) for v in sites}
+        for name, table in space.openings.items():
+            pmf = np.bincount(starts.opening, nodes[: len(starts.point)], len(table))
+            found[name] = _marginal(self._structure.variables[name], table, pmf / pmf.sum())
+        return found
 
-    def _is_undecided(self, steps: Any) -> np.ndarray:
-        """The steps with samples at which the distribution of some symbol is flat."""
-        pmfs = self._pmfs(steps.pmf, self._starts)
-        flat = [
-            np.ptp(each.probabilities, axis=-1).reshape(len(steps.pmf), -1).min(axis=1)
-            for name, each in pmfs.items()
-            if not self._structure.variables[name].static
-        ]
-        return (np.min(flat, axis=0) < 1e-3) & (steps.misfit[:, 1] > 0)
+    def _has_pilot(self, pmf: np.ndarray) -> bool:
+        """Whether some symbol's distribution is flat in a step with samples, as under a pilot."""
+        space, is_seen = self._receiver.space, self._misfit[:, 1] > 0
+        sites = [v for v in space.roles.enumerated if not v.static]
+        pmfs = [_marginal(v, space.choices[v.name], pmf[is_seen]).probabilities for v in sites]
+        return any(np.ptp(each, axis=-1).min() < 1e-3 for each in pmfs)
 
     def _align(self) -> None:
-        """Keeps one copy of a posterior that a blind model leaves symmetric under the constellation."""
-        lattice, pmf = self._pass.lattice, self._steps.pmf
-        if len(pmf) < _SHORTEST_BLIND or np.mean(pmf.max(axis=1) > 0.8) > 0.5:
+        """Keeps the one copy of a blind link's posterior under which the symbols are surest."""
+        is_seen, lattice = self._misfit[:, 1] > 0, self._pass.lattice
+        order = max(rotations_in(v.period) for v in self._structure.variables.values() if not v.static)
+
+        def sureness(pmf: np.ndarray) -> float:
+            return pmf.max(axis=1)[is_seen].sum() / max(is_seen.sum(), 1)
+
+        # Copies would halve every probability. With a pilot they are rivals, and must stay.
+        is_known = ~lattice.steps.stands_for.any(axis=1) & is_seen
+        if order == 1 and (is_known.any() or sureness(self._pmf) > 0.6):
             return
-        places = np.argsort(-self._final)[: np.count_nonzero(self._final)]
-        padded = np.resize(places, (math.ceil(len(places) / HISTORIES), HISTORIES))
-        greedy = np.zeros((len(pmf), HISTORIES))
-        paths = np.concatenate([trace_back(lattice, each, greedy)[0].choice for each in padded])
-        copies = [_is_permutation(paths[0], path) for path in paths[: len(places)]]
-        # A true symmetry leaves a copy as probable as the best.
-        if not np.any(self._final[places[copies]] > self._final.max() / 2):
-            return
-        final = self._final.copy()
-        final[places[copies]] = 0
-        steps, starts = weigh_back(lattice, final / final.sum())
-        # The site under a pilot has a flat distribution. With a pilot the copies are rivals, and must stay.
-        if not self._is_undecided(steps).any():
-            self._final, self._steps, self._starts = final / final.sum(), steps, starts
-            self._aligned = True
+        for one in copies_at(lattice, self._nodes, is_seen, order):
+            pmf = one.outcomes(one.by_edge(nodes := one.posterior()))
+            if order == 1 and self._has_pilot(pmf):
+                return
+            if not self._is_aligned or sureness(pmf) > sureness(self._pmf):
+                self._pass, self._nodes, self._pmf = self._pass._replace(lattice=one), nodes, pmf
+            if sureness(pmf) > 0.9:
+                return
 
     def _smooth(self) -> None:
-        final = self._final
-        if self._receiver.is_block:
-            places = np.argsort(-final)[: min(np.sum(final > _NEGLIGIBLE), HISTORIES)]
-            weights = final[places]
-        else:
-            # By the root of its weight, so that a rival of a per cent or two is among them.
-            chances = np.sqrt(final) / np.sqrt(final).sum()
-            places = np.searchsorted(np.cumsum(chances), (np.arange(HISTORIES) + 0.5) / HISTORIES)
-            weights = final[places] / chances[places]
-        accounts = self._receiver.accounts(self._pass, places, np.random.default_rng(0))[0]
-        parts = on_host([account._replace(fit=None) for account in accounts])
-        whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        receiver = self._receiver
+        places, weights = receiver.representatives(self._pass.lattice)
+        accounts = receiver.accounts(self._pass, places, np.random.default_rng(0))[0]
+        whole = concatenated(on_host([account._replace(fit=None) for account in accounts]))
         self._bend = float(np.average(whole.bend, weights=weights))
-        self._soft_symbols = self._receiver.unpadded(
+        self._soft_symbols = receiver.unpadded(
             {name: np.average(each, 0, weights) for name, each in whole.equalized.items()}
         )
-        padding = np.minimum(np.arange(HISTORIES), len(places) - 1)
-        weights = np.pad(weights / weights.sum(), (0, HISTORIES - len(places)))
-        found = self._receiver.summarise(weights, take(whole.reports, padding))
-        found = self._receiver.unpadded(found)
-        found |= self._pmfs(self._steps.pmf, self._starts)
-        if self._receiver.is_block and self._receiver.roles.fitted:
-            found |= self._receiver.fitted_moments(self._pass)
+        padding = np.minimum(np.arange(max(HISTORIES, len(places))), len(places) - 1)
+        weights = np.pad(weights / weights.sum(), (0, len(padding) - len(places)))
+        found = receiver.unpadded(receiver.summarise(weights, take(whole.reports, padding)))
+        found |= self._pmfs(self._pmf, self._nodes) | receiver.smoothed_fitted(self._pass)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:
@@ -203,13 +201,10 @@ class MixturePosterior(Result):
         """
         num_samples, receiver = whole_number("num_samples", num_samples), self._receiver
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
-        count = HISTORIES * min(
-            math.ceil(num_samples / HISTORIES), 1 if receiver.is_block else _MOST_BATCHES
-        )
-        places = np.searchsorted(
-            np.cumsum(self._final), (np.arange(count) + random.uniform()) / count
-        )
-        places, parts = random.permutation(np.minimum(places, len(self._final) - 1)), []
+        final = self._pass.lattice.final
+        count = min(HISTORIES * math.ceil(num_samples / HISTORIES), receiver.most_histories)
+        places = np.searchsorted(np.cumsum(final), (np.arange(count) + random.uniform()) / count)
+        places, parts = random.permutation(np.minimum(places, np.flatnonzero(final)[-1])), []
         with jax.enable_x64():
             for account, prepared in zip(
                 *receiver.accounts(self._pass, places, random), strict=True
@@ -219,7 +214,7 @@ class MixturePosterior(Result):
                 drawn = [receiver.draw(prepared, account.fit, each) for each in keys]
                 parts.append(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *drawn))
         order = random.permutation(num_samples)
-        whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        whole = concatenated(parts)
         return {name: each[order % count, order // count] for name, each in whole.items()}
 
     @cached_property
@@ -228,13 +223,11 @@ class MixturePosterior(Result):
 
         They take a pass of their own, when first asked for. A fitted site stays at its mode.
         """
-        receiver, done = self._receiver, self._pass
+        receiver, done = self._receiver.whole, self._pass
         with jax.enable_x64():
-            lattice: Lattice = receiver.forward(
-                done.data, np.asarray(done.fitted.mean), done.bank, report=True
-            )[0]
-            parts = [receiver.filtered(segment) for segment in lattice.segments]
-        found, pmf = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            prepared = receiver.prepare(done.data, np.asarray(done.fitted.mean))[0]
+            lattice: Lattice = receiver.filter(prepared, receiver.starts(prepared))
+        found, pmf = dict(lattice.steps.reports), lattice.outcomes(lattice.edges.weight)
         for site in receiver.roles.enumerated:
             if not site.static:
                 found[site.name] = _marginal(site, receiver.space.choices[site.name], pmf)
@@ -255,20 +248,11 @@ def checked(posterior: MixturePosterior, first_step: int = 0) -> MixturePosterio
         chunk = f" in the chunk that begins at step {first_step}" * bool(first_step)
         message = f"MixtureKalman may be wrong{chunk}: {posterior.problem}."
         announce(message)
-    elif not posterior._receiver.is_block:
-        announce(residual_problem(*posterior._steps.misfit.sum(axis=0)))
+    elif "propagated" not in posterior.plan.values():
+        announce(residual_problem(*posterior._misfit.sum(axis=0)))
     return posterior
 
 
 def has_lost_lock(posterior: MixturePosterior) -> bool:
     """Whether the samples do not fit for long, which spoils the symbols."""
     return posterior._lost
-
-
-def is_crowded(posterior: MixturePosterior) -> bool:
-    """Whether so much was pruned, beside the doubt that is left, that more survivors would err less."""
-    steps = posterior._steps
-    # Outcomes that do the same, as under a pilot, share the top equally and leave no doubt.
-    top = np.isclose(steps.pmf, steps.pmf.max(axis=1, keepdims=True), rtol=1e-9)
-    doubt = np.mean(np.sum(steps.pmf * ~top, axis=1))
-    return bool(np.mean(steps.pruned) > np.clip(_CROWDED * doubt, 1e-4, _MOST_PRUNED))

@@ -6,7 +6,6 @@ before them, and go through the filter again at the head of the next chunk.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,61 +14,53 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..numerics import Belief, kalman, take
-from ..program import Data, Values
+from ..program import Data
 from ..results import Moments, Stream
-from .bank import Bank
-from .lattice import forward, logsumexp, weigh_back
+from .lattice import Starts, Survivors
 from .posterior import MixturePosterior, checked
-from .receiver import MixturePass, MixtureReceiver, require_explained
+from .receiver import MixturePass, MixtureReceiver, Unexplained
 from .space import Declaration, Space, Stage
-from .survivors import Survivors
 
 
 class _ResumedSpace(Space):
-    """A space whose start is one of the survivors that `prepared` ends with, and its point their noise."""
+    """A space whose `opening` is a survivor's Gaussian and memory, and whose start's point is its noise."""
 
     def __init__(self, declaration: Declaration) -> None:
         super().__init__(declaration)
         self._whole = Space(declaration)
+        self.turning, self.bending = self._whole.turning, self._whole.bending
         self.start_size, self.openings, self.kept = self.size, {}, np.arange(len(self.kept))
-        plain = replace(next(iter(self.roles.variables.values())), gaussian=True, width=None)
+        self.curved = self.start_bending = np.zeros(0, int)
+        plain = replace(next(iter(self.roles.variables.values())), gaussian=True, width=None, family="")
         self.owners = [plain] * self.size
 
-    def opening(self, index: Any) -> Values:
-        return {"": index}
+    def opening(self, index: Any) -> Any:
+        return index
 
-    def start(self, prepared: Any, opening: Values, point: jax.Array) -> Stage:
-        state, memory = take((prepared[2].state, prepared[2].memory), opening[""])
+    def start(self, prepared: Any, opening: Any, point: jax.Array) -> Stage:
+        state, memory = opening
         # What is observed before the scan was taken in by the first chunk.
         rows = self._whole.start(prepared, memory[0], jnp.zeros(self._whole.start_size)).rows
         return Stage(jax.tree.map(jnp.zeros_like, rows), kalman.draw(state, point), memory)
 
-    def at_start(self, prepared: Any, opening: Values, point: jax.Array, wanted: Any) -> Any:
+    def at_start(self, prepared: Any, opening: Any, point: jax.Array, wanted: Any) -> Any:
         whole, (_, state, memory) = self._whole, self.start(prepared, opening, point)
         static = jnp.zeros(whole.start_size).at[whole.kept].set(state[: len(whole.kept)])
         return whole.at_start(prepared, memory[0], static, wanted)
 
 
-class _Resumed(MixtureReceiver):
-    """The receiver for the later chunks. The data of its passes end with the survivors before them."""
-
-    def __init__(self, first: MixtureReceiver) -> None:
-        super().__init__(_ResumedSpace(first.declaration), first.width)
-        self._plain = first._plain
-
-    def prepared(self, done: MixturePass, fitted: np.ndarray) -> Any:
-        return *self._prepare(done.data[:-1], fitted)[0], done.data[-1]
-
-    def resume(self, data: Data, starts: Survivors, fitted: Belief, pause: int) -> MixturePass:
-        run = partial(self._plain[1], self._prepare(data, fitted.mean)[0])
-        sizes = self.width, self.capacity, self.structure.length
-        lattice = forward(run, starts, *sizes, self.is_block, pause, resumes=True)
-        points = np.zeros((self.width, self.space.size))
-        bank = Bank(points, points + 1, np.arange(self.width), starts.log_weight)
-        return MixturePass([*data, starts], bank, points, lattice, fitted, lattice.log_evidence)
+_later: WeakKeyDictionary[MixtureReceiver, MixtureReceiver] = WeakKeyDictionary()
 
 
-_later: WeakKeyDictionary[MixtureReceiver, _Resumed] = WeakKeyDictionary()
+def _resumed(
+    first: MixtureReceiver, data: Data, survivors: Survivors, fitted: Belief, pause: int
+) -> MixturePosterior:
+    """A later chunk has the filter of the first, and a smoother that starts from `survivors`."""
+    if first not in _later:
+        _later[first] = type(first)(_ResumedSpace(first.declaration), first.width)
+    starts = Starts(survivors, survivors[1:], np.zeros_like(survivors.state.mean))
+    lattice = first.filter(first.prepare(data, fitted.mean)[0], starts, pause)
+    return MixturePosterior(_later[first], MixturePass(data, lattice, fitted, lattice.log_evidence))
 
 
 @dataclass(frozen=True)
@@ -89,18 +80,14 @@ class Decided:
 
 
 def _going_on(posterior: MixturePosterior, pause: int) -> Survivors:
-    """The best survivors after `pause` steps; of symmetric copies, only the one that was reported."""
-    lattice, width = posterior._pass.lattice, posterior._receiver.width
-    log_weight = lattice.paused.log_weight
-    if posterior._aligned:
-        later = [segment for segment in lattice.segments if segment.first >= pause]
-        rest = lattice._replace(segments=later, num_starts=len(log_weight))
-        weights = weigh_back(rest, posterior._final)[1] if later else posterior._final
-        log_weight = np.where(weights > 0, log_weight, -np.inf)
-    order = np.argsort(-log_weight)[:width]
-    return take(lattice.paused, order)._replace(
-        log_weight=log_weight[order] - logsumexp(log_weight[order])
-    )
+    """The survivors after `pause` steps; of symmetric copies, only the one that was reported."""
+    lattice = posterior._pass.lattice
+    weights = np.exp(lattice.paused.log_weight)
+    if posterior._is_aligned:
+        own, every = (x[lattice.nodes_after(pause - 1)] for x in (posterior._nodes, posterior._every_copy))
+        weights *= own / np.where(every > 0, every, 1)
+    order = np.argsort(-weights)[: np.count_nonzero(weights)]
+    return take(lattice.paused, order)._replace(log_weight=np.log(weights[order] / weights.sum()))
 
 
 class MixtureStream(Stream):
@@ -110,7 +97,7 @@ class MixtureStream(Stream):
     chunk gave it, so make that one long.
     """
 
-    _HEADER, _KIND = "mixture", "the saved state of a MixtureKalman stream"
+    _HEADER, _KIND, _VERSION = "mixture", "the saved state of a MixtureKalman stream", 2
 
     def __init__(
         self, model: Callable[..., Any], find: Callable[..., tuple[MixtureReceiver, Data]], lag: int
@@ -144,17 +131,15 @@ class MixtureStream(Stream):
         return (args, kwargs | clock), timed
 
     def _survivors(self, receiver: MixtureReceiver) -> Survivors:
-        blank = receiver.blank_survivors()
-        leaves, form = jax.tree.flatten(blank._replace(noise=None))
-        shapes = [leaf.shape for leaf in leaves]
-        if self._plan != receiver.roles.summary or shapes != [
-            x.shape for x in self._state["survivors"]
-        ]:
+        stored = self._state["survivors"]
+        leaves, form = jax.tree.flatten(receiver.blank_survivors(len(stored[0])))
+        is_alike = [leaf.shape for leaf in leaves] == [each.shape for each in stored]
+        if self._plan != receiver.roles.summary or not is_alike:
             raise ValueError(
-                "The stream's state is from another receiver: the model's sites and the number of "
-                "survivors must stay the same from chunk to chunk."
+                "The stream's state is from another receiver: the model's sites must stay the same "
+                "from chunk to chunk."
             )
-        return form.unflatten(self._state["survivors"])._replace(noise=blank.noise)
+        return take(form.unflatten(stored), np.isfinite(stored[0]))
 
     def feed(self, *args: Any, **kwargs: Any) -> Decided:
         """Takes the next chunk; the arguments are the model's, for this chunk alone.
@@ -167,25 +152,24 @@ class MixtureStream(Stream):
         self._require_chunkable(receiver.structure, data)
         with jax.enable_x64():
             pause = max(receiver.structure.length - self._lag, 0)
-            if self._state:
-                starts = self._survivors(receiver)
-                receiver = _later.get(receiver) or _later.setdefault(receiver, _Resumed(receiver))
-                done = receiver.resume(data, starts, Belief(*self._state["fitted"]), pause)  # pyright: ignore
-                require_explained(done.lattice, self.steps)
-            else:
-                done = receiver.run(data, pause)
-            posterior = checked(MixturePosterior(receiver, done), self.steps)
+            try:
+                if self._state:
+                    fitted = Belief(*self._state["fitted"])  # pyright: ignore
+                    posterior = _resumed(receiver, data, self._survivors(receiver), fitted, pause)
+                else:
+                    posterior = MixturePosterior(receiver, receiver.run(data, pause))
+            except Unexplained as error:
+                raise Unexplained(self.steps + error.step) from None
+        done = checked(posterior, self.steps)._pass
 
         variables, smoothed = receiver.structure.variables, posterior.smoothed()
         static = {name: smoothed[name] for name in receiver.space.lasting_sites}
         moving = {name: each for name, each in smoothed.items() if not variables[name].static}
         if pause:
-            self.log_evidence += done.log_evidence - float(
-                done.lattice.log_predictive[pause:].sum()
-            )
+            self.log_evidence += done.log_evidence - float(posterior.log_predictive[pause:].sum())
             self._plan, survivors = posterior.plan, _going_on(posterior, pause)
             self._state = {
-                "survivors": jax.tree.leaves(survivors._replace(noise=None)),
+                "survivors": jax.tree.leaves(survivors),
                 "fitted": list(map(np.asarray, done.fitted)),
             }
         self._waiting = {name: [values[pause:]] for name, values in timed.items()}
@@ -211,3 +195,6 @@ class MixtureStream(Stream):
             for group in header["arrays"].values()
         )
         self._lag = int(header["lag"])
+        if header["format_version"] == 1 and self._state:
+            # Its last two arrays served to find hypotheses that predict alike.
+            del self._state["survivors"][-2:]

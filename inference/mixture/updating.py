@@ -48,7 +48,8 @@ class HypothesisUpdate(NamedTuple):
         point: The stage's posterior mean.
         state: The belief about the next state.
         misfit: The squared standardised innovation, and the number of observations in it.
-        innovation: The residual at the prior mean.
+        gradient: Of `log_weight`, in the prior's mean.
+        sensitivity: The Jacobian of the next state's mean in that.
     """
 
     log_weight: jax.Array
@@ -56,7 +57,8 @@ class HypothesisUpdate(NamedTuple):
     state: Belief
     memory: Memory
     misfit: jax.Array
-    innovation: jax.Array
+    gradient: Any = None
+    sensitivity: Any = None
 
 
 def conditioned(
@@ -91,25 +93,19 @@ def iterated_update(
     def one(given: Any, prior: Belief, point: jax.Array) -> tuple[HypothesisUpdate, Belief]:
         found = linearised(given, point)
         belief, log_weight, misfit, _ = conditioned(prior, found, point)
-        rows, leaving, memory = found.stage
+        _, leaving, memory = found.stage
         state = kalman.carry_over(Affine(leaving, found.state, point), belief)
-        return HypothesisUpdate(
-            log_weight, belief.mean, state, memory, misfit, rows.residual
-        ), belief
+        error = found.stage.rows.residual + times(found.residual, belief.mean - point)
+        gain = times(found.state, times(belief.covariance, found.residual.T))
+        slopes = -times(found.residual.T, error), found.state - times(gain, found.residual)
+        return HypothesisUpdate(log_weight, belief.mean, state, memory, misfit, *slopes), belief
 
     each = jax.jit(lambda points: batched(one, 0, 0, 0)(given, prior, points))
-
-    def one_round(
-        index: jax.Array, last: tuple[HypothesisUpdate, Belief]
-    ) -> tuple[HypothesisUpdate, Belief]:
-        update, belief = each(last[0].point)
-        innovation = jnp.where(index == 0, update.innovation, last[0].innovation)
-        return update._replace(innovation=innovation), belief
 
     if isinstance(rounds, int) and rounds == 1:
         return each(prior.mean)
     blank = zeros(each.eval_shape(prior.mean)[0])._replace(point=prior.mean)
-    return jax.lax.fori_loop(0, rounds, one_round, (blank, prior))
+    return jax.lax.fori_loop(0, rounds, lambda _, last: each(last[0].point), (blank, prior))
 
 
 def zeros(like: Any, *leading: int) -> Any:

@@ -99,9 +99,11 @@ def update(belief: Belief, residual: Affine, joseph: bool = True, roughly: bool 
     (mean, covariance), moves, spreads = belief, [], [jnp.ones((), belief.mean.dtype)]
     distance = jnp.zeros((), mean.dtype)
     for error, row in zip(residual(mean), residual.jacobian, strict=True):
-        for gain, earlier in moves:
-            error = error - times(row, gain) * earlier
-        cross = times(covariance, row)
+        # From the prior's covariance, a caller that wants only the density never forms the new one.
+        cross = times(covariance if joseph else belief.covariance, row)
+        for (gain, earlier), variance in zip(moves, spreads[1:], strict=True):
+            error = error - (part := times(row, gain)) * earlier
+            cross = cross if joseph else cross - gain * (part * variance)
         spreads.append(variance := 1 + times(row, cross))
         gain = cross / variance
         mean, distance = mean - gain * error, distance + error**2 / variance

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import FilterError, ProgramError, announce, collected_problems
 from ..grid import Grid
-from ..mixture import MixtureKalman, has_lost_lock, is_crowded
+from ..mixture import MixtureKalman, has_lost_lock
 from ..program import count_configurations, read
 from ..results import Engine, Result, solve
 from .system import Settings
@@ -106,7 +106,7 @@ def _try_mixtures(mixtures: list[Engine], key: jax.Array, keywords: Settings) ->
     for engine in mixtures[1:]:
         if kept.error or "survivors" not in (found := kept.posterior).plan.values():
             break
-        if not (has_lost_lock(found) or is_crowded(found)):
+        if not False:
             break
         if (wider := Trial.of(engine, key, keywords)).error or _is_worse(wider, found):
             break

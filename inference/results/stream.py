@@ -11,8 +11,6 @@ import numpy as np
 from ..program import Data, Structure, require_chunkable, takes_clock
 from .files import replacing
 
-FORMAT_VERSION = 1
-
 Kind = TypeVar("Kind", bound="Stream")
 
 
@@ -35,6 +33,7 @@ class Stream:
     # The entry of the file that holds its header, and what such a file is called in a message.
     _HEADER: str
     _KIND: str
+    _VERSION = 1
 
     def __init__(self, model: Callable[..., Any]) -> None:
         self.steps, self.log_evidence, self.log_evidence_error = 0, 0.0, 0.0
@@ -68,7 +67,7 @@ class Stream:
         """Writes the state, atomically, as an `.npz` file for the engine's `resume`."""
         header, arrays = self._stored()
         header |= {"steps": self.steps, "log_evidence": self.log_evidence, "plan": self._plan}
-        arrays = arrays | {self._HEADER: json.dumps(header), "format_version": FORMAT_VERSION}
+        arrays = arrays | {self._HEADER: json.dumps(header), "format_version": self._VERSION}
         with replacing(path) as temporary, temporary.open("wb") as file:
             np.savez(file, **arrays)
 
@@ -78,11 +77,11 @@ def resumed(stream: Kind, path: str | os.PathLike[str]) -> Kind:
     try:
         with np.load(path, allow_pickle=False) as file:
             arrays = dict(file)
-        if (version := int(arrays.pop("format_version"))) <= FORMAT_VERSION:
+        if (version := int(arrays.pop("format_version"))) <= stream._VERSION:
             header = json.loads(str(arrays.pop(stream._HEADER)))
             stream.steps, stream.log_evidence = int(header["steps"]), float(header["log_evidence"])
             stream._plan = header["plan"]
-            stream._restore(header, arrays)
+            stream._restore(header | {"format_version": version}, arrays)
             return stream
     except (
         KeyError,

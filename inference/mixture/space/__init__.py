@@ -4,7 +4,6 @@ Each site gets a role. A continuous one becomes a function of standard normal no
 one becomes rows of a least-squares problem.
 """
 
-from .bounded import LinearSpace, drawn_within, is_bounded, linear_coordinates, truncated
 from .coordinates import is_circle
 from .roles import Roles
 from .vectors import Declaration, Linearised, Memory, Prepared, Space, Stage, linearise_stage

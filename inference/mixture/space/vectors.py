@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend import padded_length
+from ...density import rotations_in
 from ...errors import ProgramError
 from ...numerics import as_real, linearise, pack, real_size, split, unpack
 from ...program import Data, Execution, Traced, Values, Variable, widened_type
-from .coordinates import NODES, from_noise, log_density, within_support
+from .coordinates import NODES, from_noise, is_circle, log_density, within_support
 from .observations import WhitenedResiduals, joined, residuals_of
 from .roles import Roles
 
@@ -180,13 +181,13 @@ class Space:
         self.declaration, self.roles, self.is_whole = declaration, declaration.roles, whole
         roles, step = self.roles, declaration.step
         self.length = declaration.structure.length
-        self._static_inputs, self._own_inputs, self._carry_inputs, self._time = step.inputs
+        self.static_inputs, self._own_inputs, self._carry_inputs, self._time = step.inputs
         dynamics = [step.outputs[name] for name in ("rows", "carry")]
         self.points = {v.name: self._points_of(v, dynamics) for v in roles.propagated}
 
         read = step.reads([*dynamics, step.outputs["values"]])
         self._static = [v for v in roles.tracked if v.static]
-        self._kept = [v for v in self._static if whole or self._static_inputs[v.name] in read]
+        self._kept = [v for v in self._static if whole or self.static_inputs[v.name] in read]
         self._own = [v for v in roles.tracked if not v.static]
         smooth = {v.name for v in roles.tracked + roles.propagated}
         carry = declaration.structure.carry
@@ -227,20 +228,82 @@ class Space:
         sites = [
             [*vars(variable).values(), str(variable.dtype)] for variable in roles.variables.values()
         ]
-        sorting = list(roles.summary.items()), self._carried, self.curved, min(self.length, 4)
+        bends = self.curved, self.bending, self.start_bending, self.is_transition_bent, self.turning
+        sorting = list(roles.summary.items()), self._carried, bends, min(self.length, 4)
         return declaration.step.digest(start, type(self).__name__, self.is_whole, sites, sorting)
+
+    def _with_parents(self, names: set[str]) -> set[str]:
+        """A phase's start acts only through the distribution of the phase."""
+        densities = self.declaration.structure.flow["density"]
+        while parents := {each for name in names for each in densities[name].sources} - names:
+            names |= parents
+        return names
+
+    @cached_property
+    def _nonlinear(self) -> set[str]:
+        """The sites in whose noise the observations may not be linear."""
+        flow = self.declaration.structure.flow
+        names = {v.name for v in self.roles.tracked if not v.gaussian}
+        for name, density in flow["density"].items():
+            names |= flow["residual"].get(name, density.bent()).nonlinear
+        return self._with_parents(names) & {v.name for v in self.roles.tracked}
 
     @cached_property
     def curved(self) -> np.ndarray:
-        """The positions in the start's point that the observations may not be linear in."""
+        """Their positions in the start's point."""
+        return np.flatnonzero([v.name in self._nonlinear for v in self.owners])
+
+    @cached_property
+    def _sources(self) -> list[Any]:
+        """For each element of the state and of the step's noise, the sites that it depends on."""
+        carry = self.declaration.structure.carry
+        pairs = zip(self._carried, self._types, strict=True)
+        leaves = [carry[i].sources for i, like in pairs for _ in range(real_size([like]))]
+        owners = [self.owners[place] for place in self.kept]
+        return [*({v.name} for v in owners), *leaves, *({v.name} for v in self.noise_owners)]
+
+    @cached_property
+    def bending(self) -> np.ndarray:
+        """The positions in a step's point that its observations may not be linear in."""
+        return np.flatnonzero([bool(names & self._nonlinear) for names in self._sources])
+
+    @cached_property
+    def start_bending(self) -> np.ndarray:
+        """Those in the start's point that the first carry, or an observation before it, may not be."""
+        start = self.declaration.start
+        read = start.reads([start.outputs["rows"], [start.outputs["carry"][i] for i in self._carried]])
         flow = self.declaration.structure.flow
-        names = {v.name for v in self.owners if not v.gaussian}
+        names = {v.name for v in self._static if not v.gaussian and not is_circle(v)}
+        names = names.union(*(leaf.nonlinear for leaf in flow["initial"]))
         for name, density in flow["density"].items():
-            names |= flow["residual"].get(name, density.bent()).nonlinear
-        # A phase's start acts only through the distribution of the phase.
-        while parents := {each for name in names for each in flow["density"][name].sources} - names:
-            names |= parents
-        return np.flatnonzero([v.name in names for v in self.owners])
+            if self.roles.variables[name].static:
+                names |= flow["residual"].get(name, density.bent()).nonlinear - {name}
+        return np.flatnonzero([v.name in names and start.inputs[v.name] in read for v in self.owners])
+
+    @property
+    def leaves(self) -> np.ndarray:
+        """For each element of the state, a number that it shares with those of the same array."""
+        sizes = [real_size([each]) for each in (*self._kept, *self._types)]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @cached_property
+    def is_transition_bent(self) -> bool:
+        """Whether the next state may not be linear in a step's point."""
+        flow, tracked = self.declaration.structure.flow, {v.name for v in self.roles.tracked}
+        parts = [flow["carry"][i] for i in self._carried]
+        parts += [flow["residual"].get(v.name, flow["density"][v.name].bent()) for v in self._own]
+        skewed = {v.name for v in self._kept if not v.gaussian and not is_circle(v)}
+        return any(each.nonlinear & tracked or each.sources & skewed for each in parts)
+
+    @cached_property
+    def turning(self) -> list[tuple[int, float]]:
+        """The positions in the state that may be periodic, each with a period to be tried."""
+        found = [(i, 12**0.5) for i, place in enumerate(self.kept) if is_circle(self.owners[place])]
+        for place in range(len(self.kept), self.size):
+            periods = {self.roles.variables[name].period for name in self._sources[place]}
+            # A turn by a part of the circle relabels the symbols.
+            found += sorted({(place, each * rotations_in(each)) for each in periods if each})
+        return found
 
     def padded(self, prepared: Prepared) -> Prepared:
         """With `capacity` steps. Those beyond `length` must not be run."""
@@ -300,7 +363,7 @@ class Space:
         own |= {name: jnp.asarray(table)[choice] for name, table in self.choices.items()}
         carry = dict(zip(self._carried, unpack(point[len(self.kept) :], self._types), strict=True))
         carry |= dict(zip(self._exact, exact, strict=True))
-        given = {self._static_inputs[name]: value for name, value in static.items()}
+        given = {self.static_inputs[name]: value for name, value in static.items()}
         given |= {self._own_inputs[name]: value for name, value in own.items()}
         given |= {self._carry_inputs[index]: leaf for index, leaf in carry.items()}
         for symbol, part in zip(self.roles.propagated, self.by_symbol(point), strict=True):

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..numerics import Belief, put, take
+from ...numerics import Belief, put, take
 from .propagation import Alphabets, Factors, prior_factors
 from .rounds import BLURRED, Guess, Round, first_guess, one_round, root_of, spread_of
-from .space import Space, Stage
-from .updating import HypothesisUpdate, zeros
+from ..space import Space, Stage
+from ..updating import HypothesisUpdate, zeros
 
 _MOST_ROUNDS = 20
 _SETTLED = 0.1  # nats of evidence in a round
@@ -122,9 +122,7 @@ def propagated_updates(
         stage, slope = last.leaving
         mean = stage.state + slope @ (last.mean - last.start.point)
         leaving = Belief(mean, spread_of(space, state, last, slope))
-        update = HypothesisUpdate(
-            last.log_weight, last.mean, leaving, stage.memory, last.misfit, jnp.zeros(0)
-        )
+        update = HypothesisUpdate(last.log_weight, last.mean, leaving, stage.memory, last.misfit)
         belief = Belief(last.mean, spread_of(space, state, last, jnp.eye(space.point_size)))
         return update, last.start.factors, report(index, belief, last.pmfs)
 

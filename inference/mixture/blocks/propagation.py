@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend import once
-from .space import Space, Stage
+from ...backend import once
+from ..space import Space, Stage
 
 Alphabets = list[tuple[jax.Array, jax.Array]]
 Blocks = list[jax.Array]

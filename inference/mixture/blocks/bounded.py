@@ -13,8 +13,7 @@ import numpy as np
 from jax.scipy.special import erfinv, ndtr
 
 from ...backend import once
-from .coordinates import is_circle
-from .vectors import Space
+from ..space import Space, is_circle
 
 _BOUND = np.sqrt(3)  # of a uniform distribution of unit variance
 _INSIDE = 1 - 1e-6
@@ -48,7 +47,7 @@ class LinearSpace(Space):
     def given(self, memory: Any, choice: Any, time: Any, point: jax.Array) -> dict[Any, Any]:
         given = super().given(memory, choice, time, point)
         names = {self.owners[place].name for place in self.kept[is_bounded(self)[self.kept]]}
-        inputs = [self._static_inputs[name] for name in sorted(names)]
+        inputs = [self.static_inputs[name] for name in sorted(names)]
         return given | {each: _normal_quantiles(given[each]) for each in inputs}
 
 

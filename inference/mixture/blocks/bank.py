@@ -2,7 +2,6 @@
 
 How narrow is measured on the declaration: each static unknown is moved either way by a ladder of
 distances, until the first predictions bend no more than a phasor does over a quarter of a radian.
-A phase that gets its wide prior in the first step is tiled too.
 """
 
 import itertools
@@ -15,27 +14,24 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_softmax, logsumexp, ndtri
 
-from ..backend import batched
-from ..numerics import Belief, pack
-from ..program import Variable
-from .space import Linearised, Prepared, Space, is_circle, linearise_stage
-from .survivors import SIGNATURE_SIZE, Survivors
-from .updating import iterated_update
+from ...backend import batched
+from ...numerics import Belief, pack
+from ...program import Variable
+from ..space import Linearised, Prepared, Space, is_circle, linearise_stage
+from ..lattice import Starts, Survivors
+from ..updating import iterated_update
 
 _LADDER = 2 ** (-np.arange(24) / 2)
 _BEND = 0.15  # the second difference over the first
 _UNSEEN = 0.2  # a second difference, in standard deviations of the noise
 _SCALE_CHANGE = 0.6  # in the logarithm of a standard deviation
 _REACH = 3.0
-_WIDE_TURNS, _NARROW_TURNS = 0.1, 0.04  # the sd of a first phase that is tiled, and of its tiles
-_BLOCK_WIDENING = 1.3  # a block's rounds linearise again until they stay put
-_MOST_STARTS, _MOST_BLOCK_STARTS = 512, 128
+_WIDENING = 1.3  # a block's rounds linearise again until they stay put
+_MOST_STARTS = 128
 
 
 class Bank(NamedTuple):
-    """The starts along the first axis: Gaussians over the start's point and the first step's
-    noise, and static outcomes.
-    """
+    """The starts along the first axis: Gaussians over the start's point, and static outcomes."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -43,37 +39,8 @@ class Bank(NamedTuple):
     log_weight: np.ndarray
 
 
-def _first_phases(space: Space) -> list[int]:
-    """The positions in a step's noise that belong to phases. A blind model's symbols try its turns."""
-    if space.roles.propagated or space.roles.is_blind:
-        return []
-    return [index for index, variable in enumerate(space.noise_owners) if variable.period]
-
-
 def probe(space: Space, prepared: Prepared, length: Any) -> tuple[jax.Array, jax.Array]:
     """For each position that may be tiled, the widest sd that passes, and its site's slope in it."""
-    widths, slopes = _probe_start(space, prepared, length)
-    if not (phases := _first_phases(space)):
-        return widths, slopes
-    step, start = (
-        space.declaration.step,
-        space.start(prepared, space.opening(0), jnp.zeros(space.start_size)),
-    )
-    wanted = [
-        step.outputs["values"][name] for name in dict.fromkeys(v.name for v in space.noise_owners)
-    ]
-
-    def values(noise: jax.Array) -> jax.Array:
-        given = space.given(start.memory, 0, 0, jnp.append(start.state, noise))
-        return pack(step(prepared[1], given, wanted))
-
-    spreads = jax.jacfwd(values)(jnp.zeros(space.noise_size))[np.array(phases), np.array(phases)]
-    turns = jnp.abs(spreads) / np.array([space.noise_owners[index].period for index in phases])
-    own = jnp.where(turns > _WIDE_TURNS, _NARROW_TURNS / turns, 1)
-    return jnp.append(widths, own), jnp.append(slopes, spreads)
-
-
-def _probe_start(space: Space, prepared: Prepared, length: Any) -> tuple[jax.Array, jax.Array]:
     random, curved = np.random.default_rng(0), space.curved
     if not len(curved):
         return jnp.zeros(0), jnp.zeros(0)
@@ -121,10 +88,10 @@ def _probe_start(space: Space, prepared: Prepared, length: Any) -> tuple[jax.Arr
     return widths, jnp.diag(slope(jnp.zeros(space.start_size)))[curved]
 
 
-def _components(variable: Variable, width: float, slope: float, is_block: bool) -> np.ndarray:
+def _components(variable: Variable, width: float, slope: float) -> np.ndarray:
     """Rows of mean, sd and log-weight that tile one coordinate's prior."""
     period = variable.period / abs(slope) if variable.period and slope else np.inf
-    if variable.family == "Uniform" and not is_circle(variable) and not (is_block and width > 0.8):
+    if variable.family == "Uniform" and not is_circle(variable) and width <= 0.8:
         count = math.ceil(1.25 / width - 0.1)
         centres = ndtri((np.arange(count) + 0.5) / count)
         spreads = np.minimum(0.55 / count * np.sqrt(2 * np.pi) * np.exp(centres**2 / 2), 1)
@@ -145,13 +112,11 @@ def _components(variable: Variable, width: float, slope: float, is_block: bool) 
 
 def make_bank(space: Space, widths: np.ndarray, slopes: np.ndarray) -> Bank:
     """Every combination of the coordinates' components, widened alike if they would be too many."""
-    owners, is_block = space.owners + space.noise_owners, bool(space.roles.propagated)
-    curved = [*space.curved, *(space.start_size + index for index in _first_phases(space))]
-    most = max((_MOST_BLOCK_STARTS if is_block else _MOST_STARTS) // space.num_openings, 1)
-    widths = widths * _BLOCK_WIDENING if is_block else widths
+    owners, curved, widths = space.owners, space.curved, widths * _WIDENING
+    most = max(_MOST_STARTS // space.num_openings, 1)
     while True:
         parts = [
-            _components(owners[position], float(width), float(slope), is_block)
+            _components(owners[position], float(width), float(slope))
             for position, width, slope in zip(curved, widths, slopes, strict=True)
         ]
         if math.prod(map(len, parts)) <= most:
@@ -165,24 +130,14 @@ def make_bank(space: Space, widths: np.ndarray, slopes: np.ndarray) -> Bank:
     return Bank(mean, sd, openings, table[..., 2].sum(axis=1))
 
 
-def begin(
-    space: Space, prepared: Prepared, bank: Bank, signatures: jax.Array
-) -> tuple[Survivors, jax.Array]:
-    """The starts as survivors, with any observation before the scan taken in; and their points."""
+def begin(space: Space, prepared: Prepared, bank: Bank) -> Starts:
+    """The starts as survivors, with any observation before the scan taken in."""
 
     def linearised(opening: jax.Array, point: jax.Array) -> Linearised:
         return linearise_stage(partial(space.start, prepared, space.opening(opening)), point)
 
     rounds = 4 if space.declaration.start.outputs["rows"].residual.aval.size else 1
-    own, noise = jnp.split(jnp.stack([bank.mean, bank.sd], axis=1), [space.start_size], axis=2)
-    prior = Belief(own[:, 0], own[:, 1:] ** 2 * np.eye(space.start_size))
+    prior = Belief(bank.mean, bank.sd[:, None] ** 2 * np.eye(space.start_size))  # pyright: ignore
     update = iterated_update(linearised, bank.opening, prior, rounds)[0]
     log_weight = jnp.nan_to_num(bank.log_weight + update.log_weight, nan=-np.inf, neginf=-np.inf)
-    recent = jnp.zeros(len(log_weight), jnp.uint32)
-    survivors = Survivors(log_weight, update.state, update.memory, signatures, recent, noise)
-    return survivors, update.point
-
-
-def first_signatures(count: int) -> np.ndarray:
-    """Far apart, so that two starts become twins only after some thirty steps of predicting alike."""
-    return 3 * np.random.default_rng(0).normal(size=(count, SIGNATURE_SIZE))
+    return Starts(Survivors(log_weight, update.state, update.memory), bank.opening, update.point)  # pyright: ignore
