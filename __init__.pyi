@@ -27,4 +27,4 @@ from .inference import (
     ProgramError as ProgramError,
     configure as configure,
 )
-from .inference.receivers import estimate as estimate, simulate as simulate
+from .inference.receivers import Best as Best, estimate as estimate, simulate as simulate

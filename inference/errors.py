@@ -1,6 +1,8 @@
 """What the engine raises and warns."""
 
+import logging
 import sys
+import threading
 import warnings
 from collections.abc import Generator
 from contextlib import contextmanager
@@ -19,7 +21,38 @@ class FilterWarning(UserWarning):
     """There is an answer, but it should not be trusted as it stands."""
 
 
+class Problem(str):
+    """What was announced, with the index of its burst in a batch, if that is known."""
+
+    burst: int | None = None
+
+
+_SILENCE = 5.0  # seconds
+
 _problems: ContextVar[list[str] | None] = ContextVar("problems", default=None)
+_burst: ContextVar[int | None] = ContextVar("burst", default=None)
+
+
+@contextmanager
+def in_burst(index: int) -> Generator[None]:
+    """Problems within the block are this burst's, also if it is handed on as a batch of one."""
+    token = _burst.set(index if _burst.get() is None else _burst.get())
+    try:
+        yield
+    finally:
+        _burst.reset(token)
+
+
+@contextmanager
+def saying(message: str) -> Generator[None]:
+    """Logs `message` if the block has not ended after a few seconds."""
+    timer = threading.Timer(_SILENCE, logging.getLogger("carrierzoo").warning, [message])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextmanager
@@ -39,7 +72,9 @@ def announce(*problems: str | None) -> str | None:
     """Gives a `FilterWarning` at the user's line for each problem, and returns the first."""
     found, frame, level = list(filter(None, problems)), sys._getframe(), 1
     if (collected := _problems.get()) is not None:
-        collected += found
+        for problem in map(Problem, found):
+            problem.burst = _burst.get()
+            collected.append(problem)
     elif found:
         while frame.f_back and frame.f_globals.get("__name__", "").startswith("carrierzoo."):
             frame, level = frame.f_back, level + 1

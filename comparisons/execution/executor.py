@@ -159,7 +159,10 @@ def execution(
         with closing(Executor(folder, client, progress_bar, num_processes)) as executor:
             yield executor
     if executor.warned:
-        announce(
-            f"The runs gave {executor.warned.total()} warning(s), such as: "
-            f"{executor.warned.most_common(1)[0][0]}"
-        )
+        # One for each method and point of a sweep, and one of all that name no burst.
+        examples = {}
+        for message, _ in executor.warned.most_common():
+            place, names_burst, _ = message.partition(", burst")
+            examples.setdefault(names_burst and place, message)
+        lines = "".join(f"\n  {message}" for message in examples.values())
+        announce(f"The runs gave {executor.warned.total()} warning(s), such as:{lines}")

@@ -17,11 +17,11 @@ from ...inference import ProgramError
 from ...inference.program import Plan, Structure, read
 from ...inference.receivers import (
     Bursts,
-    Ladder,
     Settings,
     System,
     Trial,
     shared_filter,
+    shared_grid,
     shared_mixture,
 )
 from ...inference.results import Engine, with_model
@@ -90,9 +90,9 @@ def _engines(
     )
     unmoved = partial(shared_filter, model, num_moves=0)
     smc = shared_filter(model, size or _PARTICLES) if moves else unmoved(size or _MANY_PARTICLES)
-    exact, mixtures, _ = Ladder.of(model, _SURVIVORS, smc)
-    if choice == "mixture-kalman" and size:
-        mixtures = [shared_mixture(model, n) for n in sorted({max(size // 4, 1), size})]
+    exact = shared_grid(model, True)
+    most = size if choice == "mixture-kalman" and size else 4 * _SURVIVORS
+    mixtures = [shared_mixture(model, n) for n in sorted({max(most // 4, 1), most})]
     # With nothing to draw, one particle is the forward algorithm.
     if set(plan.roles.values()) <= {"enumerated", "kalman"}:
         exact = unmoved(1)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...inference import FilterError
+from ...inference import FilterError, announce, collected_problems
 from ...inference.receivers import (
     Arrays,
     Bursts,
@@ -52,6 +52,7 @@ class Point:
     settings: Settings
     num_particles: int | None
     periods: dict[str, float]
+    label: str = ""
 
 
 def settings_at(system: System, given: Settings) -> Settings:
@@ -93,7 +94,7 @@ def point_at(system: System, over: str, value: Any, given: Settings, particles: 
     # From the value and not its place, so that adding a point changes no other.
     text = value if isinstance(value, str) else repr(float(value) + 0.0)
     identity = 0 if over == "num_particles" else zlib.crc32(text.encode())
-    return Point(identity, settings, particles, periods)
+    return Point(identity, settings, particles, periods, f"{over} = {value}")
 
 
 @jax.jit
@@ -156,13 +157,18 @@ def score_chunk(
         options = point.settings, evidence.name, evidence.num_particles
         scores |= link_scores(sent, information_densities(system, simulated, sent, *options))
     for index, method in enumerate(methods):
+        name = getattr(method.name, "name", method.name)
         try:
-            arrays, bursts = run_method(system, method, simulated, truth)
+            with collected_problems() as problems:
+                arrays, bursts = run_method(system, method, simulated, truth)
         except FilterError as error:
-            name = getattr(method.name, "name", method.name)
             raise FilterError(
                 f"{name} failed on one of the bursts {start} to {stop - 1}: {error}"
             ) from error
+        for problem in problems:
+            burst = getattr(problem, "burst", None)
+            which = f"bursts {start} to {stop - 1}" if burst is None else f"burst {start + burst}"
+            announce(f"{name} at {point.label}, {which}: {problem}")
         means = squared_errors(arrays, truth, periods)
         for more in (system.measures, measures):
             means |= more(arrays, truth, bursts) if more else {}

@@ -8,7 +8,7 @@ each one buys.
 from . import equations
 from .arithmetic import once, running_total, times
 from .batching import batched
-from .buffers import at, blank, lanes_at, put_lanes, read_now
+from .buffers import at, lanes_at, put_lanes, read_now
 from .compiling import Compiled, Effort, padded_length, to_numpy
 from .noise import quick_fold_in, quick_key, quick_normal, quick_split, truncated_normal
 from .phasor import phasor, with_quick_phasors

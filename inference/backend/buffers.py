@@ -11,11 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 
 
-def blank(shape: tuple[int, ...], dtype: Any = float) -> jax.Array:
-    """An array that is written before it is read."""
-    return jnp.zeros(shape, dtype)
-
-
 def at(tree: Any, index: Any) -> Any:
     """One row of each array."""
     row = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)

@@ -34,7 +34,7 @@ _PLAIN = ELEMENTWISE | frozenset(
 _LOOPS = {"scan": "jaxpr", "while": "body_jaxpr"}
 _BODIES = _LOOPS | {"jit": "jaxpr"}
 _FEWEST = 8  # operations that are worth a call
-_LARGEST_COPY = 2**10  # elements
+_LARGEST_COPY = 2**15  # elements
 _LARGEST_PRODUCT = 2**16  # multiplications, beyond which a library's kernel is better
 
 

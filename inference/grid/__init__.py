@@ -4,4 +4,5 @@ The densities are tabulated on a grid, and summed: by the forward-backward recur
 and directly for a static site.
 """
 
-from .interface import Grid, GridPosterior, GridReference
+from .interface import Grid, GridPosterior, GridReference, QuickGrid
+from .tables import TooSlow

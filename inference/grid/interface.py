@@ -20,15 +20,20 @@ from .static import StaticSolver
 from .tables import Solution, Tables
 
 _CHAINS = 4
+# With this many points times outcomes, a step takes about as long as the mixture's on a hard burst.
+_QUICK = 2**13
+_SHORT = 20_000  # steps times outcomes, for which any grid is soon done
 
 
 class _GridParts:
     """All that one signature of arguments needs."""
 
-    def __init__(self, structure: Structure, fast: bool) -> None:
+    def __init__(self, structure: Structure, fast: bool, is_quick: bool) -> None:
         tables = Tables(structure)
         self.plan = plan = tables.plan
-        self.solver: Any = (StateSolver if tables.state else StaticSolver)(tables, fast)
+        is_long = is_quick and structure.length * tables.outcomes > _SHORT
+        solver = StateSolver if tables.state else StaticSolver
+        self.solver: Any = solver(tables, fast, _QUICK if is_long else np.inf)
         self.complete = Compiled(
             lambda key, data, draws, count: complete(plan, plan, key, data, draws, count)[0]
         )
@@ -108,14 +113,14 @@ class Grid(Engine):
     state may start from a static site that nothing else depends on. The grid sets its own range
     and spacing.
 
-    A state gets 128 to 8,192 points, doubled until no step's log-predictive moves by 0.001; if its
-    distribution changes from step to step, time grows with their square. A static site starts with 256
-    points, and a spike of one step's likelihood that falls between those is missed.
+    A state gets 128 to 8,192 points: enough to resolve its steps and its posterior, and if any noise is
+    not Gaussian, doubled until no step's log-predictive moves by 0.001. If its distribution changes
+    from step to step, time grows with their square. A static site starts with 256 points, and a spike
+    of one step's likelihood that falls between those is missed.
 
     Args:
         model: The program, as for `SMC`.
-        fast: Stop at the first grid that resolves the posterior, and leave out modes below
-            e⁻²⁰ of the highest. By default a finer grid confirms the result, down to e⁻⁵⁰.
+        fast: Take a coarser grid, and leave out modes below e⁻²⁰ of the highest, and not e⁻⁵⁰.
             With `fast`, an LLR above 20 may be too high.
 
     >>> import jax
@@ -126,14 +131,14 @@ class Grid(Engine):
     (21,)
     """
 
-    name, is_random = "exact", False
+    name, is_random, _is_quick = "exact", False, False
 
     def __init__(self, model: Callable[..., Any], *, fast: bool = False) -> None:
         self.model, self.fast = model, fast
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._cache = Cache(self.model, partial(_GridParts, fast=self.fast))
+        self._cache = Cache(self.model, partial(_GridParts, fast=self.fast, is_quick=self._is_quick))
 
     def _posteriors(self, calls: Iterable[tuple[Any, Any]]) -> Iterator[GridPosterior]:
         found = (self._cache.find(args, dict(kwargs)) for args, kwargs in calls)
@@ -166,6 +171,12 @@ class Grid(Engine):
     def run_each(self, bursts: Iterable[Mapping[str, Any]]) -> Iterator[GridPosterior]:
         """`run` for each mapping of the model's keywords, but quicker: bursts share some work."""
         return map(self._checked, self._posteriors(((), kwargs) for kwargs in bursts))
+
+
+class QuickGrid(Grid):
+    """A `Grid` that raises `TooSlow` as soon as it is clear that the mixture would be much quicker."""
+
+    _is_quick = True
 
 
 class GridReference(ReferenceEngine):

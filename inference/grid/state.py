@@ -17,20 +17,23 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from ..backend import padded_length
 from ..program import Data, Values
 from ..results import Moments
-from .tables import Axis, Solution, Tables, check_peaks
+from .tables import Axis, Solution, Tables, TooSlow, check_peaks
 
 _MIN_CELLS, _MAX_CELLS = 128, 8192
 _MAX_ENTRIES = 2**25
 _BATCH_ENTRIES = 2**21
-_ROWS = 128
+_ROWS = 32
 _MAX_TURNS = 64
 _CACHED = 8
 # Products of these floors stay clear of subnormal numbers, which are a hundred times slower.
 _FLOOR, _SMALLEST_TRANSITION, _IMPOSSIBLE = 1e-140, 1e-100, 1e-80
 _NEGLIGIBLE_AT_EDGE = 1e-7
-_SETTLED = 1e-3
+_SETTLED = {False: 1e-3, True: 1e-2}
+# In standard deviations of a Gaussian step. Its variance on the grid is then right to 4e-4, or to 5e-3.
+_WIDEST_CELL = {False: 1.3, True: 1.5}
 _LARGEST_WEIGHT = {False: 0.25, True: 0.45}
 
 
@@ -69,8 +72,11 @@ class Recursion(NamedTuple):
 class StateSolver:
     """Smooths, filters and draws for a program whose unknown is a state."""
 
-    def __init__(self, tables: Tables, fast: bool) -> None:
-        self.tables, self.fast = tables, fast
+    def __init__(self, tables: Tables, fast: bool, most_work: float) -> None:
+        self.tables, self.fast, self._most_work = tables, fast, most_work
+        # With smooth densities the error falls so fast with the spacing that no finer grid need confirm it.
+        sites = [v for v in tables.plan.variables.values() if v.kind == "observed"]
+        self._is_smooth = all(v.gaussian or v.wrapped for v in [tables.site, *sites])
         self._matrices: dict[Any, Any] = {}
         self._spreads: dict[Any, float] = {}
 
@@ -140,29 +146,33 @@ class StateSolver:
         logs -= peaks[..., None]
         likelihoods = np.exp(np.maximum(logs, np.log(_FLOOR), out=logs), out=logs)
 
-        filtered, totals = np.empty_like(likelihoods), np.empty_like(peaks)
-        totals[0] = likelihoods[0].sum(axis=-1)
-        filtered[0] = likelihoods[0] / totals[0, :, None]
-        for row, matrix in self._steps(mesh, dynamics, bursts[0]):
-            joint = (filtered[row - 1] @ matrix + _FLOOR) * likelihoods[row]
-            totals[row] = joint.sum(axis=-1)
-            filtered[row] = joint / totals[row, :, None] + _FLOOR
+        # In place, as a step's arrays are so small that making them would take most of its time.
+        filtered, totals = np.empty_like(likelihoods), np.empty((*peaks.shape, 1))
+        smoothed, ones = np.ones_like(filtered), np.ones((mesh.cells, 1))
 
-        smoothed = np.ones_like(filtered)
+        def weighed(message: np.ndarray, row: int, out: np.ndarray) -> np.ndarray:
+            np.multiply(message, likelihoods[row], out=out)
+            out /= (total := out.dot(ones))
+            out += _FLOOR
+            return total
+
+        totals[0] = weighed(smoothed[0], 0, filtered[0])
+        for row, matrix in self._steps(mesh, dynamics, bursts[0]):
+            totals[row] = weighed(filtered[row - 1] @ matrix + _FLOOR, row, filtered[row])
+        totals, later = totals[..., 0], np.empty_like(filtered[0])
         for row, matrix in self._steps(mesh, dynamics, bursts[0], backwards=True):
-            later = smoothed[row] * likelihoods[row]
-            smoothed[row - 1] = (later / later.sum(axis=-1, keepdims=True) + _FLOOR) @ matrix.T
-            smoothed[row - 1] += _FLOOR
+            weighed(smoothed[row], row, later)
+            np.add(later @ matrix.T, _FLOOR, out=smoothed[row - 1])
         smoothed *= filtered
         overlap = smoothed.sum(axis=-1)
         smoothed /= overlap[..., None]
         return Recursion(filtered, smoothed, peaks + np.log(totals), np.minimum(overlap, totals))
 
     def _spread(self, mesh: Mesh, dynamics: Dynamics, data: Data) -> float:
-        """That of the narrowest transition, of up to `_ROWS` that are looked at."""
+        """That of the narrowest transition, of some that are looked at."""
         key = mesh, dynamics.key
         if key not in self._spreads:
-            chosen = np.linspace(0, (dynamics.runs[-1] + 1) * mesh.cells - 1, _ROWS).astype(int)
+            chosen = np.linspace(0, (dynamics.runs[-1] + 1) * mesh.cells - 1, 4 * _ROWS).astype(int)
             distributions = jax.tree.map(
                 lambda leaf: leaf[*divmod(chosen, mesh.cells)], dynamics.distributions
             )
@@ -172,15 +182,23 @@ class StateSolver:
     def _can_hold(self, cells: int) -> bool:
         return cells <= _MAX_CELLS and cells * self.tables.length <= _MAX_ENTRIES
 
+    def _require_quick(self, cells: int, dynamics: Dynamics) -> None:
+        """A step's work is its likelihoods, and its part of the transition matrices."""
+        work = cells * (self.tables.outcomes + cells * dynamics.runs[-1] / self.tables.length)
+        if work > self._most_work or self._most_work < np.inf and not self._can_hold(cells):
+            raise TooSlow
+
     def _first_mesh(self, data: Data) -> tuple[Mesh, Dynamics, bool]:
         """The coarsest on which a step of the state can be seen, and whether there is one."""
         tables = self.tables
         axis = tables.axis(tables.site, data)
         mesh = Mesh(axis, tables.axis(tables.static, data) if tables.static else axis, _MIN_CELLS)
+        self._require_quick(mesh.cells, Dynamics(None, np.zeros(1, int)))
         dynamics = self._dynamics(mesh, data)
-        widest, cells = 1.2 * self._spread(mesh, dynamics, data), _MIN_CELLS
-        while axis.width(cells) > widest and self._can_hold(2 * cells):
-            cells *= 2
+        widest, cells = _WIDEST_CELL[self.fast] * self._spread(mesh, dynamics, data), _MIN_CELLS
+        while axis.width(cells) > widest and self._can_hold(more := padded_length(cells + 1, True)):
+            cells = more
+        self._require_quick(cells, dynamics)
         if cells > mesh.cells:
             mesh = mesh._replace(cells=cells)
             dynamics = self._dynamics(mesh, data)
@@ -194,9 +212,9 @@ class StateSolver:
             return finer._replace(axis=mesh.axis.widened())
         if self.tables.static and not mesh.first_axis.closed and at_edge[0] > _NEGLIGIBLE_AT_EDGE:
             return finer._replace(first_axis=mesh.first_axis.widened())
-        settled = coarser is not None and np.abs(sweep.log_predictive - coarser).max() < _SETTLED
-        smooth = sweep.smoothed.max() <= _LARGEST_WEIGHT[self.fast]
-        return None if smooth and (settled or self.fast) else finer
+        change = np.inf if coarser is None else np.abs(sweep.log_predictive - coarser).max()
+        is_resolved = sweep.smoothed.max() <= _LARGEST_WEIGHT[self.fast]
+        return None if is_resolved and (self._is_smooth or change < _SETTLED[self.fast]) else finer
 
     def _solution(self, mesh: Mesh, sweep: Recursion, data: Data, resolved: bool) -> Solution:
         problem, name = None, self.tables.site.name
@@ -223,6 +241,7 @@ class StateSolver:
                 if better is None or not self._can_hold(better.cells):
                     solutions[index] = self._solution(mesh, sweep, data, seen[index] and not better)
                 else:
+                    self._require_quick(better.cells, shared)
                     meshes[index], dynamics[index] = better, self._dynamics(better, data)
                     coarser[index] = sweep.log_predictive
         return [solutions[index] for index in range(len(bursts))]

@@ -18,7 +18,7 @@ import numpy as np
 from ..errors import FilterError
 from ..program import Data, Values
 from ..results import Moments
-from .tables import Axis, Solution, Summary, Tables, check_peaks
+from .tables import Axis, Solution, Summary, Tables, TooSlow, check_peaks
 
 _FIRST_CELLS = 256
 _BLOCK = 64
@@ -26,6 +26,8 @@ _PROBES = np.arange(1, 16) * (5**0.5 - 1) / 2 % 1  # uneven, so that no period h
 _MAX_ENTRIES = 2**26
 _MAX_CELLS = 2**46
 _WIDENINGS = 10
+_IMPOSSIBLE = -1e9  # in place of a step's log-density of −inf
+_AT_CLIFFS = 2e-3  # of the weight
 _NEGLIGIBLE_AT_EDGE = 14
 
 
@@ -60,23 +62,29 @@ class _Outside(Exception):
 class StaticSolver:
     """Smooths, filters and draws for a program whose unknown is static."""
 
-    def __init__(self, tables: Tables, fast: bool) -> None:
-        self.tables, self.accuracy = tables, FAST if fast else EXACT
+    def __init__(self, tables: Tables, fast: bool, most_work: float) -> None:
+        self.tables, self.accuracy, self._most_work = tables, FAST if fast else EXACT, most_work
 
     def _log_densities(self, points: np.ndarray, data: Data, steps: np.ndarray) -> np.ndarray:
         # Blocks of one size, so that nothing compiles again.
         blocks = np.resize(points, (-(-len(points) // _BLOCK), _BLOCK))
         terms = (np.asarray(self.tables.terms(block, block, data), float) for block in blocks)
+        terms = (np.where(part == -np.inf, _IMPOSSIBLE, part) for part in terms)
         return np.hstack([part.cumsum(axis=0)[steps + 1] for part in terms])[:, : len(points)]
 
     def _refine(self, axis: Axis, data: Data, steps: np.ndarray) -> Iterator[Level]:
         depth, spacing, largest_weight = self.accuracy
-        cells, index = _FIRST_CELLS, np.arange(_FIRST_CELLS)
+        cells, index, work = _FIRST_CELLS, np.arange(_FIRST_CELLS), 0
         while len(index) * len(steps) <= _MAX_ENTRIES and cells <= _MAX_CELLS:
             points, width = axis.centres(cells, index), axis.width(cells)
+            if (work := work + len(points) * self.tables.outcomes) > self._most_work:
+                raise TooSlow
             densities = self._log_densities(points, data, steps)
             peaks = densities.max(axis=1)
-            check_peaks(peaks, steps)
+            # A narrow support may lie between the points, next to those that the fewest steps rule out.
+            is_missed = peaks < _IMPOSSIBLE / 2
+            is_hopeless = len(index) > 16 * _FIRST_CELLS or cells > _MAX_CELLS**0.5
+            check_peaks(np.where(is_missed & is_hopeless, -np.inf, peaks), steps)
             densities -= peaks[:, None]
             probes = np.append((_PROBES * len(points)).astype(int), densities[-1].argmax())
             bends = np.asarray(self.tables.curvatures(points[probes], data), float)
@@ -85,6 +93,10 @@ class StaticSolver:
             weights = np.exp(densities)
             totals = weights.sum(axis=1)
             excess = np.maximum(coarseness / spacing, 1 / (totals * largest_weight))
+            # A cliff, as at the edge of bounded noise, has no curvature, and its place is a cell off.
+            bent = np.diff(densities, 2) < -4 * coarseness[:, None] ** 2 - 1
+            at_cliffs = np.sum(weights[:, 1:-1] * (bent & (np.diff(index, 2) == 0)), axis=1) / totals
+            excess = np.maximum(excess, np.where(is_missed, 16, at_cliffs / _AT_CLIFFS))
             done, ends = excess <= 1, (index == 0) | (index == cells - 1)
             if not axis.closed and np.any(densities[done][:, ends] > -_NEGLIGIBLE_AT_EDGE):
                 raise _Outside

@@ -14,7 +14,7 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import IdentityTransform, biject_to
 
-from ..backend import Compiled
+from ..backend import Compiled, Effort, batched
 from ..density import Kernel, Particle
 from ..errors import FilterError, ProgramError
 from ..numerics import take
@@ -70,6 +70,10 @@ class Solution(NamedTuple):
     smoothed: Summary
     problem: str | None
     grid: Any
+
+
+class TooSlow(FilterError):
+    """The grid would need more work in a step than it was allowed."""
 
 
 def check_peaks(peaks: np.ndarray, steps: np.ndarray) -> None:
@@ -137,7 +141,8 @@ class Tables:
         self.static, self.state = _find_sites(self.plan, flow)
         site = self.state or self.static
         assert site is not None
-        self.site = site
+        self.site, cells = site, self.plan.cell_shape
+        self.outcomes = count_configurations(self.plan.symbols, jointly=not cells) * math.prod(cells)
         # Other sites are no function of a point of the grid; draws have them all.
         hidden = {symbol.name for symbol in self.plan.symbols}
         if self.state:
@@ -145,8 +150,8 @@ class Tables:
         self.reported = [
             v for v in self.plan.reported if not flow["value"][v.name].sources & hidden
         ]
-        self.terms, self.curvatures = map(Compiled, (self._terms, self._curvatures))
-        self.summarise, self.distributions = map(Compiled, (self._summarise, self._distributions))
+        self.terms, self.summarise = (Compiled(x, Effort.LOOP) for x in (self._terms, self._summarise))
+        self.curvatures, self.distributions = map(Compiled, (self._curvatures, self._distributions))
         self.transition, self.reach = map(Compiled, (self._transition, self._reach))
         self.values = jax.jit(self._values, static_argnums=0)
         self._extent = jax.jit(self._prior_extent, static_argnums=0)
@@ -230,8 +235,12 @@ class Tables:
         start = jax.vmap(lambda own: kernel.follow(None, 0, own), axis_size=len(points))(static)
 
         def across(function: Callable[..., Any], carry: Any, time: Any) -> Any:
-            mapped = jax.vmap(function, (0, None, 0), axis_size=len(points))
-            return mapped(start._replace(carry=carry), time, given)
+            def one(particle: Particle, own: Values) -> Any:
+                return function(particle, time, own)
+
+            # A static site's terms are differentiated, which those of `batched` cannot be.
+            mapped = batched(one, 0, 0) if self.state else jax.vmap(one, axis_size=len(points))
+            return mapped(start._replace(carry=carry), given)
 
         # Only the carry is sequential; the densities then run for many steps at once.
         times = jnp.arange(self.length)
@@ -244,8 +253,7 @@ class Tables:
         def step(inputs: Any) -> Any:
             return reduce(across(visit, *inputs[:2]), inputs[2])
 
-        outcomes = count_configurations(self.plan.symbols, jointly=not self.plan.cell_shape)
-        batch = max(_ELEMENTS // (len(points) * outcomes * math.prod(self.plan.cell_shape)), 1)
+        batch = max(_ELEMENTS // (len(points) * self.outcomes), 1)
         if batch >= self.length:
             return jax.vmap(step)((carries, times, extra))
         return jax.lax.map(step, (carries, times, extra), batch_size=batch)

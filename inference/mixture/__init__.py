@@ -7,5 +7,5 @@ every continuous unknown. `roles` and `space` turn a program into a state-space 
 """
 
 from .interface import MixtureKalman, TurboKalman
-from .posterior import MixturePosterior, has_lost_lock
+from .posterior import MixturePosterior, has_lost_lock, is_misfit
 from .turbo import TurboPosterior

@@ -1,14 +1,23 @@
 """What a filter leaves behind, and the ways back through it.
 
 A node is a hypothesis after some step. An edge is one of the step before, extended by one outcome, and
-its `share` is its part of the weight of the node that it was merged into. Given the node, the future is
-taken to say nothing more of the edge, so that
+its `share` is its part of the weight of the node that it was merged into. Going back,
 
     P(edge | all) = share × P(its node | all),   P(node | all) = Σ P(edge | all) over the edges from it.
 
 This is the second pass of Bahl, Cocke, Jelinek and Raviv (1974), on a trellis that the data have shaped.
+
+The members of a node lie a little apart, and the future favours some. So each share is multiplied by
+exp(λ · the edge's mean), where λ is the gradient of the future's log-density in the node's mean:
+
+    λ = the mean over the edges from the node of (g + Aᵀ λ of the edge's node).
+
+Here g is the gradient of the edge's own log-weight, and A that of its new mean, taken from the step's best
+edge. That is Bryson and Frazier's (1963) adjoint, used as in Barber's (2006) expectation correction.
+Without it, 8PSK at 7 dB loses 0.13 bit a symbol, or needs five times the survivors.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,8 +30,7 @@ from ..numerics import Belief, put, take
 
 HISTORIES = 8  # that are traced and smoothed side by side
 
-import os
-_MOST_TILT = float(os.environ.get("TILT", 5))
+_MOST_TILT = 5.0  # nats; λ holds only near the mean
 
 
 class Survivors(NamedTuple):
@@ -50,6 +58,7 @@ class Edges(NamedTuple):
         point: The filter's mean of the step's point.
         misfit: The squared standardised innovation, and the number of observations in it.
         factors: Those of a block's symbols.
+        slopes: The state's mean, less any that is common to the step; and g. None leaves the shares alone.
     """
 
     parent: Any
@@ -69,6 +78,7 @@ class StepRecords(NamedTuple):
         dropped: By outcome, the part of the step's weight that no edge has.
         stands_for: By outcome, the one that was tried in its place, as under a pilot.
         reports: The filtered `Moments` by site, if they were asked for.
+        sensitivity: A.
     """
 
     num_edges: Any
@@ -97,8 +107,9 @@ def _compiled(function: Callable[..., Any]) -> Compiled:
 
 
 def _padded(array: np.ndarray, least: int = 8) -> np.ndarray:
-    """To a power of four, so that few lengths are compiled. The padding is not read."""
-    padded = np.zeros((4 ** max(((len(array) - 1).bit_length() + 1) // 2, least), *array.shape[1:]), array.dtype)
+    """To a power of four from the `least` on, so that few lengths are compiled. The padding is not read."""
+    length = 4 ** max(((len(array) - 1).bit_length() + 1) // 2, least)
+    padded = np.zeros((length, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     return padded
 
@@ -174,6 +185,7 @@ class Lattice:
         node_bounds: Where the starts begin among the nodes, then the nodes of each step, and their end.
         edge_bounds: Likewise, for each step's edges.
         time: The step of each edge.
+        weights: The probability of every node, given all the data.
         final: The weights of the `last` survivors.
         paused: The survivors at which a stream's next chunk begins.
         periods: Of each element of the state, modulo which hypotheses were merged; 0 for none.
@@ -201,6 +213,7 @@ class Lattice:
         )
         self.share = edges.weight / np.bincount(node, edges.weight)[node]
         self._links = tuple(map(_padded, self.edges[:2]))
+        self.weights = self._flowed(self.length - 1, self.final) if edges.slopes is None else self._tilt()
 
     @property
     def log_evidence(self) -> float:
@@ -211,7 +224,7 @@ class Lattice:
         """Those of step `time`; for −1, the starts."""
         return slice(*self.node_bounds[time + 1 : time + 3])
 
-    def _flowed(self, time: int, values: np.ndarray, backwards: bool) -> np.ndarray:
+    def _flowed(self, time: int, values: np.ndarray, backwards: bool = True) -> np.ndarray:
         """A value for every node before or after those of step `time`, which have `values`."""
         every, edge = np.zeros(self.node_bounds[-1]), self.edge_bounds[time + 1]
         every[self.nodes_after(time)] = values
@@ -219,32 +232,29 @@ class Lattice:
         links = *self._links[:: order[1]], _padded(self.share)
         return np.asarray(_flow(_padded(every), *links, np.array(order)))[: len(every)]
 
-    def posterior(self) -> np.ndarray:
-        """The probability of every node, given all the data."""
-        if self.edges.slopes is None:
-            return self._flowed(self.length - 1, self.final, backwards=True)
+    def _tilt(self) -> np.ndarray:
+        """Tilts the shares, and gives the `weights`."""
         (means, gradient), self.edges = self.edges.slopes, self.edges._replace(slopes=None)
-        founder = np.zeros(self.node_bounds[-1], int)
-        founder[self.edges.node[::-1]] = np.arange(len(means))[::-1]
-        links = *self._links, _padded(means - means[founder[self.edges.node]]), _padded(gradient)
-        sums = np.zeros((len(links[0]) + len(self.starts.point) // 1024 * 1024 + 1024, 1 + means.shape[1]))
+        founder, count = np.zeros(self.node_bounds[-1], int), len(means)
+        founder[self.edges.node[::-1]] = np.arange(count)[::-1]
+        sums = np.zeros((len(founder), 1 + means.shape[1]))
         sums[self.nodes_after(self.length - 1), 0] = self.final
-        steps = _padded(self.edge_bounds[:-1], 5), _padded(self.steps.sensitivity, 5)
-        steps = np.append(steps[0], 0), steps[1]
-        steps[0][self.length] = len(means)
-        nodes, share = map(np.asarray, _tilted(sums, _padded(self.share), links, steps, self.length))
-        self.share = share[: len(means)]
-        return nodes[: len(founder)]
+        links = *self._links, _padded(means - means[founder[self.edges.node]]), _padded(gradient)
+        steps = _padded(self.edge_bounds, 5), _padded(self.steps.sensitivity, 5)
+        weights, share = _tilted(_padded(sums), _padded(self.share), links, steps, self.length)
+        self.share = np.asarray(share)[:count]
+        return np.asarray(weights)[: len(founder)]
 
     def given(self, time: int, likelihood: np.ndarray) -> "Lattice":
         """The lattice after one more observation, with this `likelihood` at the nodes of step `time`."""
-        kept, other = self._flowed(time, likelihood, backwards=False), object.__new__(Lattice)
+        kept, other = self._flowed(time, likelihood, backwards=False), copy.copy(self)
         later = slice(self.edge_bounds[time + 1], None)
         before, after = kept[self.edges.parent[later]], kept[self.edges.node[later]]
-        vars(other).update(vars(self), share=self.share.copy())
+        other.share = self.share.copy()
         other.share[later] *= before / np.where(after > 0, after, 1)
         final = self.final * kept[self.nodes_after(self.length - 1)]
         other.final = final / final.sum()
+        other.weights = other._flowed(self.length - 1, other.final)
         return other
 
     def outcomes(self, weights: np.ndarray) -> np.ndarray:
@@ -259,9 +269,9 @@ class Lattice:
         tried = stands_for + np.arange(self.length)[:, None] * dropped.shape[1]
         return pmf[tried] / np.bincount(tried.ravel(), minlength=pmf.size)[tried]
 
-    def by_edge(self, posterior: np.ndarray) -> np.ndarray:
-        """The probability of every edge, from that of every node."""
-        return posterior[self.edges.node] * self.share
+    def edge_weights(self) -> np.ndarray:
+        """The probability of every edge, given all the data."""
+        return self.weights[self.edges.node] * self.share
 
     def misfit(self, weights: np.ndarray) -> np.ndarray:
         """Each step's mean of the edges' `misfit`, (steps, 2)."""
@@ -272,8 +282,7 @@ class Lattice:
 
         `levels`, (steps, histories), from 0 to 1, choose among merged edges; 1 is the heaviest.
         """
-        rows = 2 ** max(self.length.bit_length(), 10)
-        bounds, padded = np.resize(self.edge_bounds, rows), np.resize(levels, (rows, len(places)))
+        bounds, padded = _padded(self.edge_bounds, 5), _padded(levels, 5)
         links = *self._links, _padded(self.share)
         chosen = _trace(places + self.node_bounds[-2], links, bounds, padded, self.length)
         found = take(self.edges, np.asarray(chosen)[: self.length].T)

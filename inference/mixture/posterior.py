@@ -20,7 +20,7 @@ from .symmetry import copies_at
 
 _WINDOWS = (1, 8, 32, 128, 512)
 _MISFIT_RISK, _MISFIT_RATIO = 1e-5, 1.3
-_PARTS = 4
+_MISFIT, _PARTS = "the model does not fit", 4
 _MOST_BEND = 0.3
 _MOST_DROPPED = 0.05
 _DRAWS = 8
@@ -49,7 +49,7 @@ def misfit_problem(misfit: np.ndarray) -> str | None:
     # A lock comes and goes, and a wrong noise level stays.
     if len(seen) >= _PARTS and np.all(power > np.sqrt(power.sum() / count.sum()) * count):
         return (
-            f"the model does not fit: throughout the burst the innovations have "
+            f"{_MISFIT}: throughout the burst the innovations have "
             f"{power.sum() / count.sum():.3g} times the power that it expects, so the LLRs and the "
             "deviations are too sure; check the noise variance and the model"
         )
@@ -105,8 +105,7 @@ class MixturePosterior(Result):
         self.log_predictive, self.num_survivors = steps.log_predictive, steps.num_nodes
         self.dropped_weight = float(1 - np.prod(1 - steps.dropped.sum(axis=1)))
         self.algorithm = receiver.describe(done.lattice)
-        self._every_copy = self._nodes = done.lattice.posterior()
-        edges = done.lattice.by_edge(self._nodes)
+        self._every_copy, edges = done.lattice.weights, done.lattice.edge_weights()
         self._pmf, self._misfit = done.lattice.outcomes(edges), done.lattice.misfit(edges)
         self._align()
         self._smooth()
@@ -123,7 +122,7 @@ class MixturePosterior(Result):
 
     @property
     def _is_aligned(self) -> bool:
-        return self._nodes is not self._every_copy
+        return self._pass.lattice.weights is not self._every_copy
 
     def __repr__(self) -> str:
         return f"MixturePosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
@@ -138,12 +137,12 @@ class MixturePosterior(Result):
     def _equalized(self) -> dict[str, np.ndarray]:
         return self._soft_symbols
 
-    def _pmfs(self, steps: np.ndarray, nodes: np.ndarray) -> dict[str, Moments]:
-        space, starts = self._receiver.space, self._pass.lattice.starts
+    def _pmfs(self) -> dict[str, Moments]:
+        space, lattice = self._receiver.space, self._pass.lattice
         sites = [v for v in space.roles.enumerated if not v.static]
-        found = {v.name: _marginal(v, space.choices[v.name], steps) for v in sites}
+        found = {v.name: _marginal(v, space.choices[v.name], self._pmf) for v in sites}
         for name, table in space.openings.items():
-            pmf = np.bincount(starts.opening, nodes[: len(starts.point)], len(table))
+            pmf = np.bincount(lattice.starts.opening, lattice.weights[lattice.nodes_after(-1)], len(table))
             found[name] = _marginal(self._structure.variables[name], table, pmf / pmf.sum())
         return found
 
@@ -166,12 +165,12 @@ class MixturePosterior(Result):
         is_known = ~lattice.steps.stands_for.any(axis=1) & is_seen
         if order == 1 and (is_known.any() or sureness(self._pmf) > 0.6):
             return
-        for one in copies_at(lattice, self._nodes, is_seen, order):
-            pmf = one.outcomes(one.by_edge(nodes := one.posterior()))
+        for one in copies_at(lattice, is_seen, order):
+            pmf = one.outcomes(one.edge_weights())
             if order == 1 and self._has_pilot(pmf):
                 return
             if not self._is_aligned or sureness(pmf) > sureness(self._pmf):
-                self._pass, self._nodes, self._pmf = self._pass._replace(lattice=one), nodes, pmf
+                self._pass, self._pmf = self._pass._replace(lattice=one), pmf
             if sureness(pmf) > 0.9:
                 return
 
@@ -187,7 +186,7 @@ class MixturePosterior(Result):
         padding = np.minimum(np.arange(max(HISTORIES, len(places))), len(places) - 1)
         weights = np.pad(weights / weights.sum(), (0, len(padding) - len(places)))
         found = receiver.unpadded(receiver.summarise(weights, take(whole.reports, padding)))
-        found |= self._pmfs(self._pmf, self._nodes) | receiver.smoothed_fitted(self._pass)
+        found |= self._pmfs() | receiver.smoothed_fitted(self._pass)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:
@@ -256,3 +255,8 @@ def checked(posterior: MixturePosterior, first_step: int = 0) -> MixturePosterio
 def has_lost_lock(posterior: MixturePosterior) -> bool:
     """Whether the samples do not fit for long, which spoils the symbols."""
     return posterior._lost
+
+
+def is_misfit(posterior: MixturePosterior) -> bool:
+    """Whether they fit nowhere, as under a wrong noise level."""
+    return (posterior.problem or "").startswith(_MISFIT)

@@ -84,7 +84,7 @@ def _going_on(posterior: MixturePosterior, pause: int) -> Survivors:
     lattice = posterior._pass.lattice
     weights = np.exp(lattice.paused.log_weight)
     if posterior._is_aligned:
-        own, every = (x[lattice.nodes_after(pause - 1)] for x in (posterior._nodes, posterior._every_copy))
+        own, every = (x[lattice.nodes_after(pause - 1)] for x in (lattice.weights, posterior._every_copy))
         weights *= own / np.where(every > 0, every, 1)
     order = np.argsort(-weights)[: np.count_nonzero(weights)]
     return take(lattice.paused, order)._replace(log_weight=np.log(weights[order] / weights.sum()))

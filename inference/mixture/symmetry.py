@@ -36,12 +36,11 @@ def _is_relabelling(first: np.ndarray, second: np.ndarray, kind: np.ndarray) -> 
 
 
 def copies_at(
-    lattice: Lattice, posterior: np.ndarray, is_seen: np.ndarray, order: int
+    lattice: Lattice, is_seen: np.ndarray, order: int
 ) -> Iterator[Lattice]:
     """The lattice with the most probable copy alone, as told at each of a few steps that shows others.
 
     Args:
-        posterior: By node.
         is_seen: By step, whether it has samples.
         order: M, if the model declares a phase modulo 2π/M; else 1. It then has the copies whose
             frequencies are 1/M apart too, and they count however light they are.
@@ -52,7 +51,7 @@ def copies_at(
     # Not the first steps, which have too short a past. In a fade no copy can be told from another.
     places = np.maximum(len(seen) * np.array([2, 3, 1]) // 4, min(2 * _SHORTEST, len(seen) - 1))
     for time in dict.fromkeys(seen[places]):
-        weights, (steps, choices) = posterior[lattice.nodes_after(time)], _recent_choices(lattice, time, is_seen)
+        weights, (steps, choices) = lattice.weights[lattice.nodes_after(time)], _recent_choices(lattice, time, is_seen)
         outcomes = 1 + choices.max()
         kinds = steps % (order if len(steps) >= 2 * order * outcomes else 1)
         # In a true symmetry each copy has nodes that are about as probable as the best.

@@ -14,7 +14,7 @@ from .catalogue import (
     units_of as units_of,
 )
 from .choice import (
-    Ladder as Ladder,
+    Best,
     Trial as Trial,
     shared_grid as shared_grid,
     shared_mixture as shared_mixture,
@@ -45,4 +45,4 @@ from .system import (
 )
 from .user import UserSystem as UserSystem
 
-__all__ = ["Bursts", "Estimate", "Received", "System", "estimate", "simulate"]
+__all__ = ["Best", "Bursts", "Estimate", "Received", "System", "estimate", "simulate"]

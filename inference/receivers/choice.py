@@ -1,30 +1,34 @@
 """Which algorithm gives a burst's posterior, and why."""
 
+import math
 from collections.abc import Callable
 from functools import cache, lru_cache
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ..density import declares_blindness
 from ..errors import FilterError, ProgramError, announce, collected_problems
-from ..grid import Grid
-from ..mixture import MixtureKalman, has_lost_lock
-from ..program import count_configurations, read
+from ..grid import Grid, QuickGrid, TooSlow
+from ..mixture import MixtureKalman, has_lost_lock, is_misfit
+from ..program import Plan, read
 from ..results import Engine, Result, solve
-from .system import Settings
+from .system import Settings, shared_filter
 
-_WIDENING, _WIDE_ENOUGH = 4, 64
-# A grid's cost is its points times the outcomes times the steps, and it keeps them all.
-_QUICK_GRID = 20_000
 _TIED = 0.96
-_CLEARLY_WORSE = 3.0  # nats of evidence
+_CLEARLY_BETTER = 3.0  # nats of evidence
+# Work is counted in steps of one hypothesis or particle, each about a microsecond. Unlike a clock,
+# that makes the same choice on every machine.
+_LEAST_WORK = 600_000
+_STEPS_PER_MOVE = 10  # a move goes over the whole past, so its work grows with the burst
 
 
 @cache
-def shared_grid(model: Callable[..., Any], fast: bool) -> Grid:
+def shared_grid(model: Callable[..., Any], fast: bool, kind: type[Grid] = Grid) -> Grid:
     """One `Grid` for equal arguments, so that it compiles once."""
-    return Grid(model, fast=fast)
+    return kind(model, fast=fast)
 
 
 @lru_cache(maxsize=32)
@@ -60,15 +64,12 @@ class Ladder(NamedTuple):
     """The engines for one model, in the order in which they are tried."""
 
     exact: Engine
-    mixtures: list[Engine]
+    mixture: Engine
     particles: Engine | None
 
     @classmethod
     def of(cls, model: Callable[..., Any], survivors: int, smc: Engine | None) -> "Ladder":
-        widths = [survivors]
-        while widths[-1] < _WIDE_ENOUGH:
-            widths.append(_WIDENING * widths[-1])
-        return cls(shared_grid(model, True), [shared_mixture(model, n) for n in widths], smc)
+        return cls(shared_grid(model, True, QuickGrid), shared_mixture(model, survivors), smc)
 
 
 def _clause(error: Exception) -> str:
@@ -79,10 +80,12 @@ def _clause(error: Exception) -> str:
 def _try_grid(grid: Engine, key: jax.Array, keywords: Settings) -> Trial | str:
     """The exact result, or why there is none to use."""
     structure = read(grid.model, keywords)[0]
-    symbols = [v for v in structure.latent(static=False) if v.outcomes is not None]
-    if structure.length * count_configurations(symbols, jointly=True) > _QUICK_GRID:
-        return "a grid would be slow"
+    rotated = "the exact posterior does not tell the symbols from their rotated copies"
+    if declares_blindness(structure.variables.values()):
+        return rotated
     found, _, error = trial = Trial.of(grid, key, keywords)
+    if isinstance(error, TooSlow):
+        return "a grid would be slow"
     if error:
         is_refused = isinstance(error, ProgramError)
         return "its unknowns do not fit on a grid" if is_refused else _clause(error)
@@ -92,56 +95,83 @@ def _try_grid(grid: Engine, key: jax.Array, keywords: Settings) -> Trial | str:
     # Much noise also leaves every symbol in doubt, but not between two that are equally likely.
     pairs = [np.sort(pmf, axis=-1)[..., -2:] for pmf in pmfs if pmf.shape[-1] > 1]
     if any(np.mean(pair[..., 0] > _TIED * pair[..., 1]) > 0.9 for pair in pairs):
-        return "the exact posterior does not tell the symbols from their rotated copies"
+        return rotated
     return trial
 
 
-def _is_worse(trial: Trial, than: Result) -> bool:
-    return trial.posterior.log_evidence < than.log_evidence - _CLEARLY_WORSE
-
-
-def _try_mixtures(mixtures: list[Engine], key: jax.Array, keywords: Settings) -> Trial:
-    """The result with as many survivors as it needs."""
-    kept = Trial.of(mixtures[0], key, keywords)
-    for engine in mixtures[1:]:
-        if kept.error or "survivors" not in (found := kept.posterior).plan.values():
-            break
-        if not False:
-            break
-        if (wider := Trial.of(engine, key, keywords)).error or _is_worse(wider, found):
-            break
-        kept = wider
-    return kept
+def _work_ratio(smc: Engine, first: Any, keywords: Settings) -> float:
+    """About how many times the work of the mixture's result `first` the particle filter would take."""
+    structure = read(smc.model, keywords)[0]
+    static = Plan(structure, chains=True, plates=True).with_role("static")
+    moves = any(v.name in structure.read_by_step for v in static) * structure.length / _STEPS_PER_MOVE
+    work = smc.num_particles * structure.length * (1 + moves)
+    return work / max(np.sum(first.num_survivors), _LEAST_WORK)
 
 
 class Best(Engine):
-    """The grid where that is exact and quick, else the mixture, else the particle filter.
+    """The method `best`: the grid where that is exact and quick, else the mixture, else particles.
 
-    Without particles in its ladder it keeps the mixture's result, with its warning, where that fails.
+    If the mixture loses lock, or finds a model without symbols far from Gaussian, the particle filter
+    gets a try. If the model does not fit throughout, no other algorithm would help.
+
+    Args:
+        model: The program. It takes its arguments as keywords.
+        fallback_budget: The most work that this try may need, as a multiple of the mixture's, which
+            counts for about half a second at least. Beyond it, you get the mixture's result and warning.
+
+    >>> from carrierzoo.inference.receivers import simulate
+    >>> from carrierzoo.models import blind_cfo
+    >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
+    >>> Best(blind_cfo, fallback_budget=100).run(jax.random.key(1), received=received).algorithm
+    'exact, on a grid, since one real unknown fits there'
     """
 
-    name = "best"
+    name, fallback_budget = "best", 4.0
 
-    def __init__(self, ladder: Ladder) -> None:
-        self.model, self._ladder = ladder.exact.model, ladder
+    def __init__(self, model: Callable[..., Any], *, fallback_budget: float = 4.0) -> None:
+        if not isinstance(fallback_budget, Real) or not fallback_budget >= 0:
+            raise ValueError(f"fallback_budget must be a number, 0 or more, not {fallback_budget!r}.")
+        self.model, self.fallback_budget = model, fallback_budget
+
+    def _ladder(self) -> Ladder:
+        return Ladder.of(self.model, 32, shared_filter(self.model, 2000))
+
+    def _solve(self, key: jax.Array, args: Any, kwargs: Any) -> Result:
+        # The engine that runs says so itself, if it takes long.
+        return self.run(key, *args, **kwargs)
 
     def run(self, key: jax.Array, /, **keywords: Any) -> Result:  # pyright: ignore[reportIncompatibleVariableOverride]
-        grid, mixtures, smc = self._ladder
+        """The posterior of one burst. Its `algorithm` says which it chose, and why."""
+        grid, first, smc = self._ladder()
         if isinstance(exact := _try_grid(grid, key, keywords), Trial):
             return exact.kept("one real unknown fits there")
-        found, _, error = mixture = _try_mixtures(mixtures, key, keywords)
+        found, _, error = mixture = Trial.of(first, key, keywords)
         if smc is None:
             return mixture.kept(exact)
         if error:
             return Trial.of(smc, key, keywords).kept(_clause(error))
         roles = set(found.plan.values())
-        # Particles cannot list a block either; and symbols survive a posterior that is merely curved.
-        # Where the noise leaves too many rivals to keep, particles would be as crowded, and take minutes.
+        # Symbols survive a posterior that is merely curved; and particles cannot enumerate a block either.
         fails = has_lost_lock(found) or found.problem and "survivors" not in roles
-        if not fails or "propagated" in roles:
+        if not fails or is_misfit(found) or not hasattr(found, "num_survivors") or "propagated" in roles:
             return mixture.kept(exact)
+        failed = f"{exact}; it fails its check, but"
+        if (ratio := _work_ratio(smc, found, keywords)) > self.fallback_budget:
+            return mixture.kept(f"{failed} smc would need a fallback_budget of {math.ceil(ratio)}")
         if error := (particles := Trial.of(smc, key, keywords)).error:
-            return mixture.kept(f"{exact}; it fails its check, but so does smc: {_clause(error)}")
-        if has_lost_lock(found) and _is_worse(particles, found):
-            return mixture.kept(f"{exact}; it fails its check, but smc explains the samples worse")
+            return mixture.kept(f"{failed} so does smc: {_clause(error)}")
+        # If the samples fit the particles no better, the model is at fault, and the warning must stay.
+        gain = particles.posterior.log_evidence - found.log_evidence
+        if has_lost_lock(found) and not gain > _CLEARLY_BETTER:
+            return mixture.kept(f"{failed} smc explains the samples no better")
         return particles.kept(f"mixture-kalman fails its check: {found.problem}")
+
+
+class BestOf(Best):
+    """`Best` with a system's own engines. Without particles it keeps the mixture's result."""
+
+    def __init__(self, ladder: Ladder) -> None:
+        self.model, self._engines = ladder.exact.model, ladder
+
+    def _ladder(self) -> Ladder:
+        return self._engines

@@ -10,7 +10,7 @@ import numpy as np
 from numpyro import handlers
 
 from ...models import Constellation
-from ..errors import ProgramError, collected_problems
+from ..errors import ProgramError, collected_problems, in_burst
 from ..program import Structure, read, unedited
 from ..results import (
     Engine,
@@ -23,7 +23,7 @@ from ..results import (
     with_particles,
 )
 from ..smc import SMC
-from .choice import Best, Ladder, shared_grid, shared_mixture
+from .choice import BestOf, Ladder, shared_grid, shared_mixture
 from .link import link_of
 from .outputs import main_source, outputs
 from .system import Arrays, Bursts, Received, Receiver, Settings, System
@@ -57,7 +57,7 @@ class DeclaredSystem(System):
     """A system whose receivers read the declaration, and so follow any change to it.
 
     Attributes:
-        num_survivors: Of `mixture-kalman`, and the first number that `best` tries.
+        num_survivors: Of `mixture-kalman`.
         smc_takes_over: Whether `best` turns to the particle filter where the mixture fails its check.
         keeps_labels: Whether the outputs and the truth have the sites of the symbols' labels too.
     """
@@ -89,7 +89,7 @@ class DeclaredSystem(System):
         smc = self.filter("smc", num_particles)
         if method == "smc":
             return smc
-        return Best(Ladder.of(self.model, self.num_survivors, None))
+        return BestOf(Ladder.of(self.model, self.num_survivors, smc if self.smc_takes_over else None))
 
     def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
         """Every site's smoothed moments, and for a `data_symbol` the decisions."""
@@ -113,10 +113,11 @@ class DeclaredSystem(System):
             self.engine(method, count) if isinstance(method, str) else with_particles(method, count)
         )
         with unedited():
-            for key, received, settings in bursts:
+            for index, (key, received, settings) in enumerate(bursts):
                 filter_key, smoother_key = jax.random.split(key)
                 keywords = self.keywords(received, settings)
-                posterior = solve(engine, filter_key, **keywords)
+                with in_burst(index):
+                    posterior = solve(engine, filter_key, **keywords)
                 results.append((self.arrays(posterior, smoother_key, keywords), posterior))
                 notes.append(f"{posterior.algorithm}\n{described_call(self.model, keywords)}")
         return Received.stack(results, notes)

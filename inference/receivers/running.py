@@ -14,6 +14,9 @@ from ..results import TIME, Engine, dataset, datasets, described_call, inference
 from .catalogue import Model, find_receiver, find_system
 from .system import Burst, Bursts, Received, Settings, System, split_settings
 
+# Hard decisions then carry 0.03 bit each. Codes of low rate work with a third of the bits wrong.
+_GUESSING = 0.4
+
 _checked: deque[Any] = deque(maxlen=32)
 _burst_keys = jax.jit(jax.vmap(jax.random.fold_in, (None, 0)))
 
@@ -142,10 +145,10 @@ def _warn_if_guessing(llr: np.ndarray) -> None:
     # A ratio of exactly zero belongs to a known symbol, or a missing sample.
     told = np.abs(np.nan_to_num(llr)).reshape(len(llr), -1)
     expected = np.sum(expit(-told) * (told > 0), axis=1) / np.maximum(np.sum(told > 0, axis=1), 1)
-    if expected.max() > 0.1:
+    if expected.max() > _GUESSING:
         announce(
-            f"The receiver expects {expected.max():.0%} of the bits of burst {expected.argmax()} to "
-            "be wrong; check the constellation, the noise variance, and that there is a signal."
+            f"The receiver is guessing: it expects {expected.max():.0%} of the bits of burst "
+            f"{expected.argmax()} to be wrong; check the constellation, the noise variance, and that there is a signal."
         )
 
 

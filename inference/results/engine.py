@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from ..errors import saying
 from ..program import Cache
 from .face import Result
 
@@ -40,7 +41,9 @@ class Engine:
         self._start_afresh()
 
     def _solve(self, key: jax.Array, args: Any, kwargs: Any) -> Result:
-        return self.run(*[key] * self.is_random, *args, **kwargs)
+        model = getattr(self.model, "__name__", "the model")
+        with saying(f"Still running {self.name} on {model}; a first burst includes compiling."):
+            return self.run(*[key] * self.is_random, *args, **kwargs)
 
 
 def solve(engine: Engine, key: jax.Array, /, *args: Any, **kwargs: Any) -> Result:

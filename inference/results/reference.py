@@ -169,6 +169,7 @@ class ReferenceEngine(Engine):
         return replace(found, seconds=time.perf_counter() - start, _call=call)
 
     def _solve(self, key: jax.Array, args: Any, kwargs: Any) -> Reference:
-        (found := self.run(key, *args, **kwargs))._usable()
+        found: Any = super()._solve(key, args, kwargs)
+        found._usable()
         announce(found.problem and f"The reference may be wrong: {found.problem}.")
         return found

@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-3
 
 def _by_weight(bank: Bank, lattice: Lattice) -> tuple[Bank, Bank]:
     """The starts in the order of their posterior weights; and the first, which have nearly all of it."""
-    weights = lattice.posterior()[lattice.nodes_after(-1)]
+    weights = lattice.weights[lattice.nodes_after(-1)]
     order = np.argsort(-weights)
     count = 1 + np.sum(np.cumsum(weights[order]) < 0.9999 * weights.sum())
     return take(bank, order), take(bank, order[:count])

@@ -228,7 +228,7 @@ class Space:
         sites = [
             [*vars(variable).values(), str(variable.dtype)] for variable in roles.variables.values()
         ]
-        bends = self.curved, self.bending, self.start_bending, self.is_transition_bent, self.turning
+        bends = self.curved, self.bending, self.start_bending, self.turning
         sorting = list(roles.summary.items()), self._carried, bends, min(self.length, 4)
         return declaration.step.digest(start, type(self).__name__, self.is_whole, sites, sorting)
 
@@ -285,15 +285,6 @@ class Space:
         """For each element of the state, a number that it shares with those of the same array."""
         sizes = [real_size([each]) for each in (*self._kept, *self._types)]
         return np.repeat(np.arange(len(sizes)), sizes)
-
-    @cached_property
-    def is_transition_bent(self) -> bool:
-        """Whether the next state may not be linear in a step's point."""
-        flow, tracked = self.declaration.structure.flow, {v.name for v in self.roles.tracked}
-        parts = [flow["carry"][i] for i in self._carried]
-        parts += [flow["residual"].get(v.name, flow["density"][v.name].bent()) for v in self._own]
-        skewed = {v.name for v in self._kept if not v.gaussian and not is_circle(v)}
-        return any(each.nonlinear & tracked or each.sources & skewed for each in parts)
 
     @cached_property
     def turning(self) -> list[tuple[int, float]]:

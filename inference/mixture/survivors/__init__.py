@@ -1,6 +1,6 @@
 """The filter for steps whose outcomes can be tried one by one: a sum of Gaussians that follows the posterior.
 
-`filter` takes a step, with the operations of `splitting` and `merging`. `start` gives it its first
+`scoring` and `filter` take a step, with the operations of `splitting` and `merging`. `start` gives it its first
 survivors, and `receiver` runs it over a burst.
 """
 

@@ -1,12 +1,9 @@
 """Merges the hypotheses that have become alike, whatever their past outcomes were.
 
-They come from the heaviest to the lightest. Each joins the first node whose founder is within
-
-    RADIUS + (log of the founder's weight over its own) / ABSORBED
-
-standard deviations, or founds a new one. The second term lets a Gaussian take in a light one that lies
-under its own tail. A node has the moments of its members (Salmond, 1990; Runnalls, 2007). Only founders
-in the same cell of a coarse grid are looked at, so the time is linear in the number of hypotheses.
+They come from the heaviest to the lightest. Each joins the first node whose founder is near it, or founds
+a new one. A node has the moments of its members (Salmond, 1990, Mixture reduction algorithms for target
+tracking in clutter). Only founders in the same cell of a coarse grid are looked at, so the time is linear
+in the number of hypotheses.
 """
 
 from typing import Any, NamedTuple
@@ -18,17 +15,32 @@ import numpy as np
 from ...backend import at, read_now, times
 from ...numerics import Belief, pack, put, whitener
 from ..lattice import Survivors
-from .tuning import T
 
-_MOST_IN_CELL = T.hops
+# In standard deviations. On 8PSK at 7 dB this loses 0.004 bit a symbol, and 1.1 loses 0.015.
+_RADIUS = 0.8
+
+# One that is this many nats behind the best gets a deviation more, which saves a third of the survivors.
+_LIGHT = 10.0
+_CELL, _MOST_IN_CELL = 3.0, 64  # standard deviations; founders that are looked at
+_CROWD = 64
 _APART = 1e8  # standard deviations that a unit of difference in the memory counts for
+_WIDER = 2.0  # those that a factor e in the variance counts for
+
+
+def coarseness(count: Any) -> jax.Array:
+    """The factor on the tolerances of splitting and merging, among `count` hypotheses.
+
+    Their number grows as a power of the resolution, and would burst any limit where many unknowns are
+    in doubt. This halves the time of acquiring a wide CFO, and loses 0.001 bit a symbol there.
+    """
+    return jnp.sqrt(jnp.sqrt(jnp.maximum(count / _CROWD, 1.0)))
 
 
 class Nodes(NamedTuple):
     """The nodes of a step so far: the first `count` of `survivors`, which here have plain weights.
 
     Attributes:
-        founders: Of each, the founder's `place` and then its log-weight.
+        founders: Of each, the founder's `place`.
         links: For each cell its first node, and then for each node the next one in its cell. They
             are numbered from `base`, so that those of earlier steps need not be cleared.
     """
@@ -44,7 +56,7 @@ class Nodes(NamedTuple):
         """None yet, in the arrays of `survivors`."""
         room, size = survivors.state.mean.shape
         links, nought = jnp.full(2 * room, -1, np.int32), np.int32(0)
-        return cls(survivors, nought, jnp.zeros((room, size + 3)), links, nought)
+        return cls(survivors, nought, jnp.zeros((room, size + 2)), links, nought)
 
 
 def hashed(arrays: Any) -> jax.Array:
@@ -75,7 +87,7 @@ class Metric(NamedTuple):
         """
         apart = state.mean - self.mean
         turns = periods * jnp.round(apart / jnp.where(periods > 0, periods, 1))
-        wider = T.scale * (_log_spread(self.root, state.covariance) - self.spread)
+        wider = _WIDER * (_log_spread(self.root, state.covariance) - self.spread)
         others = jnp.stack([wider, _APART * (hashed(memory) - self.memory)])
         return state.mean - turns, jnp.append(times(self.root, apart - turns), others)
 
@@ -86,19 +98,23 @@ def _log_spread(root: jax.Array, covariance: jax.Array) -> jax.Array:
 
 
 def cell_of(place: jax.Array, count: int) -> jax.Array:
-    mixed = hashed(jnp.round(place / T.cell))
+    mixed = hashed(jnp.round(place / _CELL))
     return jnp.clip(((mixed - jnp.floor(mixed)) * count).astype(np.int32), 0, count - 1)
 
 
-def join(nodes: Nodes, new: Survivors, founder: jax.Array, cell: Any, radius: Any) -> Any:
+def radius_of(log_weight: jax.Array, count: Any) -> jax.Array:
+    """For a hypothesis with this `log_weight` against the best, among about `count`."""
+    return _RADIUS * coarseness(count) + jnp.minimum((log_weight / _LIGHT) ** 2, 1)
+
+
+def join(nodes: Nodes, new: Survivors, place: jax.Array, cell: Any, radius: Any) -> Any:
     """The nodes with one more hypothesis, which has a plain weight; and the node that it went to."""
-    room, own = len(nodes.founders), jnp.minimum(radius + (founder[-1] / T.light) ** 2, T.cap)
+    room = len(nodes.founders)
 
     def look(slot: jax.Array, count: Any) -> Any:
         node = at(nodes.links, slot) - nodes.base
-        apart = at(nodes.founders, jnp.maximum(node, 0)) - founder
-        reach = own + (apart[-1] / T.absorb) ** 2
-        return slot, node, (node < 0) | (jnp.sum(apart[:-1] ** 2) > reach**2), count + 1
+        apart = at(nodes.founders, jnp.maximum(node, 0)) - place
+        return slot, node, (node < 0) | (jnp.sum(apart**2) > radius**2), count + 1
 
     slot, node, is_new, _ = jax.lax.while_loop(
         lambda found: found[2] & (found[1] >= 0) & (found[3] < _MOST_IN_CELL),
@@ -115,7 +131,7 @@ def join(nodes: Nodes, new: Survivors, founder: jax.Array, cell: Any, radius: An
     return Nodes(
         put(nodes.survivors, node, merged),
         nodes.count + is_new,
-        put(nodes.founders, jnp.where(is_new, node, room - 1), founder),
+        put(nodes.founders, jnp.where(is_new, node, room - 1), place),
         put(nodes.links, slot, nodes.base + node),
         nodes.base,
     ), node

@@ -13,12 +13,15 @@ from ..fitting import fit
 from ..lattice import HISTORIES, Histories, Lattice, Starts, Survivors, concatenated
 from ..receiver import MixturePass, MixtureReceiver, Unexplained
 from ..space import Prepared, Space
-from .filter import LANES, Limits, run_steps
+from .filter import HORIZON, Limits, run_steps
+from .scoring import LANES
 from .start import begin, find_periods, first_survivors
-from .tuning import T
 
-_SEARCH_DEPTH = 8.0
-_WIDENING = 5.0
+_SUSTAINED, _PEAK = 8, 256  # times `num_survivors`
+# In nats behind the best. The first drops about 1e-6 of the weight in a step; the second is enough for
+# the evidence.
+_DEPTH, _SEARCH_DEPTH = 15.0, 8.0
+_WIDENING = 5.0  # times the posterior's deviations, for a start that needs no acquiring
 _MANY_HISTORIES = 64
 
 
@@ -33,8 +36,8 @@ class SurvivorReceiver(MixtureReceiver):
     def __init__(self, space: Space, width: int) -> None:
         super().__init__(space, width)
         cost = max(1, space.num_choices / 16, (space.point_size / 8) ** 2)
-        self.sustained = T.sustained * width
-        self.peak = max(int(T.peak * width / cost), self.sustained, space.num_openings)
+        self.sustained = _SUSTAINED * width
+        self.peak = max(int(_PEAK * width / cost), self.sustained, space.num_openings)
         self._room, self._is_compiling = (self.peak // LANES + 2) * LANES, False
         summarise = self.summarised if space.is_whole else None
         self._run = self.compiled(f"steps {self._room}", partial(run_steps, space, summarise))
@@ -54,9 +57,9 @@ class SurvivorReceiver(MixtureReceiver):
         return whole, np.int32(count)
 
     def _limits(self, depth: float) -> Limits:
-        return Limits(np.int64(self.sustained), np.int64(2 * T.horizon * self.peak), np.float64(depth))
+        return Limits(np.int64(self.sustained), np.int64(2 * HORIZON * self.peak), np.float64(depth))
 
-    def filter(self, prepared: Prepared, starts: Starts, pause: int = 0, depth: float = T.depth) -> Lattice:
+    def filter(self, prepared: Prepared, starts: Starts, pause: int = 0, depth: float = _DEPTH) -> Lattice:
         if not np.isfinite(starts.survivors.log_weight.max()):
             raise Unexplained(0)
         periods, length = np.zeros(self.space.size), self.structure.length

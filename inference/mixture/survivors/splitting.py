@@ -24,10 +24,18 @@ import numpy as np
 from ...backend import times
 from ...numerics import Belief, kalman, select, whitener
 from ..space import Linearised
-from .tuning import T
 
 PIECES = 31
+# The bend at which a Gaussian is split. On QPSK that slips at 6 dB this loses 0.006 bit a symbol,
+# and 0.25 loses 0.04.
+WIDEST = 0.15
 
+_TARGET = 0.7  # of that, for the pieces
+_SPACING, _REACH = 2.0, 4.3  # between the pieces in their own deviations, and of them all in the parent's
+# A column of J that changes its length alone makes no second mode (Bates and Watts, 1980, call that
+# parameter-effects curvature). Counted in full, it doubles the survivors that acquire an unknown noise level.
+_STRETCH = 0.33
+_FLOOR = 1e-3  # of tr(J P Jᵀ), so that a step that tells next to nothing has no bend
 _PROBE = 0.5  # standard deviations
 _PLACES = np.array([(index + 1) // 2 * (-1) ** index for index in range(PIECES)], float)
 
@@ -37,7 +45,8 @@ class Bend(NamedTuple):
 
     Attributes:
         direction: d.
-        error: tr(ΔJ P ΔJᵀ), about the power by which the residuals leave their linearisation.
+        error: tr(ΔJ P ΔJᵀ), about the power by which the residuals leave their linearisation; and the
+            variance of any unknown log-scale, which does the same.
     """
 
     size: jax.Array
@@ -53,15 +62,13 @@ def bend_of(
     linearised: Callable[[jax.Array], Linearised],
     prior: Belief,
     coordinates: np.ndarray,
-    leaves: np.ndarray | None,
-    strictness: float,
+    leaves: np.ndarray | None = None,
 ) -> Bend:
     """Tries the direction of each of the `coordinates`.
 
     Args:
-        leaves: For each element of the next state, the array that it is part of; None if that
-            state is linear in the point.
-        strictness: What a bend of the next state counts for.
+        leaves: For each element of the next state, the array that it is part of. With them a bend
+            of that state counts too, in its own standard deviations.
     """
     variances = jnp.stack([prior.covariance[i, i] for i in coordinates])
     rows = jnp.stack([prior.covariance[i] for i in coordinates])
@@ -77,30 +84,30 @@ def bend_of(
         along = _sum((change * centre).T) / (_sum((centre**2).T) + 1e-300)
         # After a whole turn the Jacobian is the same again, but the trapezoidal rule then fails.
         missed = _sum(((value - values[0]) / _PROBE - times(jacobian + centre, direction) / 2) ** 2)
-        return power(change - (1 - T.stretch) * along * centre) + missed, power(change) + missed
+        return power(change - (1 - _STRETCH) * along * centre) + missed, power(change) + missed
 
     sizes, errors = jax.vmap(probe)(values[1:], found.residual[1:], directions)
-    sizes /= power(centre) + T.floor
+    sizes /= power(centre) + _FLOOR
     if leaves is not None:
         spread = times(times(found.state[0], prior.covariance), found.state[0].T)
         # One part of a state may follow from the others, and then has no spread of its own.
         alike = (leaves[:, None] == leaves) / np.bincount(leaves)[leaves]
         root = whitener(spread + jnp.diag(1e-3 * times(jnp.asarray(alike), jnp.diag(spread)) + 1e-30))
-        changes = (found.state[1:] - found.state[0]) * (strictness / _PROBE)
+        changes = (found.state[1:] - found.state[0]) / _PROBE
         sizes += jax.vmap(lambda change: power(times(root, change)))(changes)
     best = Bend(sizes[0], directions[0], errors[0])
     for other in zip(sizes[1:], directions[1:], errors[1:], strict=True):
         best = select(other[0] > best.size, Bend(*other), best)
-    return best._replace(size=jnp.sqrt(best.size))
+    return Bend(jnp.sqrt(best.size), best.direction, best.error + power(found.log_scale[0]))
 
 
 def pieces(prior: Belief, bend: Bend, widest: Any) -> tuple[jax.Array, jax.Array, Belief]:
     """How many, their log-weights and means, (PIECES, ...), from the middle outwards; and their covariance."""
-    narrowest = T.reach / (T.spacing * _PLACES.max())
-    ratio = jnp.maximum(T.target * widest / bend.size, narrowest)
+    narrowest = _REACH / (_SPACING * _PLACES.max())
+    ratio = jnp.maximum(_TARGET * widest / bend.size, narrowest)
     spread = jnp.sqrt(1 - ratio**2)
-    places = _PLACES * T.spacing * ratio / spread
-    is_used = (jnp.abs(places) <= T.reach) | (np.abs(_PLACES) <= 1)
+    places = _PLACES * _SPACING * ratio / spread
+    is_used = (jnp.abs(places) <= _REACH) | (np.abs(_PLACES) <= 1)
     weights = jnp.where(is_used, jnp.exp(-(places**2) / 2), 0)
     weights /= weights.sum()
     shifts = places * spread / jnp.sqrt(weights @ places**2)

@@ -2,7 +2,7 @@
 
 There is one for each outcome of the static discrete sites, with the prior as its Gaussian. The steps
 split that as they need to. Only a bend in the way from the static sites to the first state is split here,
-as no step can undo it.
+as no step can undo it: without that, the evidence of a fading carrier with a CFO is 6 nats too low.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,8 @@ from ...numerics import Belief, on_host, take
 from ..lattice import Starts, Survivors, concatenated
 from ..space import Linearised, Prepared, Space, is_circle, linearise_stage
 from ..updating import iterated_update
-from .filter import LANES
-from .splitting import bend_of, pieces
-from .tuning import T
+from .scoring import LANES
+from .splitting import WIDEST, bend_of, pieces
 
 # In the coordinate of a uniform angle, whose period is √12. Wrapped, this Gaussian is flat to 0.5 %.
 _CIRCLE_SD = 0.55 * 12**0.5
@@ -33,8 +32,8 @@ def begin(space: Space, prepared: Prepared, opening: jax.Array, prior: Belief) -
         return linearise_stage(partial(space.start, prepared, space.opening(opening)), point)
 
     def split(opening: jax.Array, prior: Belief) -> Any:
-        bend = bend_of(partial(linearised, opening), prior, space.start_bending, space.leaves, 1.0)
-        return bend.size > T.widest, *pieces(prior, bend, T.widest)
+        bend = bend_of(partial(linearised, opening), prior, space.start_bending, space.leaves)
+        return bend.size > WIDEST, *pieces(prior, bend, WIDEST)
 
     is_observed = bool(space.declaration.start.outputs["rows"].residual.aval.size)
     update = iterated_update(linearised, opening, prior, 4 if is_observed else 1)[0]

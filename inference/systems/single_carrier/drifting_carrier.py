@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ....models import bursty_carrier, constellation, drifting_carrier
-from ...errors import announce, collected_problems
+from ...errors import announce, collected_problems, in_burst
 from ...receivers import Arrays, Bursts, DeclaredSystem, Received, Settings, shared_filter
 from ...results import Engine, Result, described_call
 from ...smc import SMC
@@ -117,10 +117,11 @@ class _DriftingCarrier(DeclaredSystem):
 
     def _best(self, bursts: Bursts) -> Received:
         shown = bursts.progress_bar and len(bursts.received) == 1
-        found = [
-            self._one(Bursts(key[None], received[None], settings, {}, bursts.num_particles, shown))
-            for key, received, settings in bursts
-        ]
+        found = []
+        for index, (key, received, settings) in enumerate(bursts):
+            with in_burst(index):
+                one = Bursts(key[None], received[None], settings, {}, bursts.num_particles, shown)
+                found.append(self._one(one))
         arrays, makers, notes = (list(each) for each in zip(*found, strict=True))
         return Received(_stacked(arrays), _OnDemand(makers if all(makers) else []), notes=notes)
 

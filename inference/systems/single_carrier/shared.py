@@ -10,6 +10,7 @@ import numpy as np
 
 from ....models import Constellation, constellation
 from ....models.blocks import require_positive
+from ...errors import in_burst
 from ...receivers import (
     METHODS,
     Arrays,
@@ -21,7 +22,7 @@ from ...receivers import (
     outputs,
     shared_grid,
 )
-from ...results import Moments, Result, described_call
+from ...results import Moments, Result, described_call, solve
 from ..demapping import demap, with_known
 
 _BATCH = 32
@@ -121,7 +122,9 @@ class SingleCarrier(DeclaredSystem):
         output = output or (lambda burst, posterior: burst.from_moments(posterior.smoothed()))
         while batch := list(islice(remaining, _BATCH)):
             posteriors = grid.run_each(burst.given for burst in batch)
-            results += [(output(b, p), p) for b, p in zip(batch, posteriors, strict=True)]
+            for burst in batch:
+                with in_burst(len(results)):
+                    results.append((output(burst, posterior := next(posteriors)), posterior))
             notes += [
                 f"{results[0][1].algorithm}\n{described_call(self.model, b.given)}" for b in batch
             ]
@@ -131,7 +134,8 @@ class SingleCarrier(DeclaredSystem):
         smc, results, notes = self.filter("smc", bursts.num_particles), [], []
         for burst in self.each(bursts):
             filter_key, smoother_key = jax.random.split(burst.key)
-            posterior = smc.run(filter_key, **burst.given)
+            with in_burst(len(results)):
+                posterior = solve(smc, filter_key, **burst.given)
             smoothed = posterior.smoothed(smoother_key, smc.num_particles)
             results.append((burst.from_moments(smoothed), posterior))
             notes.append(f"{posterior.algorithm}\n{described_call(self.model, burst.given)}")
