@@ -35,16 +35,20 @@ def _filter(model, num_particles, **settings):
 
 
 WORKLOADS = {
-    "particles": lambda: _filter(phase_noise, 1000, num_symbols=1000, constellation="qpsk"),
+    "100 particles": lambda: _filter(phase_noise, 100, num_symbols=4000, constellation="qpsk"),
+    "1,000 particles": lambda: _filter(phase_noise, 1000, num_symbols=1000, constellation="qpsk"),
     "Kalman particles": lambda: _receiver("ofdm", "paper"),
     "survivors": lambda: _receiver(LINKS["amplifier"], "mixture-kalman", num_symbols=1000),
     "blocks": lambda: _receiver("ofdm", "best"),
 }
 # The shortcuts that only some of them take.
-_FILTERS = "phasors simplifying philox single-noise running-total".split()
-TAKEN_BY = dict.fromkeys(_FILTERS, list(WORKLOADS)[:2]) | {"batch-last": ["survivors"]}
-TAKEN_BY |= dict.fromkeys(["kernels", "flat-sums", "once", "small-products"], list(WORKLOADS)[:3])
-TAKEN_BY |= dict.fromkeys(["optimisation-level", "no-ynn"], list(WORKLOADS)[2:])
+_FILTERS = "simplifying philox single-noise running-total".split()
+TAKEN_BY = dict.fromkeys(_FILTERS, list(WORKLOADS)[:3])
+TAKEN_BY |= dict.fromkeys(["batch-last", "in-place"], ["survivors"])
+TAKEN_BY |= dict.fromkeys(
+    ["phasors", "kernels", "flat-sums", "once", "small-products"], list(WORKLOADS)[:4]
+)
+TAKEN_BY["optimisation-level"] = list(WORKLOADS)[3:]
 
 
 def serve():
@@ -81,7 +85,7 @@ def main(chosen):
         cells = dict.fromkeys(WORKLOADS, "")
         with _without(name) as other, _without("") as base:
             for work in TAKEN_BY.get(name, WORKLOADS):
-                first, *later = (_ratio(work, other, base) for _ in range(8))
+                first, *later = (_ratio(work, other, base) for _ in range(6))
                 cells[work] = f"{first:.2f}, {np.median(later):.2f}"
         print(f"| `{name}` |", " | ".join(cells.values()), "|", flush=True)
 

@@ -76,9 +76,8 @@ class PairedSweep:
         self._counts: dict[str, dict[float, int]] = {}
 
     def point(self, place: float) -> Point:
-        return Point(
-            None, settings_at(self._system, self._settings | {self._over: place}), None, {}
-        )
+        settings = settings_at(self._system, self._settings | {self._over: place})
+        return Point(None, settings, None, {}, f"{self._over} = {place:g}")
 
     def _compute(self, method: Method, place: float, numbers: np.ndarray) -> Arrays:
         point = self.point(place)

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .switch import uses
+
 
 def at(tree: Any, index: Any) -> Any:
     """One row of each array."""
@@ -35,6 +37,7 @@ def read_now(values: Any, index: Any) -> Any:
     XLA would read them again in each use, and copy the whole array to keep it until then. It does
     not move a read past a loop, though, not even one that never runs.
     """
-    return lax.while_loop(
-        lambda loop: loop[0] < 0, lambda loop: (loop[0] + 1, jax.tree.map(jnp.negative, loop[1])), (index, values)
-    )[1]
+    if not uses("in-place"):
+        return values
+    begun = index, values
+    return lax.while_loop(lambda x: x[0] < 0, lambda x: jax.tree.map(jnp.negative, x), begun)[1]

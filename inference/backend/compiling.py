@@ -61,11 +61,9 @@ def _options(effort: Effort) -> dict[str, Any]:
     wanted = {
         "old-emitters": ("xla_cpu_use_fusion_emitters", False),
         "optimisation-level": ("xla_backend_optimization_level", level),
-        "no-ynn": ("xla_cpu_experimental_ynn_fusion_type", ""),
     }
     if effort != Effort.QUICK:
         wanted["flat-sums"] = "xla_disable_hlo_passes", "tree_reduction_rewriter"
-        wanted["one-module"] = "xla_cpu_parallel_codegen_split_count", 1
     return dict(each for name, each in wanted.items() if uses(name) and _is_known(*each))
 
 

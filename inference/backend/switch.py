@@ -5,11 +5,10 @@ import os
 SHORTCUTS = (
     "old-emitters",
     "optimisation-level",
-    "no-ynn",
     "flat-sums",
-    "one-module",
     "kernels",
     "batch-last",
+    "in-place",
     "simplifying",
     "phasors",
     "philox",

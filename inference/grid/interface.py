@@ -138,7 +138,9 @@ class Grid(Engine):
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._cache = Cache(self.model, partial(_GridParts, fast=self.fast, is_quick=self._is_quick))
+        self._cache = Cache(
+            self.model, partial(_GridParts, fast=self.fast, is_quick=self._is_quick)
+        )
 
     def _posteriors(self, calls: Iterable[tuple[Any, Any]]) -> Iterator[GridPosterior]:
         found = (self._cache.find(args, dict(kwargs)) for args, kwargs in calls)

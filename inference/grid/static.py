@@ -95,7 +95,9 @@ class StaticSolver:
             excess = np.maximum(coarseness / spacing, 1 / (totals * largest_weight))
             # A cliff, as at the edge of bounded noise, has no curvature, and its place is a cell off.
             bent = np.diff(densities, 2) < -4 * coarseness[:, None] ** 2 - 1
-            at_cliffs = np.sum(weights[:, 1:-1] * (bent & (np.diff(index, 2) == 0)), axis=1) / totals
+            at_cliffs = (
+                np.sum(weights[:, 1:-1] * (bent & (np.diff(index, 2) == 0)), axis=1) / totals
+            )
             excess = np.maximum(excess, np.where(is_missed, 16, at_cliffs / _AT_CLIFFS))
             done, ends = excess <= 1, (index == 0) | (index == cells - 1)
             if not axis.closed and np.any(densities[done][:, ends] > -_NEGLIGIBLE_AT_EDGE):

@@ -142,7 +142,9 @@ class Tables:
         site = self.state or self.static
         assert site is not None
         self.site, cells = site, self.plan.cell_shape
-        self.outcomes = count_configurations(self.plan.symbols, jointly=not cells) * math.prod(cells)
+        self.outcomes = count_configurations(self.plan.symbols, jointly=not cells) * math.prod(
+            cells
+        )
         # Other sites are no function of a point of the grid; draws have them all.
         hidden = {symbol.name for symbol in self.plan.symbols}
         if self.state:
@@ -150,7 +152,9 @@ class Tables:
         self.reported = [
             v for v in self.plan.reported if not flow["value"][v.name].sources & hidden
         ]
-        self.terms, self.summarise = (Compiled(x, Effort.LOOP) for x in (self._terms, self._summarise))
+        self.terms, self.summarise = (
+            Compiled(x, Effort.LOOP) for x in (self._terms, self._summarise)
+        )
         self.curvatures, self.distributions = map(Compiled, (self._curvatures, self._distributions))
         self.transition, self.reach = map(Compiled, (self._transition, self._reach))
         self.values = jax.jit(self._values, static_argnums=0)

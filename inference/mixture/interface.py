@@ -31,10 +31,11 @@ def _receiver(width: int, structure: Structure) -> MixtureReceiver:
 class MixtureKalman(Engine):
     """A receiver for a NumPyro program with one `scan`, with nothing random in it.
 
-    It keeps the most probable histories of the discrete sites, the survivors. Each has one Gaussian
-    over all the continuous unknowns, which an iterated Kalman filter updates. That is an
-    approximation, so every run checks itself. The model is evaluated in JAX's precision, and the rest
-    in float64.
+    Its posterior is a sum of Gaussians over all the continuous unknowns, the survivors. Each step splits
+    those across which the model bends, extends them by every outcome of the discrete sites, drops what
+    has no weight, and merges what has become alike. So there are many while it acquires, and few once
+    it is locked. That is an approximation, so every run checks itself. The model is evaluated in JAX's
+    precision, and the rest in float64.
 
     In `run`, a step with many unknowns, as in a multi-antenna link, goes to a turbo receiver, which
     finds their structure and keeps one Gaussian.
@@ -45,7 +46,9 @@ class MixtureKalman(Engine):
 
     Args:
         model: The program, as for `SMC`.
-        num_survivors: How many. Time grows in proportion.
+        num_survivors: Sets the limit. Any step may keep 8 times as many. From a reserve,
+            small steps may keep more for a while, up to 8,192 by default. Only those that are needed take
+            time. For blocks of symbols it is the number that are kept after the first few blocks.
 
     >>> import jax
     >>> from carrierzoo.inference.receivers import simulate
@@ -63,9 +66,7 @@ class MixtureKalman(Engine):
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._cache = Cache(
-            self._model, partial(_receiver, self._width)
-        )
+        self._cache = Cache(self._model, partial(_receiver, self._width))
         self._turbos = Cache(self._model, TurboReceiver)
 
     @property
@@ -81,14 +82,14 @@ class MixtureKalman(Engine):
         return MixtureStream(self._model, self._cache.find, whole_number("lag", lag, 0))
 
     def resume(self, path: str | PathLike[str]) -> MixtureStream:
-        """The stream that `MixtureStream.save` wrote, with the same model and number of survivors."""
+        """The stream that `MixtureStream.save` wrote, with the same model."""
         return resumed(self.stream(), path)
 
     def run(self, /, *args: Any, **kwargs: Any) -> MixturePosterior:
         """Filters and smooths one burst. `args` and `kwargs` go to the model.
 
-        It warns, and the result has a `problem`, if it has lost lock or the model is too far from
-        Gaussian.
+        It warns, and the result has a `problem`, if it has lost lock or dropped weight that counts,
+        or if the model does not fit or is too far from Gaussian.
 
         Raises:
             ProgramError: If the program is of a kind that it cannot read.
@@ -102,7 +103,7 @@ class MixtureKalman(Engine):
                 turbo = self._turbos.find(args, kwargs)[0]
                 with jax.enable_x64(), one_blas_thread():
                     return checked(TurboPosterior(turbo, turbo.run(data)))
-        with jax.enable_x64():
+        with jax.enable_x64(), one_blas_thread():
             return checked(MixturePosterior(receiver, receiver.run(data)))
 
 

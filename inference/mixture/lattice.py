@@ -140,7 +140,9 @@ def _tilted(sums: jax.Array, share: jax.Array, links: Any, steps: Any, length: A
         def tilt(edge: jax.Array, state: Any) -> Any:
             (share, totals), to = state, at(node, edge)
             exponent = times(slope(sums, edge)[1], at(offset, edge).astype(float))
-            new = read_now(at(share, edge) * jnp.exp(jnp.clip(exponent, -_MOST_TILT, _MOST_TILT)), to)
+            new = read_now(
+                at(share, edge) * jnp.exp(jnp.clip(exponent, -_MOST_TILT, _MOST_TILT)), to
+            )
             return put(share, edge, new), put(totals, to, at(totals, to) + new)
 
         def flow(edge: jax.Array, state: Any) -> Any:
@@ -213,7 +215,9 @@ class Lattice:
         )
         self.share = edges.weight / np.bincount(node, edges.weight)[node]
         self._links = tuple(map(_padded, self.edges[:2]))
-        self.weights = self._flowed(self.length - 1, self.final) if edges.slopes is None else self._tilt()
+        self.weights = (
+            self._flowed(self.length - 1, self.final) if edges.slopes is None else self._tilt()
+        )
 
     @property
     def log_evidence(self) -> float:

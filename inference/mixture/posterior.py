@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ...models.blocks import whole_number
+from ..backend import one_blas_thread
 from ..density import rotations_in
 from ..errors import announce
 from ..numerics import on_host, take
@@ -112,12 +113,13 @@ class MixturePosterior(Result):
         self.ambiguous = self._is_aligned or receiver.roles.is_blind
         self.problem = misfit_problem(self._misfit)
         self._lost = bool(self.problem) and (len(self._misfit) == 1 or _is_lasting(self._misfit))
-        if not self.problem and self.dropped_weight > _MOST_DROPPED:
-            self.problem = (
+        if self.dropped_weight > _MOST_DROPPED:
+            dropped = (
                 f"at its limit it dropped {self.dropped_weight:.0%} of the probability, most near step "
                 f"{steps.dropped.sum(axis=1).argmax()}, and the truth may have been among that; raise "
                 "num_survivors"
             )
+            self.problem = f"{dropped}. Also, {self.problem}" if self.problem else dropped
         self.problem = self.problem or bend_problem(self._bend)
 
     @property
@@ -128,7 +130,10 @@ class MixturePosterior(Result):
         return f"MixturePosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
 
     def _details(self) -> str:
-        copies, counts = "; one of the posterior's symmetric copies" * self._is_aligned, self.num_survivors
+        copies, counts = (
+            "; one of the posterior's symmetric copies" * self._is_aligned,
+            self.num_survivors,
+        )
         return (
             f"{super()._details()}\n{np.median(counts):.0f} survivors as a rule and {counts.max()} at "
             f"most, with {self.dropped_weight:.1g} of the weight dropped{copies}"
@@ -142,7 +147,9 @@ class MixturePosterior(Result):
         sites = [v for v in space.roles.enumerated if not v.static]
         found = {v.name: _marginal(v, space.choices[v.name], self._pmf) for v in sites}
         for name, table in space.openings.items():
-            pmf = np.bincount(lattice.starts.opening, lattice.weights[lattice.nodes_after(-1)], len(table))
+            pmf = np.bincount(
+                lattice.starts.opening, lattice.weights[lattice.nodes_after(-1)], len(table)
+            )
             found[name] = _marginal(self._structure.variables[name], table, pmf / pmf.sum())
         return found
 
@@ -156,7 +163,9 @@ class MixturePosterior(Result):
     def _align(self) -> None:
         """Keeps the one copy of a blind link's posterior under which the symbols are surest."""
         is_seen, lattice = self._misfit[:, 1] > 0, self._pass.lattice
-        order = max(rotations_in(v.period) for v in self._structure.variables.values() if not v.static)
+        order = max(
+            rotations_in(v.period) for v in self._structure.variables.values() if not v.static
+        )
 
         def sureness(pmf: np.ndarray) -> float:
             return pmf.max(axis=1)[is_seen].sum() / max(is_seen.sum(), 1)
@@ -204,7 +213,7 @@ class MixturePosterior(Result):
         count = min(HISTORIES * math.ceil(num_samples / HISTORIES), receiver.most_histories)
         places = np.searchsorted(np.cumsum(final), (np.arange(count) + random.uniform()) / count)
         places, parts = random.permutation(np.minimum(places, np.flatnonzero(final)[-1])), []
-        with jax.enable_x64():
+        with jax.enable_x64(), one_blas_thread():
             for account, prepared in zip(
                 *receiver.accounts(self._pass, places, random), strict=True
             ):
@@ -223,7 +232,7 @@ class MixturePosterior(Result):
         They take a pass of their own, when first asked for. A fitted site stays at its mode.
         """
         receiver, done = self._receiver.whole, self._pass
-        with jax.enable_x64():
+        with jax.enable_x64(), one_blas_thread():
             prepared = receiver.prepare(done.data, np.asarray(done.fitted.mean))[0]
             lattice: Lattice = receiver.filter(prepared, receiver.starts(prepared))
         found, pmf = dict(lattice.steps.reports), lattice.outcomes(lattice.edges.weight)
@@ -247,7 +256,7 @@ def checked(posterior: MixturePosterior, first_step: int = 0) -> MixturePosterio
         chunk = f" in the chunk that begins at step {first_step}" * bool(first_step)
         message = f"MixtureKalman may be wrong{chunk}: {posterior.problem}."
         announce(message)
-    elif "propagated" not in posterior.plan.values():
+    elif hasattr(posterior, "_misfit") and "propagated" not in posterior.plan.values():
         announce(residual_problem(*posterior._misfit.sum(axis=0)))
     return posterior
 

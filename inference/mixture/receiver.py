@@ -71,7 +71,7 @@ class MixtureReceiver:
         self.prepare = Compiled(self._prepared)
         self.smooth = self.compiled("smooth", self._smooth_each)
         self.summarise = self.compiled("summarise", self.summarised)
-        self._draw = self.compiled("draw", self._draw_each, in_pieces=True)
+        self._draw = self.compiled("draw", self._draw_each, Effort.LOOP)
 
     def starts(self, prepared: Prepared) -> Starts:
         raise NotImplementedError
@@ -101,9 +101,11 @@ class MixtureReceiver:
         prepared = self.declaration.prepare(data, fitted)
         return self.space.padded(prepared), self.declaration.fitted_log_prior(prepared)
 
-    def compiled(self, name: str, function: Callable[..., Any], in_pieces: bool = False) -> Compiled:
+    def compiled(
+        self, name: str, function: Callable[..., Any], effort: Effort | None = None
+    ) -> Compiled:
         """Shared with every receiver whose step is the same, whatever the length of its burst."""
-        effort = Effort.LOOP if in_pieces and self.effort == Effort.KERNEL else self.effort
+        effort = effort if effort and self.effort == Effort.KERNEL else self.effort
         label = self.space.digest and f"{self.space.digest} {name} {self.space.capacity}"
         return Compiled(function, effort, label)
 
@@ -113,7 +115,9 @@ class MixtureReceiver:
             return jax.lax.map(lambda each: function(*each), (prepared, *histories))
         return jax.lax.map(lambda each: function(prepared, *each), histories)
 
-    def _smooth_each(self, prepared: Prepared, length: Any, periods: Any, *histories: Any) -> Account:
+    def _smooth_each(
+        self, prepared: Prepared, length: Any, periods: Any, *histories: Any
+    ) -> Account:
         def one(prepared: Prepared, *history: Any) -> Account:
             return self.smoother(self.space, prepared, length).smooth(periods, *history)
 
@@ -176,9 +180,15 @@ class MixtureReceiver:
         for batch in np.arange(count).reshape(-1, self.batch):
             paths, starts = lattice.trace_back(places[batch], levels[:, batch])
             paths = take(paths, (slice(None), np.minimum(np.arange(space.capacity), length - 1)))
-            each = [self.prepare(done.data, at)[0] for at in fitted[batch][: None if fitted.size else 1]]
+            each = [
+                self.prepare(done.data, at)[0] for at in fitted[batch][: None if fitted.size else 1]
+            ]
             prepared.append(jax.tree.map(lambda *x: np.stack(x), *each) if fitted.size else each[0])
-            histories = *take(lattice.starts[1:], starts), paths, random.normal(size=(len(batch), noise))
+            histories = (
+                *take(lattice.starts[1:], starts),
+                paths,
+                random.normal(size=(len(batch), noise)),
+            )
             found.append(self.smooth(prepared[-1], self.length, lattice.periods, *histories))
         return found, prepared
 

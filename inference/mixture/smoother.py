@@ -97,7 +97,9 @@ class Smoother:
         return (rounds >= MOST_ROUNDS) | (rounds >= 2) & ~(now["change"] > _SETTLED)
 
     def reports(self, static: Values, steps: Any, found: Round) -> dict[str, SiteMoments]:
-        each = self.each_step(partial(step_reports, self.space, self.prepared), *steps, found["points"])
+        each = self.each_step(
+            partial(step_reports, self.space, self.prepared), *steps, found["points"]
+        )
         return start_reports(self.space, self.prepared, static, found["origin"]) | each
 
     def _memories(self, first: Memory, choices: jax.Array) -> Memory:
@@ -123,7 +125,9 @@ class Smoother:
         measured: Any = found.stage.rows.residual, found.residual
         if found.log_scale.size:
             measured = self.each_step(_measured, found, last["variance"])
-        linear = LinearStep(*measured, defects[1:], found.state, points[:, size:] - mean, precisions, tilts)
+        linear = LinearStep(
+            *measured, defects[1:], found.state, points[:, size:] - mean, precisions, tilts
+        )
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
         is_flat = np.array([is_circle(variable) for variable in space.owners], bool)
         prior = jnp.where(is_flat, 0, origin), jnp.ones(len(origin))
@@ -191,7 +195,11 @@ class Smoother:
     def draw(self, fit: HistoryPosterior, key: jax.Array) -> Values:
         """One joint draw. The program itself is run, with each step's noise steered by its conditional."""
         space, prepared = self.space, self.prepared
-        start, step, static = space.declaration.start, space.declaration.step, space.opening(fit.opening)
+        start, step, static = (
+            space.declaration.start,
+            space.declaration.step,
+            space.opening(fit.opening),
+        )
         (origin, first), (points, conditionals) = fit.start, fit.steps
         keys = jax.random.split(key, 2 + len(fit.pmfs))
         origin = self.start_point(origin, first, jax.random.normal(keys[0], origin.shape))
@@ -205,7 +213,9 @@ class Smoother:
             point = points[time] + take(conditionals, time).deviation(apart, normal)
             sent = [
                 alphabet[jnp.arange(len(label)), label].ravel()
-                for (alphabet, _), label in zip(space.alphabets(prepared, time), labels, strict=True)
+                for (alphabet, _), label in zip(
+                    space.alphabets(prepared, time), labels, strict=True
+                )
             ]
             point = jnp.concatenate([point[: space.size + space.noise_size], *sent])
             wanted = step.outputs["values"], step.outputs["shown"]
@@ -215,6 +225,11 @@ class Smoother:
                 values[symbol.name] = outcomes[label].reshape(symbol.shape)
             return tuple(space.step(prepared, memory, choice, time, point)[1:]), values | shown
 
-        inputs = self.clock, fit.choices, jax.random.normal(keys[1], conditionals.shift.shape), labels
+        inputs = (
+            self.clock,
+            fit.choices,
+            jax.random.normal(keys[1], conditionals.shift.shape),
+            labels,
+        )
         first = tuple(space.start(prepared, static, origin)[1:])
         return values | shown | jax.lax.scan(one, first, inputs)[1]

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend import one_blas_thread
 from ..numerics import Belief, kalman, take
 from ..program import Data
 from ..results import Moments, Stream
@@ -31,7 +32,9 @@ class _ResumedSpace(Space):
         self.turning, self.bending = self._whole.turning, self._whole.bending
         self.start_size, self.openings, self.kept = self.size, {}, np.arange(len(self.kept))
         self.curved = self.start_bending = np.zeros(0, int)
-        plain = replace(next(iter(self.roles.variables.values())), gaussian=True, width=None, family="")
+        plain = replace(
+            next(iter(self.roles.variables.values())), gaussian=True, width=None, family=""
+        )
         self.owners = [plain] * self.size
 
     def opening(self, index: Any) -> Any:
@@ -84,7 +87,9 @@ def _going_on(posterior: MixturePosterior, pause: int) -> Survivors:
     lattice = posterior._pass.lattice
     weights = np.exp(lattice.paused.log_weight)
     if posterior._is_aligned:
-        own, every = (x[lattice.nodes_after(pause - 1)] for x in (lattice.weights, posterior._every_copy))
+        own, every = (
+            x[lattice.nodes_after(pause - 1)] for x in (lattice.weights, posterior._every_copy)
+        )
         weights *= own / np.where(every > 0, every, 1)
     order = np.argsort(-weights)[: np.count_nonzero(weights)]
     return take(lattice.paused, order)._replace(log_weight=np.log(weights[order] / weights.sum()))
@@ -150,7 +155,7 @@ class MixtureStream(Stream):
         arguments, timed = self._joined(args, kwargs)
         receiver, data = self._find(*arguments)
         self._require_chunkable(receiver.structure, data)
-        with jax.enable_x64():
+        with jax.enable_x64(), one_blas_thread():
             pause = max(receiver.structure.length - self._lag, 0)
             try:
                 if self._state:

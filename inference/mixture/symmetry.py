@@ -15,7 +15,9 @@ _ALIKE = 0.75  # the share of their steps in which two histories agree, if they 
 _MOST_TRIED = 64
 
 
-def _recent_choices(lattice: Lattice, time: int, is_seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _recent_choices(
+    lattice: Lattice, time: int, is_seen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The steps with samples up to `time`, and there the likeliest outcomes of each node of that step."""
     steps, edges = np.arange(max(time + 1 - _WINDOW, 0), time + 1), lattice.edges
     backwards = np.arange(*lattice.edge_bounds[[steps[0], time + 1]])[::-1]
@@ -35,9 +37,7 @@ def _is_relabelling(first: np.ndarray, second: np.ndarray, kind: np.ndarray) -> 
     return min(pairs.max(axis=1).sum(), pairs.max(axis=2).sum()) > 0.8 * len(first)
 
 
-def copies_at(
-    lattice: Lattice, is_seen: np.ndarray, order: int
-) -> Iterator[Lattice]:
+def copies_at(lattice: Lattice, is_seen: np.ndarray, order: int) -> Iterator[Lattice]:
     """The lattice with the most probable copy alone, as told at each of a few steps that shows others.
 
     Args:
@@ -51,7 +51,10 @@ def copies_at(
     # Not the first steps, which have too short a past. In a fade no copy can be told from another.
     places = np.maximum(len(seen) * np.array([2, 3, 1]) // 4, min(2 * _SHORTEST, len(seen) - 1))
     for time in dict.fromkeys(seen[places]):
-        weights, (steps, choices) = lattice.weights[lattice.nodes_after(time)], _recent_choices(lattice, time, is_seen)
+        weights, (steps, choices) = (
+            lattice.weights[lattice.nodes_after(time)],
+            _recent_choices(lattice, time, is_seen),
+        )
         outcomes = 1 + choices.max()
         kinds = steps % (order if len(steps) >= 2 * order * outcomes else 1)
         # In a true symmetry each copy has nodes that are about as probable as the best.

@@ -94,7 +94,10 @@ def iterated_update(
         found = linearised(given, point)
         belief, log_weight, misfit, _ = conditioned(prior, found, point)
         _, leaving, memory = found.stage
-        state = kalman.carry_over(Affine(leaving, found.state, point), belief)
+        product = None
+        if len(point) > _MANY_ROWS:
+            product = jax.linearize(lambda at: linearised(given, at).stage.state, point)[1]
+        state = kalman.carry_over(Affine(leaving, found.state, point), belief, product=product)
         error = found.stage.rows.residual + times(found.residual, belief.mean - point)
         gain = times(found.state, times(belief.covariance, found.residual.T))
         slopes = -times(found.residual.T, error), found.state - times(gain, found.residual)

@@ -103,7 +103,9 @@ def _work_ratio(smc: Engine, first: Any, keywords: Settings) -> float:
     """About how many times the work of the mixture's result `first` the particle filter would take."""
     structure = read(smc.model, keywords)[0]
     static = Plan(structure, chains=True, plates=True).with_role("static")
-    moves = any(v.name in structure.read_by_step for v in static) * structure.length / _STEPS_PER_MOVE
+    moves = (
+        any(v.name in structure.read_by_step for v in static) * structure.length / _STEPS_PER_MOVE
+    )
     work = smc.num_particles * structure.length * (1 + moves)
     return work / max(np.sum(first.num_survivors), _LEAST_WORK)
 
@@ -130,7 +132,9 @@ class Best(Engine):
 
     def __init__(self, model: Callable[..., Any], *, fallback_budget: float = 4.0) -> None:
         if not isinstance(fallback_budget, Real) or not fallback_budget >= 0:
-            raise ValueError(f"fallback_budget must be a number, 0 or more, not {fallback_budget!r}.")
+            raise ValueError(
+                f"fallback_budget must be a number, 0 or more, not {fallback_budget!r}."
+            )
         self.model, self.fallback_budget = model, fallback_budget
 
     def _ladder(self) -> Ladder:
@@ -153,7 +157,12 @@ class Best(Engine):
         roles = set(found.plan.values())
         # Symbols survive a posterior that is merely curved; and particles cannot enumerate a block either.
         fails = has_lost_lock(found) or found.problem and "survivors" not in roles
-        if not fails or is_misfit(found) or not hasattr(found, "num_survivors") or "propagated" in roles:
+        if (
+            not fails
+            or is_misfit(found)
+            or not hasattr(found, "num_survivors")
+            or "propagated" in roles
+        ):
             return mixture.kept(exact)
         failed = f"{exact}; it fails its check, but"
         if (ratio := _work_ratio(smc, found, keywords)) > self.fallback_budget:

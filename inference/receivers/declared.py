@@ -89,7 +89,9 @@ class DeclaredSystem(System):
         smc = self.filter("smc", num_particles)
         if method == "smc":
             return smc
-        return BestOf(Ladder.of(self.model, self.num_survivors, smc if self.smc_takes_over else None))
+        return BestOf(
+            Ladder.of(self.model, self.num_survivors, smc if self.smc_takes_over else None)
+        )
 
     def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
         """Every site's smoothed moments, and for a `data_symbol` the decisions."""

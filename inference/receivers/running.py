@@ -148,7 +148,8 @@ def _warn_if_guessing(llr: np.ndarray) -> None:
     if expected.max() > _GUESSING:
         announce(
             f"The receiver is guessing: it expects {expected.max():.0%} of the bits of burst "
-            f"{expected.argmax()} to be wrong; check the constellation, the noise variance, and that there is a signal."
+            f"{expected.argmax()} to be wrong; check the constellation, the noise variance, "
+            "and that there is a signal."
         )
 
 

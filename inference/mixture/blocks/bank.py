@@ -17,8 +17,8 @@ from scipy.special import log_softmax, logsumexp, ndtri
 from ...backend import batched
 from ...numerics import Belief, pack
 from ...program import Variable
-from ..space import Linearised, Prepared, Space, is_circle, linearise_stage
 from ..lattice import Starts, Survivors
+from ..space import Linearised, Prepared, Space, is_circle, linearise_stage
 from ..updating import iterated_update
 
 _LADDER = 2 ** (-np.arange(24) / 2)

@@ -60,7 +60,9 @@ def _founders(state: Belief, memory: Memory) -> np.ndarray:
 
 def _merged(weight: np.ndarray, state: Belief, memory: Memory) -> tuple[Survivors, np.ndarray]:
     """The nodes, with the moments of their members; and each hypothesis's node."""
-    founders, node = np.unique(_founders(state, memory) if len(weight) > 1 else [0], return_inverse=True)
+    founders, node = np.unique(
+        _founders(state, memory) if len(weight) > 1 else [0], return_inverse=True
+    )
     total = np.bincount(node, weight)
     shares = (node == np.c_[: len(total)]) * weight / total[:, None]
     mean = shares @ state.mean
@@ -72,7 +74,7 @@ def _merged(weight: np.ndarray, state: Belief, memory: Memory) -> tuple[Survivor
 def advance(
     extend: Callable[..., Any], summarise: Any, width: int, limit: int, old: Survivors, time: int
 ) -> tuple[Survivors, StepRecords, Edges]:
-    """`extend` takes `width` survivors at a time. It gets more only if they have weight, and `limit` at most."""
+    """`extend` takes `width` survivors at a time. It gets more only if they have weight, up to `limit`."""
     order, parts = np.argsort(-old.log_weight, kind="stable"), []
     ahead = np.cumsum(softmax(old.log_weight[order]))
     count = min(max(1 + np.sum(ahead < 1 - _NEGLIGIBLE), width), limit, len(order))
@@ -100,5 +102,7 @@ def advance(
         reports = on_host(summarise(shown / shown.sum(), take(reports, np.resize(kept, width))))
     increment = logsumexp(log_weight) - logsumexp(old.log_weight[order])
     numbers = len(kept), len(nodes.log_weight), increment, dropped, np.arange(len(dropped)), reports
-    edges = Edges(parent[kept], node, choice[kept], weight, updates.point, updates.misfit, take(factors, kept))
+    edges = Edges(
+        parent[kept], node, choice[kept], weight, updates.point, updates.misfit, take(factors, kept)
+    )
     return nodes, jax.tree.map(lambda each: np.asarray(each)[None], StepRecords(*numbers)), edges

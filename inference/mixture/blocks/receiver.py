@@ -4,10 +4,9 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from ...backend import Effort, one_blas_thread
+from ...backend import Effort
 from ...numerics import on_host, take
 from ...program import Data
 from ..fitting import fit
@@ -59,20 +58,24 @@ class BlockReceiver(MixtureReceiver):
         parts = on_host([self._begin(prepared, take(bank, each)) for each in places])
         return take(concatenated(parts), slice(count))
 
-    @one_blas_thread()
     def filter(self, prepared: Prepared, starts: Starts, pause: int = 0, steps: int = 0) -> Lattice:
         """Over the first `steps` alone, unless that is 0."""
         paused = last = starts.survivors
         if not np.isfinite(last.log_weight.max()):
             raise Unexplained(0)
-        step, pages = partial(advance, partial(self._extend, prepared), self.summarise, self.width), []
+        step, pages = (
+            partial(advance, partial(self._extend, prepared), self.summarise, self.width),
+            [],
+        )
         for time in range(steps or self.structure.length):
             limit = max(len(starts.point) >> time, self.width)
             last, *page = step(limit, last, time)
             pages, paused = [*pages, page], last if time + 1 == pause else paused
         return Lattice(starts, *concatenated(pages), last, paused, np.zeros(self.space.size))
 
-    def _pass(self, data: Data, fitted: np.ndarray, bank: Bank, *rest: int) -> tuple[Lattice, float]:
+    def _pass(
+        self, data: Data, fitted: np.ndarray, bank: Bank, *rest: int
+    ) -> tuple[Lattice, float]:
         """With the log prior of `fitted`."""
         prepared, log_prior = self.prepare(data, fitted)
         return self.filter(prepared, self.starts(prepared, bank), *rest), float(log_prior)
@@ -84,17 +87,24 @@ class BlockReceiver(MixtureReceiver):
         self._is_compiling, space, steps = True, self.space, self.space.capacity
         self._extend.start_compiling(prepared, self.blank_survivors(self.width), np.int64(0))
         prepared = take(prepared, None) if self.roles.fitted else prepared
-        own, starts = space.point_size - space.size, (np.zeros(1, int), np.zeros((1, space.start_size)))
+        own, starts = (
+            space.point_size - space.size,
+            (np.zeros(1, int), np.zeros((1, space.start_size))),
+        )
         symbols = np.zeros((1, steps, own - space.noise_size))
         factors = Factors(symbols, symbols, np.zeros((1, steps, space.size)))  # pyright: ignore
-        paths = Histories(np.zeros((1, steps), int), np.zeros((1, steps, space.point_size)), factors)
+        paths = Histories(
+            np.zeros((1, steps), int), np.zeros((1, steps, space.point_size)), factors
+        )
         normals, periods = np.zeros((1, space.start_size + steps * own)), np.zeros(space.size)
         self.smooth.start_compiling(prepared, self.length, periods, *starts, paths, normals)
 
     def _log_joint(self, data: Data, bank: Bank, fitted: np.ndarray) -> float:
         with suppress(Unexplained):
             lattice, log_prior = self._pass(data, fitted, bank)
-            return float(np.nan_to_num(lattice.log_evidence + log_prior, nan=-np.inf, neginf=-np.inf))
+            return float(
+                np.nan_to_num(lattice.log_evidence + log_prior, nan=-np.inf, neginf=-np.inf)
+            )
         return -np.inf
 
     @cached_property

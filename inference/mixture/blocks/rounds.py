@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics import Belief
-from .bounded import is_bounded
-from .propagation import PROBES, Alphabets, Factors, best_shift, probes, refit, tilt
 from ..space import Linearised, Space, Stage, linearise_stage
 from ..updating import scoring_residuals
+from .bounded import is_bounded
+from .propagation import PROBES, Alphabets, Factors, best_shift, probes, refit, tilt
 
 _MOST_GAUSSIAN_ROUNDS = 4
 BLURRED = 4.0  # times the noise: a linearisation so rough is no ground to decide symbols on

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...numerics import Belief, put, take
-from .propagation import Alphabets, Factors, prior_factors
-from .rounds import BLURRED, Guess, Round, first_guess, one_round, root_of, spread_of
 from ..space import Space, Stage
 from ..updating import HypothesisUpdate, zeros
+from .propagation import Alphabets, Factors, prior_factors
+from .rounds import BLURRED, Guess, Round, first_guess, one_round, root_of, spread_of
 
 _MOST_ROUNDS = 20
 _SETTLED = 0.1  # nats of evidence in a round

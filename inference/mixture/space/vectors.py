@@ -271,14 +271,18 @@ class Space:
     def start_bending(self) -> np.ndarray:
         """Those in the start's point that the first carry, or an observation before it, may not be."""
         start = self.declaration.start
-        read = start.reads([start.outputs["rows"], [start.outputs["carry"][i] for i in self._carried]])
+        read = start.reads(
+            [start.outputs["rows"], [start.outputs["carry"][i] for i in self._carried]]
+        )
         flow = self.declaration.structure.flow
         names = {v.name for v in self._static if not v.gaussian and not is_circle(v)}
         names = names.union(*(leaf.nonlinear for leaf in flow["initial"]))
         for name, density in flow["density"].items():
             if self.roles.variables[name].static:
                 names |= flow["residual"].get(name, density.bent()).nonlinear - {name}
-        return np.flatnonzero([v.name in names and start.inputs[v.name] in read for v in self.owners])
+        return np.flatnonzero(
+            [v.name in names and start.inputs[v.name] in read for v in self.owners]
+        )
 
     @property
     def leaves(self) -> np.ndarray:

@@ -22,13 +22,13 @@ from ..lattice import Edges, StepRecords, Survivors
 from ..reports import SiteMoments, step_reports
 from ..space import Memory, Prepared, Space
 from ..updating import iterated_update, zeros
-from .merging import Metric, Nodes, cell_of, join, radius_of
+from .merging import Metric, Nodes, cell_of, coarseness, join, radius_of
 from .scoring import LANES, OFFSETS, Parents, Scorer, in_lanes, loaded, ranked, totals_by
 
 HORIZON = 128  # steps
 
-_PARENTS, _EDGES = 4, 8  # of a step, at most, for each survivor that it may keep
-_LONGEST_RUN = 2048  # steps
+_PARENTS, _EDGES = 4, 4  # of a step, at most, for each survivor that it may keep
+_LONGEST_RUN, _SHORTEST_PAGE = 2048, 2**15  # steps and edges of one call
 # The `Bend.error`s beyond which an update is linearised again; and the nats by which one may mislead a score.
 _ROUGH, _MISLEADING = np.array([0.02, 2.0]), 8.0
 
@@ -101,27 +101,41 @@ def _as_reports(*summaries: Any) -> dict[str, SiteMoments]:
     }
 
 
-def _merged(so_far: _Extended, periods: Any, crowd: Any, new: Any, origin: Any, choice: Any) -> Any:
+def _merged(
+    so_far: _Extended, periods: Any, coarse: Any, new: Any, origin: Any, choice: Any
+) -> Any:
     """With the updated extensions `new` among the nodes and edges; and their weights."""
-    metric, top, _ = leader = jax.lax.cond(so_far.count, lambda: so_far.leader, lambda: _Leader.of(new))
+    metric, top, _ = leader = jax.lax.cond(
+        so_far.count, lambda: so_far.leader, lambda: _Leader.of(new)
+    )
     log_weight = jnp.minimum(new.log_weight - top, 600)
     weight = jnp.where(log_weight > -600, jnp.exp(log_weight), 0)
 
     def located(state: Belief, memory: Memory, log_weight: jax.Array) -> Any:
         mean, place = metric.place(state, memory, periods)
-        return mean, place, cell_of(place, len(so_far.nodes.founders)), radius_of(log_weight, crowd)
+        return (
+            mean,
+            place,
+            cell_of(place, len(so_far.nodes.founders)),
+            radius_of(log_weight, coarse),
+        )
 
     mean, *places = batched(located, 0, 0, 0)(new.state, new.memory, log_weight)
     children = Survivors(weight, new.state._replace(mean=mean), new.memory), *places
     # Those without weight come last, and the next lanes' edges take their place.
     ranks = jnp.sum(np.tri(LANES, k=-1, dtype=bool) & (weight > 0), axis=1)
-    order, kept = totals_by(ranks, OFFSETS * (weight > 0), LANES), jnp.sum(weight > 0, dtype=np.int32)
+    order, kept = (
+        totals_by(ranks, OFFSETS * (weight > 0), LANES),
+        jnp.sum(weight > 0, dtype=np.int32),
+    )
 
     def merge(index: Any, state: Any) -> Any:
         nodes, node = join(state[0], *at(children, at(order, index)))
         return nodes, put(state[1], index, node)
 
-    nodes, node = jax.lax.fori_loop(np.int32(0), kept, merge, (so_far.nodes, jnp.zeros_like(origin)))
+    nodes, node = jax.lax.fori_loop(
+        np.int32(0), kept, merge, (so_far.nodes, jnp.zeros_like(origin))
+    )
     slopes = mean - metric.mean, new.gradient[:, : len(periods)]
     edges = take(Edges(origin, None, choice, weight, new.point, new.misfit, None, slopes), order)
     edges = put_lanes(so_far.edges, so_far.num_edges, edges._replace(node=node))
@@ -138,13 +152,16 @@ def _advance(
         return put_lanes(memory, first, lanes_at(old.survivors.memory, first, LANES))
 
     # The new nodes take the place of the old, whose memories are needed until the end.
-    scorer = Scorer(space, prepared, time, in_lanes(old.count, remember, work.memory))
+    memory, sustained = in_lanes(old.count, remember, work.memory), work.limits.sustained
+    scorer = Scorer(space, prepared, time, memory, sustained)
     parents = loaded(work.parents, old.survivors, old.count, work.total)
     parents, (error, best, marks) = scorer.scored(parents, _PARENTS * limit)
     stands_for = scorer.representatives(parents, marks)
     bonus = jnp.log(totals_by(stands_for, np.ones(width), width))
     shift = bonus - jnp.max(best + bonus)
-    lists, count, scored = ranked(parents, shift, work.limits.depth + _MISLEADING * error, work.lists)
+    lists, count, scored = ranked(
+        parents, shift, work.limits.depth + _MISLEADING * error, work.lists
+    )
     rounds = 1 + jnp.sum(error > _ROUGH)
 
     def update(first: Any) -> Any:
@@ -164,7 +181,7 @@ def _advance(
 
     def extend(before: _Extended) -> _Extended:
         new, scores, reports = updated(before.count)
-        now, weight = _merged(before, periods, old.count, *new)
+        now, weight = _merged(before, periods, coarseness(old.count, sustained), *new)
         if summarise:
             both = _as_reports(before.reports, summarise(weight / (weight.sum() + 1e-300), reports))
             reports = summarise(jnp.stack([before.total, weight.sum()]) / now.total, both)
@@ -180,14 +197,16 @@ def _advance(
 
     updated, nought = jax.jit(update), jnp.zeros((), np.int32)
     begun = old._replace(count=nought, base=old.base + old.count), work.edges, work.num_edges
-    done = jax.lax.while_loop(goes_on, extend, _Extended(nought, *begun, *zeros(jax.eval_shape(blanks))))
+    done = jax.lax.while_loop(
+        goes_on, extend, _Extended(nought, *begun, *zeros(jax.eval_shape(blanks)))
+    )
     # What was dropped has only its score, and so is measured against the scores of what was kept.
     dropped = jnp.maximum(scored - done.scored, 0) / scored.sum()
     log_predictive = done.leader.log_weight + jnp.log(done.total * scored.sum() / done.scored.sum())
     counts = done.num_edges - work.num_edges, done.nodes.count
     rest = stands_for.astype(np.int16), done.reports, done.leader.sensitivity
-    reserve = work.limits.reserve + work.limits.sustained - done.nodes.count
-    limits = work.limits._replace(reserve=jnp.minimum(reserve, 2 * HORIZON * len(old.founders)))
+    reserve = work.limits.reserve + sustained - done.nodes.count
+    limits = work.limits._replace(reserve=jnp.minimum(reserve, HORIZON * len(old.founders)))
     work = _Work(done.nodes, done.total, scorer.memory, parents, lists, *done[2:4], limits)
     return work, StepRecords(*counts, log_predictive, dropped, *rest)
 
@@ -211,10 +230,15 @@ def run_steps(
         summarise: From weights and the hypotheses' reports to moments, if those are wanted.
     """
     room, length = len(start.log_weight), min(space.capacity, _LONGEST_RUN)
-    parents, page = Parents.with_room(_PARENTS * room, space), 2 * _EDGES * room
+    parents, page = (
+        Parents.with_room(_PARENTS * room, space),
+        max(2 * _EDGES * room, _SHORTEST_PAGE),
+    )
     sizes = space.point_size, 2, space.size, space.size
     point, misfit, *slopes = (jnp.zeros((page, size), np.float32) for size in sizes)
-    edges = Edges(*jnp.zeros((3, page), np.int32), jnp.zeros(page), point, misfit, None, tuple(slopes))
+    edges = Edges(
+        *jnp.zeros((3, page), np.int32), jnp.zeros(page), point, misfit, None, tuple(slopes)
+    )
     lists = tuple(jnp.zeros((2, parents.scores.size + LANES), np.int32))
     nodes = Nodes.within(start)._replace(count=count)
     work = _Work(nodes, jnp.ones(()), start.memory, parents, lists, edges, np.int32(0), limits)

@@ -22,18 +22,18 @@ _RADIUS = 0.8
 # One that is this many nats behind the best gets a deviation more, which saves a third of the survivors.
 _LIGHT = 10.0
 _CELL, _MOST_IN_CELL = 3.0, 64  # standard deviations; founders that are looked at
-_CROWD = 64
+_FINE = 32.0  # the default limit of 256 then has its full resolution up to 64 hypotheses
 _APART = 1e8  # standard deviations that a unit of difference in the memory counts for
 _WIDER = 2.0  # those that a factor e in the variance counts for
 
 
-def coarseness(count: Any) -> jax.Array:
-    """The factor on the tolerances of splitting and merging, among `count` hypotheses.
+def coarseness(count: Any, sustained: Any) -> jax.Array:
+    """The factor on the tolerances of splitting and merging, among `count` hypotheses under this limit.
 
-    Their number grows as a power of the resolution, and would burst any limit where many unknowns are
+    The number of hypotheses grows as a power of the resolution, and would burst any limit where many unknowns are
     in doubt. This halves the time of acquiring a wide CFO, and loses 0.001 bit a symbol there.
     """
-    return jnp.sqrt(jnp.sqrt(jnp.maximum(count / _CROWD, 1.0)))
+    return jnp.sqrt(jnp.sqrt(jnp.maximum(count * (_FINE / sustained) ** 2, 1.0)))
 
 
 class Nodes(NamedTuple):
@@ -102,9 +102,9 @@ def cell_of(place: jax.Array, count: int) -> jax.Array:
     return jnp.clip(((mixed - jnp.floor(mixed)) * count).astype(np.int32), 0, count - 1)
 
 
-def radius_of(log_weight: jax.Array, count: Any) -> jax.Array:
-    """For a hypothesis with this `log_weight` against the best, among about `count`."""
-    return _RADIUS * coarseness(count) + jnp.minimum((log_weight / _LIGHT) ** 2, 1)
+def radius_of(log_weight: jax.Array, coarseness: Any) -> jax.Array:
+    """For a hypothesis with this `log_weight` against the best."""
+    return _RADIUS * coarseness + jnp.minimum((log_weight / _LIGHT) ** 2, 1)
 
 
 def join(nodes: Nodes, new: Survivors, place: jax.Array, cell: Any, radius: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...backend import Effort
 from ...numerics import Belief, on_host, take
 from ...program import Data
 from ..fitting import fit
@@ -17,12 +18,11 @@ from .filter import HORIZON, Limits, run_steps
 from .scoring import LANES
 from .start import begin, find_periods, first_survivors
 
-_SUSTAINED, _PEAK = 8, 256  # times `num_survivors`
+_SUSTAINED, _PEAK = 8, 32  # times `num_survivors`; and times that again, at most
 # In nats behind the best. The first drops about 1e-6 of the weight in a step; the second is enough for
 # the evidence.
 _DEPTH, _SEARCH_DEPTH = 15.0, 8.0
 _WIDENING = 5.0  # times the posterior's deviations, for a start that needs no acquiring
-_MANY_HISTORIES = 64
 
 
 class SurvivorReceiver(MixtureReceiver):
@@ -35,17 +35,20 @@ class SurvivorReceiver(MixtureReceiver):
 
     def __init__(self, space: Space, width: int) -> None:
         super().__init__(space, width)
-        cost = max(1, space.num_choices / 16, (space.point_size / 8) ** 2)
+        # About the microseconds that a survivor's step takes.
+        cost = max(1, space.num_choices / 16) * max(1, space.point_size / 3) ** 1.5
         self.sustained = _SUSTAINED * width
-        self.peak = max(int(_PEAK * width / cost), self.sustained, space.num_openings)
+        self.peak = max(
+            int(self.sustained * min(width, _PEAK) / cost), self.sustained, space.num_openings
+        )
         self._room, self._is_compiling = (self.peak // LANES + 2) * LANES, False
         summarise = self.summarised if space.is_whole else None
         self._run = self.compiled(f"steps {self._room}", partial(run_steps, space, summarise))
         self._begin = self.compiled("begin", partial(begin, space))
-        self._periods = self.compiled("periods", partial(find_periods, space))
+        self._periods = self.compiled("periods", partial(find_periods, space), Effort.QUICK)
 
     def starts(self, prepared: Prepared, prior: Belief | None = None) -> Starts:
-        return first_survivors(self.space, partial(self._begin, prepared), self.peak // 16, prior)
+        return first_survivors(self.space, partial(self._begin, prepared), self.peak // 4, prior)
 
     def _entering(self, survivors: Survivors) -> tuple[Survivors, Any]:
         """In the filter's arrays, with weights that sum to 1; and their number."""
@@ -57,9 +60,11 @@ class SurvivorReceiver(MixtureReceiver):
         return whole, np.int32(count)
 
     def _limits(self, depth: float) -> Limits:
-        return Limits(np.int64(self.sustained), np.int64(2 * HORIZON * self.peak), np.float64(depth))
+        return Limits(np.int64(self.sustained), np.int64(HORIZON * self.peak), np.float64(depth))
 
-    def filter(self, prepared: Prepared, starts: Starts, pause: int = 0, depth: float = _DEPTH) -> Lattice:
+    def filter(
+        self, prepared: Prepared, starts: Starts, pause: int = 0, depth: float = _DEPTH
+    ) -> Lattice:
         if not np.isfinite(starts.survivors.log_weight.max()):
             raise Unexplained(0)
         periods, length = np.zeros(self.space.size), self.structure.length
@@ -105,7 +110,9 @@ class SurvivorReceiver(MixtureReceiver):
         prepared, log_prior = self.prepare(data, fitted)
         with suppress(Unexplained):
             lattice = self.filter(prepared, self.starts(prepared, prior), depth=_SEARCH_DEPTH)
-            return float(np.nan_to_num(lattice.log_evidence + log_prior, nan=-np.inf, neginf=-np.inf))
+            return float(
+                np.nan_to_num(lattice.log_evidence + log_prior, nan=-np.inf, neginf=-np.inf)
+            )
         return -np.inf
 
     def _prior_for_search(self, data: Data, prepared: Prepared) -> Belief | None:
@@ -116,7 +123,9 @@ class SurvivorReceiver(MixtureReceiver):
         size = self.roles.fitted_size
         done = MixturePass(data, lattice, Belief(np.zeros(size), np.zeros((size, size))), 0.0)  # pyright: ignore
         best = np.full(HISTORIES, lattice.final.argmax())
-        origin, first = take(on_host(self.accounts(done, best, np.random.default_rng(0))[0][0].fit.start), 0)
+        origin, first = take(
+            on_host(self.accounts(done, best, np.random.default_rng(0))[0][0].fit.start), 0
+        )
         variances, axes = np.linalg.eigh(first.root.T @ first.root)
         widened = np.minimum(_WIDENING**2 * variances, 1)
         # Along an axis of which the samples tell little, the prior stays as it is.
@@ -135,7 +144,7 @@ class SurvivorReceiver(MixtureReceiver):
         return MixturePass.of(data, lattice, mode, sd, float(log_prior))
 
     def representatives(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
-        """Half go by weight, and half by their part in the state's variance, so that a rival is among them."""
+        """Half go by weight, and half by their part in the state's variance, which finds the rivals."""
         weights, (means, covariances) = lattice.final, lattice.last.state
         squares = (means - weights @ means) ** 2
         squares /= weights @ (squares + np.diagonal(covariances, 0, 1, 2)) + 1e-300
@@ -143,7 +152,7 @@ class SurvivorReceiver(MixtureReceiver):
         chances = weights * (1 + squares.sum(axis=1) / (between.sum() + 1e-300))
         order = np.argsort(means[:, between.argmax()] if len(between) else -weights, kind="stable")
         # Where the survivors lie further apart than each is wide, the moments rest on their choice.
-        count = _MANY_HISTORIES if between.max(initial=0) > 0.7 else HISTORIES
+        count = HISTORIES * (np.clip(self.width // 4, 1, 8) if between.max(initial=0) > 0.7 else 1)
         totals = np.cumsum(chances[order])
         places = order[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
         return places, weights[places] / chances[places]

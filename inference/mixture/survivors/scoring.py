@@ -77,11 +77,13 @@ def loaded(parents: Parents, old: Survivors, count: Any, total: Any) -> Parents:
 
 
 class Scorer:
-    """For step `time`. `memory` is that of the survivors before it."""
+    """For step `time`. `memory` is that of the survivors before it, and `sustained` is the limit."""
 
-    def __init__(self, space: Space, prepared: Prepared, time: Any, memory: Memory) -> None:
+    def __init__(
+        self, space: Space, prepared: Prepared, time: Any, memory: Memory, sustained: Any
+    ) -> None:
         self.space, self.prepared, self.time, self.memory = space, prepared, time, memory
-        self._choices = jnp.arange(space.num_choices)
+        self._choices, self._sustained = jnp.arange(space.num_choices), sustained
 
     def linearised(self, given: tuple[Memory, jax.Array], point: jax.Array) -> Linearised:
         return self.space.linearised(self.prepared, *given, self.time, point)
@@ -100,7 +102,7 @@ class Scorer:
         log_weight, prior, origin = some
         observed = [v for v in self.space.roles.variables.values() if v.kind == "observed"]
         widest = WIDEST * (1 if all(v.gaussian for v in observed) else _OTHER_NOISE)
-        widest *= coarseness(parents.count)
+        widest *= coarseness(parents.count, self._sustained)
 
         def split(loop: Any) -> Any:
             is_wide, is_used, parents = loop
@@ -110,7 +112,7 @@ class Scorer:
             new = log_weight[lane] + log_parts, parts, jnp.full(PIECES, origin[lane])
             new = put_lanes(parents[1:4], parents.count, new)
             parents = Parents(parents.count + count, *new, parents.scores)
-            return is_wide & (OFFSETS != lane), is_used & (OFFSETS != lane), parents
+            return is_wide & (lane != OFFSETS), is_used & (lane != OFFSETS), parents
 
         return jax.lax.while_loop(
             lambda loop: loop[0].any() & (loop[2].count < room),
@@ -126,7 +128,10 @@ class Scorer:
 
         def visit(loop: Any) -> Any:
             first, parents, (error, best, marks) = loop
-            is_used, last = first + OFFSETS < parents.count, jnp.minimum(first + LANES, parents.count)
+            is_used, last = (
+                first + OFFSETS < parents.count,
+                jnp.minimum(first + LANES, parents.count),
+            )
             log_weight, prior, origin = some = read_now(lanes_at(parents[1:4], first, LANES), first)
             memory = take(self.memory, origin)
             scores, telling = batched(self._score, 0, 0, 1)(prior, memory, self._choices)
@@ -136,7 +141,9 @@ class Scorer:
                 is_used, parents = self._split(parents, some, bends, is_used, room)
                 error += jnp.sum(jnp.where(is_used, jnp.exp(log_weight) * bends.error, 0))
             is_scored = is_used[:, None] & (scores > -np.inf)
-            marks += jnp.sum((np.cos(OFFSETS)[:, None] + 2) * jnp.where(is_scored, scores, -1e3), axis=0)
+            marks += jnp.sum(
+                (np.cos(OFFSETS)[:, None] + 2) * jnp.where(is_scored, scores, -1e3), axis=0
+            )
             scores = jnp.where(is_scored, log_weight[:, None] + scores, -np.inf).astype(np.float32)
             parents = parents._replace(scores=put_lanes(parents.scores, first, scores))
             return last, parents, (error, jnp.maximum(best, scores.max(axis=0)), marks)
@@ -162,7 +169,9 @@ class Scorer:
         return jnp.min(jnp.where(is_same, self._choices, self._choices[:, None]), axis=1)
 
 
-def ranked(parents: Parents, bonus: jax.Array, depth: Any, lists: Any) -> tuple[Any, Any, jax.Array]:
+def ranked(
+    parents: Parents, bonus: jax.Array, depth: Any, lists: Any
+) -> tuple[Any, Any, jax.Array]:
     """A counting sort of the extensions whose score with `bonus` is within `depth` of zero.
 
     The second of `lists` gets their places among the scores. Their number comes next, and then the

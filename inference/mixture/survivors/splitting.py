@@ -31,7 +31,10 @@ PIECES = 31
 WIDEST = 0.15
 
 _TARGET = 0.7  # of that, for the pieces
-_SPACING, _REACH = 2.0, 4.3  # between the pieces in their own deviations, and of them all in the parent's
+_SPACING, _REACH = (
+    2.0,
+    4.3,
+)  # between the pieces in their own deviations, and of them all in the parent's
 # A column of J that changes its length alone makes no second mode (Bates and Watts, 1980, call that
 # parameter-effects curvature). Counted in full, it doubles the survivors that acquire an unknown noise level.
 _STRETCH = 0.33
@@ -92,7 +95,9 @@ def bend_of(
         spread = times(times(found.state[0], prior.covariance), found.state[0].T)
         # One part of a state may follow from the others, and then has no spread of its own.
         alike = (leaves[:, None] == leaves) / np.bincount(leaves)[leaves]
-        root = whitener(spread + jnp.diag(1e-3 * times(jnp.asarray(alike), jnp.diag(spread)) + 1e-30))
+        root = whitener(
+            spread + jnp.diag(1e-3 * times(jnp.asarray(alike), jnp.diag(spread)) + 1e-30)
+        )
         changes = (found.state[1:] - found.state[0]) / _PROBE
         sizes += jax.vmap(lambda change: power(times(root, change)))(changes)
     best = Bend(sizes[0], directions[0], errors[0])
@@ -102,7 +107,7 @@ def bend_of(
 
 
 def pieces(prior: Belief, bend: Bend, widest: Any) -> tuple[jax.Array, jax.Array, Belief]:
-    """How many, their log-weights and means, (PIECES, ...), from the middle outwards; and their covariance."""
+    """How many; their log-weights and means, (PIECES, ...), from the middle out; their covariance."""
     narrowest = _REACH / (_SPACING * _PLACES.max())
     ratio = jnp.maximum(_TARGET * widest / bend.size, narrowest)
     spread = jnp.sqrt(1 - ratio**2)

@@ -50,8 +50,13 @@ def first_survivors(space: Space, begin: Callable[..., Any], most: int, prior: A
     while len(waiting[0]):
         used = min(len(waiting[0]), LANES)
         log_weight, opening, prior = take(waiting, np.arange(LANES) % used)
-        waiting, (found, points, splits) = take(waiting, slice(used, None)), on_host(begin(opening, prior))
-        found = found._replace(log_weight=np.nan_to_num(log_weight + found.log_weight, nan=-np.inf, neginf=-np.inf))
+        waiting, (found, points, splits) = (
+            take(waiting, slice(used, None)),
+            on_host(begin(opening, prior)),
+        )
+        found = found._replace(
+            log_weight=np.nan_to_num(log_weight + found.log_weight, nan=-np.inf, neginf=-np.inf)
+        )
         is_wide = np.zeros(used, bool) if splits is None or count > most else splits[0][:used]
         done.append(take(Starts(found, opening, points), np.flatnonzero(~is_wide)))
         for lane in np.flatnonzero(is_wide):
@@ -66,13 +71,17 @@ def first_survivors(space: Space, begin: Callable[..., Any], most: int, prior: A
 def find_periods(space: Space, prepared: Prepared, length: Any, start: Survivors) -> jax.Array:
     """Of each element of the state; 0 unless a shift by its candidate changes nothing else in any step."""
     random, (mean, covariance) = np.random.default_rng(0), start.state
-    point = jnp.pad(mean + 0.3 * jnp.sqrt(jnp.diag(covariance)), (0, space.noise_size), constant_values=0.3)
+    point = jnp.pad(
+        mean + 0.3 * jnp.sqrt(jnp.diag(covariance)), (0, space.noise_size), constant_values=0.3
+    )
     shifts = np.zeros((1 + len(space.turning), space.point_size))
     for row, (place, period) in enumerate(space.turning, start=1):
         shifts[row, place] = period
 
     def changes(time: Any, choice: Any) -> jax.Array:
-        rows, state, _ = jax.vmap(partial(space.step, prepared, start.memory, choice, time))(point + shifts)
+        rows, state, _ = jax.vmap(partial(space.step, prepared, start.memory, choice, time))(
+            point + shifts
+        )
         effects = jnp.hstack([rows.residual, state - shifts[:, : space.size]])
         return jnp.any(jnp.abs(effects[1:] - effects[0]) > 1e-3 * (1 + jnp.abs(effects[0])), axis=1)
 

@@ -27,7 +27,7 @@ _PHASE_STEP_VARIANCES = (1e-3, 1e-2, 5e-2)
 _RESTLESS = 1 / 100  # retunes per symbol, beyond which they may stand in for phase noise
 _ABSENT, _MOST_SILENT_POOLS = 1e-3, 8
 _MANY = 2**17  # symbols, beyond which soft values are held in single precision
-_SECONDS_PER_EXTENSION = 1e-5  # of one survivor by one outcome
+_SECONDS_PER_EXTENSION = 3e-6  # of one survivor by one outcome
 
 
 class CaptureWindow(NamedTuple):
@@ -175,9 +175,9 @@ def follow(
     """The carrier and the decisions, by symbol. `settings` go to `bursty_carrier`."""
     arrays, windows = _silence(received, survey, alphabet), []
     total, period = len(steps.first), 2 * np.pi / alphabet.symmetry
-    survivors = min(4 * alphabet.size, 32)
+    survivors = alphabet.symmetry  # each rotation of the constellation has its own
     starts = range(0, max(total - 2 * _MARGIN, min(total, 1)), WINDOW - 2 * _MARGIN)
-    seconds = len(starts) * WINDOW * survivors * 4 * alphabet.size * _SECONDS_PER_EXTENSION
+    seconds = len(starts) * WINDOW * 8 * survivors * 4 * alphabet.size * _SECONDS_PER_EXTENSION
     if seconds > 30:
         logging.getLogger("carrierzoo").info(
             f"Following the carrier will take about {max(round(seconds / 60), 1)} min."

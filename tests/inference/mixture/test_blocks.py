@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from carrierzoo.inference import MixtureKalman
-from carrierzoo.inference.mixture.space import drawn_within, truncated
+from carrierzoo.inference.mixture.blocks.bounded import drawn_within, truncated
 
 LEVELS = np.array([-3, -1, 1, 3]) / np.sqrt(5)
 
