@@ -99,7 +99,7 @@ def burst(link, seed):
 
 def _given_gain(link, received, known, gain):
     """The log-evidence and the symbols' probabilities, by forward-backward on a grid of phases and CFOs."""
-    # The phases are closer than a step's deviation, and the CFOs than the least that they can be told apart by.
+    # The phases are closer than a step's deviation, and the CFOs than the posterior's.
     size = fft.next_fast_len(int(2.2 * np.pi / link.step_variance**0.5))
     spacing = (link.step_variance / link.length) ** 0.5 / (2 * np.pi)
     cfos = np.arange(-4.5 * link.cfo_sd, 4.5 * link.cfo_sd, min(1.5 * spacing, link.cfo_sd / 2))

@@ -42,7 +42,7 @@ WORKLOADS = {
     "blocks": lambda: _receiver("ofdm", "best"),
 }
 # The shortcuts that only some of them take.
-_FILTERS = "simplifying philox single-noise running-total".split()
+_FILTERS = "simplifying single-noise running-total".split()
 TAKEN_BY = dict.fromkeys(_FILTERS, list(WORKLOADS)[:3])
 TAKEN_BY |= dict.fromkeys(["batch-last", "in-place"], ["survivors"])
 TAKEN_BY |= dict.fromkeys(

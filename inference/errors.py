@@ -29,7 +29,7 @@ class Problem(str):
 
 _SILENCE = 5.0  # seconds
 
-_problems: ContextVar[list[str] | None] = ContextVar("problems", default=None)
+_problems: ContextVar[list[Problem] | None] = ContextVar("problems", default=None)
 _burst: ContextVar[int | None] = ContextVar("burst", default=None)
 
 
@@ -56,7 +56,7 @@ def saying(message: str) -> Generator[None]:
 
 
 @contextmanager
-def collected_problems() -> Generator[list[str]]:
+def collected_problems() -> Generator[list[Problem]]:
     """What is announced within the block goes into the list, and gives no warning.
 
     Unlike `warnings.catch_warnings`, it holds for this thread alone.

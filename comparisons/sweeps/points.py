@@ -119,18 +119,32 @@ def is_genie(system: System, method: Method) -> bool:
 
 
 def run_method(
-    system: System, method: Method, simulated: Bursts, truth: Arrays
+    system: System, method: Method, simulated: Bursts, truth: Arrays, point: Point, numbers: Any
 ) -> tuple[Arrays, Bursts]:
-    """A method's arrays, and the bursts as it was given them. Only a genie sees the truth."""
+    """A method's arrays, and the bursts as it was given them. Only a genie sees the truth.
+
+    A warning or an error names the `point`, and the burst by its place in `numbers`.
+    """
     bursts = replace(
         simulated,
         shared=simulated.shared | method.settings,
         own={name: x for name, x in simulated.own.items() if name not in method.settings},
         num_particles=method.num_particles or simulated.num_particles,
     )
-    if is_genie(system, method):
-        return system.genies[method.name](bursts, truth).arrays, bursts
-    return find_receiver(system, method.name)(bursts).arrays, bursts
+    where = f"{getattr(method.name, 'name', method.name)} at {point.label}"
+    among = f"bursts {numbers[0]} to {numbers[-1]}"
+    try:
+        with collected_problems() as problems:
+            if is_genie(system, method):
+                found = system.genies[method.name](bursts, truth)
+            else:
+                found = find_receiver(system, method.name)(bursts)
+    except FilterError as error:
+        raise FilterError(f"{where} failed on one of the {among}: {error}") from error
+    for problem in problems:
+        burst = among if problem.burst is None else f"burst {numbers[problem.burst]}"
+        announce(f"{where}, {burst}: {problem}")
+    return found.arrays, bursts
 
 
 def score_chunk(
@@ -157,18 +171,7 @@ def score_chunk(
         options = point.settings, evidence.name, evidence.num_particles
         scores |= link_scores(sent, information_densities(system, simulated, sent, *options))
     for index, method in enumerate(methods):
-        name = getattr(method.name, "name", method.name)
-        try:
-            with collected_problems() as problems:
-                arrays, bursts = run_method(system, method, simulated, truth)
-        except FilterError as error:
-            raise FilterError(
-                f"{name} failed on one of the bursts {start} to {stop - 1}: {error}"
-            ) from error
-        for problem in problems:
-            burst = getattr(problem, "burst", None)
-            which = f"bursts {start} to {stop - 1}" if burst is None else f"burst {start + burst}"
-            announce(f"{name} at {point.label}, {which}: {problem}")
+        arrays, bursts = run_method(system, method, simulated, truth, point, range(start, stop))
         means = squared_errors(arrays, truth, periods)
         for more in (system.measures, measures):
             means |= more(arrays, truth, bursts) if more else {}

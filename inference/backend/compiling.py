@@ -64,6 +64,9 @@ def _options(effort: Effort) -> dict[str, Any]:
     }
     if effort != Effort.QUICK:
         wanted["flat-sums"] = "xla_disable_hlo_passes", "tree_reduction_rewriter"
+    if effort == Effort.KERNEL:
+        # A kernel cannot hold a call to that library, and would then fail to compile.
+        wanted["kernels"] = "xla_cpu_experimental_ynn_fusion_type", ""
     return dict(each for name, each in wanted.items() if uses(name) and _is_known(*each))
 
 

@@ -24,9 +24,9 @@ _PLAIN = ELEMENTWISE | frozenset(
     """
     acos argmax argmin asin atan bitcast_convert_type broadcast_in_dim clamp closed_call concatenate
     cond cosh cummax cumsum custom_jvp_call digamma dot_general dynamic_slice dynamic_update_slice
-    empty erf_inv exp2 gather iota jit le_to lgamma lt_to mulhi nextafter pad platform_index
-    random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev scan scatter
+    empty erf_inv exp2 gather iota jit le_to lgamma lt_to nextafter pad platform_index
+    polynomial random_bits random_fold_in random_seed random_split random_unwrap random_wrap
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum reshape rev scan scatter
     scatter-add scatter_add shift_left shift_right_arithmetic shift_right_logical sinh slice split
     squeeze stack tan tile transpose unstack while
     """.split()

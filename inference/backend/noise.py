@@ -2,63 +2,13 @@
 
 import math
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from .arithmetic import once
 from .switch import uses
-
-_PHILOX = "philox4x32"
-_MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
-_INCREMENTS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
-
-
-def quick_key(key: jax.Array) -> jax.Array:
-    """A Philox key. On a CPU that is one kernel, where the default generator is a loop of them.
-
-    It takes longer to compile, though, so moves, which draw in many places, do without.
-    """
-    if not uses("philox"):
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_PHILOX)
-
-
-@jax.jit
-def _derived(words: jax.Array, number: jax.Array) -> jax.Array:
-    """The first half of Philox 4x32-10 (Salmon and others, 2011), at the counter (0, 0, 0, `number`)."""
-
-    def one_round(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        a, b, c, d, first, second = state
-        high, low = jax.lax.mulhi, jax.lax.mul
-        left, right = map(jnp.asarray, _MULTIPLIERS)
-        mixed = high(right, c) ^ b ^ first, low(right, c), high(left, a) ^ d ^ second, low(left, a)
-        return *mixed, first + _INCREMENTS[0], second + _INCREMENTS[1]
-
-    start = (*[np.uint32(0)] * 3, number, words[0], words[1])
-    return jnp.stack(jax.lax.fori_loop(0, 10, one_round, start)[:2])
-
-
-def _is_philox(key: jax.Array) -> bool:
-    return jax.random.key_impl(key) == _PHILOX and uses("philox")
-
-
-def quick_fold_in(key: jax.Array, number: Any) -> jax.Array:
-    """`jax.random.fold_in`. JAX writes out Philox's rounds, which is half of a filter's code."""
-    if not _is_philox(key):
-        return jax.random.fold_in(key, number)
-    words = _derived(jax.random.key_data(key), jnp.asarray(number, jnp.uint32))
-    return jax.random.wrap_key_data(words, impl=_PHILOX)
-
-
-def quick_split(key: jax.Array, count: int) -> list[jax.Array]:
-    """`jax.random.split` into a few keys, by `quick_fold_in`."""
-    if not _is_philox(key):
-        return list(jax.random.split(key, count))
-    return [quick_fold_in(key, index) for index in range(count)]
 
 
 def _uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:

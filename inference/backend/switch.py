@@ -11,7 +11,6 @@ SHORTCUTS = (
     "in-place",
     "simplifying",
     "phasors",
-    "philox",
     "single-noise",
     "once",
     "small-products",

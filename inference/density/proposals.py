@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
-from ..backend import quick_normal, quick_split, times
+from ..backend import quick_normal, times
 from ..errors import ProgramError
 from ..numerics import kalman, pack, real_size, split
 from ..program import Execution, Site, Values, Variable, gaussian_of
@@ -114,7 +114,7 @@ class Proposer:
             sizes[_KALMAN] = own + (0 if static else self.kernel.state_size)
         if self._mixes_prior and not static:
             sizes[_FROM_PRIOR] = 1
-        noise_key, key = quick_split(key, 2)
+        noise_key, key = jax.random.split(key)
         # A static site is drawn once, and may be far narrower in the end than in its prior.
         normal = jax.random.normal if static else quick_normal
         noise = normal(noise_key, (count, sum(sizes.values())))

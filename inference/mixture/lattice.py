@@ -214,10 +214,13 @@ class Lattice:
             weight=edges.weight / np.bincount(self.time, edges.weight)[self.time],
         )
         self.share = edges.weight / np.bincount(node, edges.weight)[node]
-        self._links = tuple(map(_padded, self.edges[:2]))
         self.weights = (
             self._flowed(self.length - 1, self.final) if edges.slopes is None else self._tilt()
         )
+
+    @property
+    def _links(self) -> tuple[np.ndarray, ...]:
+        return tuple(map(_padded, self.edges[:2]))
 
     @property
     def log_evidence(self) -> float:
@@ -234,7 +237,7 @@ class Lattice:
         every[self.nodes_after(time)] = values
         order = (edge - 1, -1, edge) if backwards else (edge, 1, len(self.share) - edge)
         links = *self._links[:: order[1]], _padded(self.share)
-        return np.asarray(_flow(_padded(every), *links, np.array(order)))[: len(every)]
+        return np.asarray(_flow(_padded(every), *links, np.array(order)))[: len(every)].copy()
 
     def _tilt(self) -> np.ndarray:
         """Tilts the shares, and gives the `weights`."""
@@ -246,8 +249,8 @@ class Lattice:
         links = *self._links, _padded(means - means[founder[self.edges.node]]), _padded(gradient)
         steps = _padded(self.edge_bounds, 5), _padded(self.steps.sensitivity, 5)
         weights, share = _tilted(_padded(sums), _padded(self.share), links, steps, self.length)
-        self.share = np.asarray(share)[:count]
-        return np.asarray(weights)[: len(founder)]
+        self.share = np.asarray(share)[:count].copy()
+        return np.asarray(weights)[: len(founder)].copy()
 
     def given(self, time: int, likelihood: np.ndarray) -> "Lattice":
         """The lattice after one more observation, with this `likelihood` at the nodes of step `time`."""

@@ -23,8 +23,9 @@ _WINDOWS = (1, 8, 32, 128, 512)
 _MISFIT_RISK, _MISFIT_RATIO = 1e-5, 1.3
 _MISFIT, _PARTS = "the model does not fit", 4
 _MOST_BEND = 0.3
-_MOST_DROPPED = 0.05
-_DRAWS = 8
+_MOST_DROPPED, _NEGLIGIBLE = 0.05, 1e-4  # of the weight: in a burst, and in one step
+_DRAWS, _FIRST_STEPS = 8, 16
+_MOST_ERROR = 0.12  # of a smoothed mean from the choice of histories, in standard deviations
 
 
 def _misfits(misfit: np.ndarray) -> list[tuple[int, int, float]]:
@@ -93,33 +94,39 @@ class MixturePosterior(Result):
         log_evidence: log p(all the data).
         log_predictive: log p(step t | the steps before), (steps,), at the fitted sites' mode.
         num_survivors: After each step, (steps,).
-        dropped_weight: The probability that the true history was among those that were dropped.
+        dropped_weight: The probability that the true history was among those that the limit dropped.
         problem: Why the approximation cannot be trusted; None if it passed its checks.
     """
 
-    is_random = False
+    is_random, _residuals = False, (0.0, 0.0)
 
-    def __init__(self, receiver: MixtureReceiver, done: MixturePass) -> None:
+    def __init__(
+        self, receiver: MixtureReceiver, done: MixturePass, may_be_blind: bool = True
+    ) -> None:
         self._receiver, self._pass, steps = receiver, done, done.lattice.steps
         self._structure, self._data = receiver.structure, done.data
         self.plan, self.log_evidence = receiver.roles.summary, done.log_evidence
         self.log_predictive, self.num_survivors = steps.log_predictive, steps.num_nodes
-        self.dropped_weight = float(1 - np.prod(1 - steps.dropped.sum(axis=1)))
-        self.algorithm = receiver.describe(done.lattice)
+        dropped = steps.dropped.sum(axis=1)
+        self.dropped_weight = float(1 - np.prod(1 - dropped, where=dropped > _NEGLIGIBLE))
+        self.algorithm = receiver.algorithm
         self._every_copy, edges = done.lattice.weights, done.lattice.edge_weights()
         self._pmf, self._misfit = done.lattice.outcomes(edges), done.lattice.misfit(edges)
-        self._align()
+        self._align(may_be_blind)
         self._smooth()
         self.ambiguous = self._is_aligned or receiver.roles.is_blind
         self.problem = misfit_problem(self._misfit)
+        # A block's symbols take up part of its noise, so only too much power is a fault there.
+        if not receiver.roles.propagated:
+            self._residuals = self._misfit.sum(axis=0)
         self._lost = bool(self.problem) and (len(self._misfit) == 1 or _is_lasting(self._misfit))
         if self.dropped_weight > _MOST_DROPPED:
-            dropped = (
+            lost = (
                 f"at its limit it dropped {self.dropped_weight:.0%} of the probability, most near step "
-                f"{steps.dropped.sum(axis=1).argmax()}, and the truth may have been among that; raise "
+                f"{dropped.argmax()}, and the truth may have been among that; raise "
                 "num_survivors"
             )
-            self.problem = f"{dropped}. Also, {self.problem}" if self.problem else dropped
+            self.problem = f"{lost}. Also, {self.problem}" if self.problem else lost
         self.problem = self.problem or bend_problem(self._bend)
 
     @property
@@ -130,13 +137,10 @@ class MixturePosterior(Result):
         return f"MixturePosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
 
     def _details(self) -> str:
-        copies, counts = (
-            "; one of the posterior's symmetric copies" * self._is_aligned,
-            self.num_survivors,
-        )
+        counts, copies = self.num_survivors, "; one of the posterior's symmetric copies"
         return (
             f"{super()._details()}\n{np.median(counts):.0f} survivors as a rule and {counts.max()} at "
-            f"most, with {self.dropped_weight:.1g} of the weight dropped{copies}"
+            f"most, with {self.dropped_weight:.1%} of the weight dropped{copies * self._is_aligned}"
         )
 
     def _equalized(self) -> dict[str, np.ndarray]:
@@ -153,49 +157,70 @@ class MixturePosterior(Result):
             found[name] = _marginal(self._structure.variables[name], table, pmf / pmf.sum())
         return found
 
-    def _has_pilot(self, pmf: np.ndarray) -> bool:
-        """Whether some symbol's distribution is flat in a step with samples, as under a pilot."""
-        space, is_seen = self._receiver.space, self._misfit[:, 1] > 0
-        sites = [v for v in space.roles.enumerated if not v.static]
-        pmfs = [_marginal(v, space.choices[v.name], pmf[is_seen]).probabilities for v in sites]
-        return any(np.ptp(each, axis=-1).min() < 1e-3 for each in pmfs)
+    def _looks_blind(self, is_seen: np.ndarray) -> bool:
+        """Whether no symbol is known, and in the first steps every likeliest outcome has its equal.
 
-    def _align(self) -> None:
+        A pilot or a prior would break that tie. Later, the filter's own errors may.
+        """
+        lattice, space = self._pass.lattice, self._receiver.space
+        alike = lattice.steps.stands_for[is_seen]
+        tables = [space.choices[v.name] for v in space.roles.enumerated if not v.static]
+        if not tables or alike.shape[1] < 2:
+            return False
+        first = np.sort(lattice.outcomes(lattice.edges.weight)[is_seen][:_FIRST_STEPS], axis=1)
+        # Where one of a step's symbols is a pilot, every outcome stands for one with its first value.
+        columns = np.hstack([table.reshape(len(table), -1) for table in tables])
+        is_known = np.all(columns[alike] == columns[0], axis=1).any()
+        return not is_known and bool(np.all(first[:, -2] > first[:, -1] / 2))
+
+    def _align(self, may_be_blind: bool) -> None:
         """Keeps the one copy of a blind link's posterior under which the symbols are surest."""
         is_seen, lattice = self._misfit[:, 1] > 0, self._pass.lattice
-        order = max(
-            rotations_in(v.period) for v in self._structure.variables.values() if not v.static
-        )
+        sites = self._structure.variables.values()
+        order = max(rotations_in(v.period) for v in sites if not v.static)
+        self._is_blind = order > 1 or may_be_blind and self._looks_blind(is_seen)
 
         def sureness(pmf: np.ndarray) -> float:
-            return pmf.max(axis=1)[is_seen].sum() / max(is_seen.sum(), 1)
+            return pmf.max(axis=1)[is_seen].mean()
 
-        # Copies would halve every probability. With a pilot they are rivals, and must stay.
-        is_known = ~lattice.steps.stands_for.any(axis=1) & is_seen
-        if order == 1 and (is_known.any() or sureness(self._pmf) > 0.6):
-            return
-        for one in copies_at(lattice, is_seen, order):
+        for one in copies_at(lattice, is_seen, order) if self._is_blind else ():
             pmf = one.outcomes(one.edge_weights())
-            if order == 1 and self._has_pilot(pmf):
-                return
             if not self._is_aligned or sureness(pmf) > sureness(self._pmf):
                 self._pass, self._pmf = self._pass._replace(lattice=one), pmf
             if sureness(pmf) > 0.9:
                 return
 
-    def _smooth(self) -> None:
+    def _over_histories(self, count: int) -> tuple[dict[str, Moments], float]:
+        """The moments from `count` histories, and the share of a site's variance that lies between those."""
         receiver = self._receiver
-        places, weights = receiver.representatives(self._pass.lattice)
+        places, weights = receiver.representatives(self._pass.lattice, count)
         accounts = receiver.accounts(self._pass, places, np.random.default_rng(0))[0]
         whole = concatenated(on_host([account._replace(fit=None) for account in accounts]))
         self._bend = float(np.average(whole.bend, weights=weights))
         self._soft_symbols = receiver.unpadded(
             {name: np.average(each, 0, weights) for name, each in whole.equalized.items()}
         )
-        padding = np.minimum(np.arange(max(HISTORIES, len(places))), len(places) - 1)
-        weights = np.pad(weights / weights.sum(), (0, len(padding) - len(places)))
+        # Only two numbers of histories are compiled.
+        size = HISTORIES if count == HISTORIES else receiver.most_smoothed
+        padding = np.minimum(np.arange(size), len(places) - 1)
+        weights = np.pad(weights / weights.sum(), (0, size - len(places)))
         found = receiver.unpadded(receiver.summarise(weights, take(whole.reports, padding)))
-        found |= self._pmfs() | receiver.smoothed_fitted(self._pass)
+        variances = {v.name: whole.reports[v.name].variance for v in receiver.roles.tracked}
+        within = receiver.unpadded(
+            {n: np.average(x, 0, weights[: len(x)]) for n, x in variances.items()}
+        )
+        totals = {name: found[name].sd.ravel() ** 2 + 1e-300 for name in within}
+        shares = [
+            np.mean(x.reshape(totals[n].size, -1).sum(1) / totals[n]) for n, x in within.items()
+        ]
+        return found, 1 - min(shares, default=1)
+
+    def _smooth(self) -> None:
+        found, between = self._over_histories(HISTORIES)
+        count = HISTORIES * np.ceil(between / _MOST_ERROR**2 / HISTORIES)
+        if (count := min(count, self._receiver.most_smoothed)) > HISTORIES:
+            found = self._over_histories(int(count))[0]
+        found |= self._pmfs() | self._receiver.smoothed_fitted(self._pass)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:
@@ -210,7 +235,7 @@ class MixturePosterior(Result):
         num_samples, receiver = whole_number("num_samples", num_samples), self._receiver
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
         final = self._pass.lattice.final
-        count = min(HISTORIES * math.ceil(num_samples / HISTORIES), receiver.most_histories)
+        count = min(HISTORIES * math.ceil(num_samples / HISTORIES), receiver.most_drawn)
         places = np.searchsorted(np.cumsum(final), (np.arange(count) + random.uniform()) / count)
         places, parts = random.permutation(np.minimum(places, np.flatnonzero(final)[-1])), []
         with jax.enable_x64(), one_blas_thread():
@@ -256,8 +281,8 @@ def checked(posterior: MixturePosterior, first_step: int = 0) -> MixturePosterio
         chunk = f" in the chunk that begins at step {first_step}" * bool(first_step)
         message = f"MixtureKalman may be wrong{chunk}: {posterior.problem}."
         announce(message)
-    elif hasattr(posterior, "_misfit") and "propagated" not in posterior.plan.values():
-        announce(residual_problem(*posterior._misfit.sum(axis=0)))
+    else:
+        announce(residual_problem(*posterior._residuals))
     return posterior
 
 

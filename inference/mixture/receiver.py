@@ -19,7 +19,7 @@ from ..program import Data, Values
 from ..results import Moments, moments
 from .lattice import HISTORIES, Lattice, Starts, Survivors
 from .reports import SiteMoments
-from .smoother import Account, HistoryPosterior, Smoother
+from .smoother import Account, HistoryPosterior, HistorySmoother
 from .space import Prepared, Space
 
 
@@ -58,11 +58,12 @@ class MixtureReceiver:
     Attributes:
         width: The engine's `num_survivors`.
         batch: The histories that are smoothed in one call.
-        most_histories: Those that draws share.
+        most_smoothed, most_drawn: Those that the moments rest on, and that draws share, at most.
     """
 
-    smoother, effort = Smoother, Effort.KERNEL
-    batch, most_histories = HISTORIES, 256
+    algorithm = "mixture-kalman"
+    smoother, effort = HistorySmoother, Effort.KERNEL
+    batch, most_smoothed, most_drawn = HISTORIES, HISTORIES, 256
 
     def __init__(self, space: Space, width: int) -> None:
         self.space, self.width, self.declaration = space, width, space.declaration
@@ -88,12 +89,8 @@ class MixtureReceiver:
         """Fits the fitted sites, and filters the burst."""
         raise NotImplementedError
 
-    def representatives(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
-        """The last survivors whose histories are to be smoothed, and the weights of those."""
-        raise NotImplementedError
-
-    def describe(self, lattice: Lattice) -> str:
-        """The algorithm, in a few words."""
+    def representatives(self, lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` of the last survivors, whose histories are to be smoothed; and their weights."""
         raise NotImplementedError
 
     def _prepared(self, data: Data, fitted: jax.Array) -> tuple[Prepared, jax.Array]:

@@ -62,7 +62,7 @@ def _measured(found: Linearised, variance: Any) -> tuple[jax.Array, jax.Array]:
     return jnp.append(error, more), jnp.vstack([jacobian, jacobians])
 
 
-class Smoother:
+class HistorySmoother:
     """For a burst of `length` steps. The steps of the padding repeat the last, and count for nothing."""
 
     def __init__(self, space: Space, prepared: Prepared, length: Any) -> None:

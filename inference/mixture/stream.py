@@ -57,13 +57,13 @@ _later: WeakKeyDictionary[MixtureReceiver, MixtureReceiver] = WeakKeyDictionary(
 
 def _resumed(
     first: MixtureReceiver, data: Data, survivors: Survivors, fitted: Belief, pause: int
-) -> MixturePosterior:
+) -> tuple[MixtureReceiver, MixturePass]:
     """A later chunk has the filter of the first, and a smoother that starts from `survivors`."""
     if first not in _later:
         _later[first] = type(first)(_ResumedSpace(first.declaration), first.width)
     starts = Starts(survivors, survivors[1:], np.zeros_like(survivors.state.mean))
     lattice = first.filter(first.prepare(data, fitted.mean)[0], starts, pause)
-    return MixturePosterior(_later[first], MixturePass(data, lattice, fitted, lattice.log_evidence))
+    return _later[first], MixturePass(data, lattice, fitted, lattice.log_evidence)
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,8 @@ class MixtureStream(Stream):
     ) -> None:
         super().__init__(model)
         self._find, self._lag = find, lag
+        # Once a pilot or a choice has fixed the rotation, copies are slips, and must stay.
+        self._may_be_blind = True
         # Each as a list of arrays: the survivors and the fitted sites; by leaf of the arguments,
         # the samples that are not yet decided; and by site, what is known of those so far.
         self._state: dict[str, list[np.ndarray]] = {}
@@ -160,12 +162,14 @@ class MixtureStream(Stream):
             try:
                 if self._state:
                     fitted = Belief(*self._state["fitted"])  # pyright: ignore
-                    posterior = _resumed(receiver, data, self._survivors(receiver), fitted, pause)
+                    receiver, done = _resumed(
+                        receiver, data, self._survivors(receiver), fitted, pause
+                    )
                 else:
-                    posterior = MixturePosterior(receiver, receiver.run(data, pause))
+                    done = receiver.run(data, pause)
             except Unexplained as error:
                 raise Unexplained(self.steps + error.step) from None
-        done = checked(posterior, self.steps)._pass
+            posterior = checked(MixturePosterior(receiver, done, self._may_be_blind), self.steps)
 
         variables, smoothed = receiver.structure.variables, posterior.smoothed()
         static = {name: smoothed[name] for name in receiver.space.lasting_sites}
@@ -173,6 +177,7 @@ class MixtureStream(Stream):
         if pause:
             self.log_evidence += done.log_evidence - float(posterior.log_predictive[pause:].sum())
             self._plan, survivors = posterior.plan, _going_on(posterior, pause)
+            self._may_be_blind = posterior._is_blind and not posterior._is_aligned
             self._state = {
                 "survivors": jax.tree.leaves(survivors),
                 "fitted": list(map(np.asarray, done.fitted)),
@@ -191,7 +196,9 @@ class MixtureStream(Stream):
         groups = {"state": self._state, "waiting": self._waiting, "tail": self._tail}
         counts = {kind: {k: len(v) for k, v in group.items()} for kind, group in groups.items()}
         arrays = [array for group in groups.values() for each in group.values() for array in each]
-        return {"lag": self._lag, "arrays": counts}, {f"arr_{i}": x for i, x in enumerate(arrays)}
+        return {"lag": self._lag, "arrays": counts, "may_be_blind": self._may_be_blind}, {
+            f"arr_{i}": x for i, x in enumerate(arrays)
+        }
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
         ordered = iter([arrays[f"arr_{index}"] for index in range(len(arrays))])
@@ -199,7 +206,10 @@ class MixtureStream(Stream):
             {name: [next(ordered) for _ in range(count)] for name, count in group.items()}
             for group in header["arrays"].values()
         )
-        self._lag = int(header["lag"])
+        self._lag, self._may_be_blind = (
+            int(header["lag"]),
+            header.get("may_be_blind", not self._state),
+        )
         if header["format_version"] == 1 and self._state:
             # Its last two arrays served to find hypotheses that predict alike.
             del self._state["survivors"][-2:]

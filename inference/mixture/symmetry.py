@@ -43,7 +43,7 @@ def copies_at(lattice: Lattice, is_seen: np.ndarray, order: int) -> Iterator[Lat
     Args:
         is_seen: By step, whether it has samples.
         order: M, if the model declares a phase modulo 2π/M; else 1. It then has the copies whose
-            frequencies are 1/M apart too, and they count however light they are.
+            frequencies are 1/M apart too.
     """
     seen = np.flatnonzero(is_seen)
     if len(seen) < (_SHORTEST if order == 1 else 1):
@@ -57,8 +57,7 @@ def copies_at(lattice: Lattice, is_seen: np.ndarray, order: int) -> Iterator[Lat
         )
         outcomes = 1 + choices.max()
         kinds = steps % (order if len(steps) >= 2 * order * outcomes else 1)
-        # In a true symmetry each copy has nodes that are about as probable as the best.
-        is_left, agreements = weights > (0 if order > 1 else weights.max() / 10), []
+        is_left, agreements = weights > 0, []
         best = choices[weights.argmax()]
         for _ in range(_MOST_TRIED):
             if not is_left.any():

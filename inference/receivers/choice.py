@@ -21,7 +21,8 @@ _TIED = 0.96
 _CLEARLY_BETTER = 3.0  # nats of evidence
 # Work is counted in steps of one hypothesis or particle, each about a microsecond. Unlike a clock,
 # that makes the same choice on every machine.
-_LEAST_WORK = 600_000
+_SMOOTHING = 30  # the rest of the mixture's work in a step
+_LEAST_WORK = 600_000  # without symbols, where particles mend what the mixture cannot
 _STEPS_PER_MOVE = 10  # a move goes over the whole past, so its work grows with the burst
 
 
@@ -107,7 +108,8 @@ def _work_ratio(smc: Engine, first: Any, keywords: Settings) -> float:
         any(v.name in structure.read_by_step for v in static) * structure.length / _STEPS_PER_MOVE
     )
     work = smc.num_particles * structure.length * (1 + moves)
-    return work / max(np.sum(first.num_survivors), _LEAST_WORK)
+    least = _LEAST_WORK * ("survivors" not in first.plan.values())
+    return work / max(np.sum(first.num_survivors + _SMOOTHING), least)
 
 
 class Best(Engine):
@@ -118,8 +120,8 @@ class Best(Engine):
 
     Args:
         model: The program. It takes its arguments as keywords.
-        fallback_budget: The most work that this try may need, as a multiple of the mixture's, which
-            counts for about half a second at least. Beyond it, you get the mixture's result and warning.
+        fallback_budget: The most work that this try may need, as a multiple of the mixture's. Without
+            symbols that counts as half a second at least. Beyond it, you get the mixture's result and warning.
 
     >>> from carrierzoo.inference.receivers import simulate
     >>> from carrierzoo.models import blind_cfo
@@ -157,12 +159,7 @@ class Best(Engine):
         roles = set(found.plan.values())
         # Symbols survive a posterior that is merely curved; and particles cannot enumerate a block either.
         fails = has_lost_lock(found) or found.problem and "survivors" not in roles
-        if (
-            not fails
-            or is_misfit(found)
-            or not hasattr(found, "num_survivors")
-            or "propagated" in roles
-        ):
+        if not fails or is_misfit(found) or "propagated" in roles:
             return mixture.kept(exact)
         failed = f"{exact}; it fails its check, but"
         if (ratio := _work_ratio(smc, found, keywords)) > self.fallback_budget:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from ..backend import Compiled, Effort, padded_length, quick_fold_in, quick_key
+from ..backend import Compiled, Effort, padded_length
 from ..density import Advance
 from ..numerics import put, real_size
 from ..program import Data, Values, Window, windows_of
@@ -79,10 +79,6 @@ def proceed(
     """
     engine, plan = Filter(settings, data, first_step), settings.plan
     symbols = {symbol.name for symbol in plan.symbols}
-    # Some of JAX's other samplers insist on the default generator.
-    gaussian = all(variable.gaussian for variable in plan.with_role("sampled"))
-    if gaussian and not settings.moves and not any(map(callable, settings.proposals.values())):
-        key = quick_key(key)
 
     def keep(new: FilterState, info: StepInfo, after: Advance, parents: jax.Array) -> Any:
         last = {name: value for name, value in after.values.items() if name not in symbols}
@@ -92,7 +88,7 @@ def proceed(
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def one_step(old: FilterState) -> Any:
-        return engine.partial_step(quick_fold_in(key, first_step + old.step + 1), old, keep)
+        return engine.partial_step(jax.random.fold_in(key, first_step + old.step + 1), old, keep)
 
     def step(time: jax.Array, old: FilterPass) -> FilterPass:
         new, info, last, record = one_step(old.state)

@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from ..backend import quick_split, with_quick_phasors
+from ..backend import with_quick_phasors
 from ..density import Advance, Kernel, Particle, Proposal, Proposer, Randomness, map_batched
 from ..numerics import effective_size, genealogy, reweight, select, take
 from ..program import Data, Plan, Window
@@ -159,7 +159,7 @@ class Filter:
     def _step(
         self, key: jax.Array, state: FilterState
     ) -> tuple[FilterState, StepInfo, Advance, jax.Array]:
-        resample_key, chance_key, move_key = quick_split(key, 3)
+        resample_key, chance_key, move_key = jax.random.split(key, 3)
         state, parents = self._resample(resample_key, state)
         chance = self.proposer.randomness(chance_key, self.count)
         proposed = self._update.propose(move_key, state, parents, chance)

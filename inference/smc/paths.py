@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend import quick_key, to_numpy
+from ..backend import to_numpy
 from ..density import (
     Advance,
     Kernel,
@@ -60,8 +60,6 @@ def move_past(
     """
     proposer, count = Proposer(kernel), next(iter(paths.values())).shape[1]
     follow = jax.vmap(kernel.follow, (_AXES, None, 0), _AXES)
-    if all(variable.gaussian for variable in kernel.plan.stored):
-        key = quick_key(key)
 
     def step(index: jax.Array, state: Any) -> Any:
         particles, old, paths, gain = state

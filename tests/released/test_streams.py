@@ -1,4 +1,4 @@
-"""Streams that 9582036 saved after 200 samples go on with the next 100."""
+"""Streams of each format version, saved after 200 samples, go on with the next 100."""
 
 from pathlib import Path
 
@@ -12,7 +12,11 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("name", "seed", "pilots", "lag"),
-    [("mixture-stream-v1", 2, True, 100), ("mixture-stream-v1-blind", 3, False, 32)],
+    [
+        ("mixture-stream-v1", 2, True, 100),
+        ("mixture-stream-v1-blind", 3, False, 32),
+        ("mixture-stream-v2", 2, True, 100),
+    ],
 )
 def test_a_stored_mixture_goes_on(name, seed, pilots, lag):
     received, known, labels, genie = wandering_burst(seed, pilots=pilots)

@@ -95,6 +95,7 @@ def advance(
     weight = softmax(log_weight)
     kept = np.argsort(-weight, kind="stable")[: min(limit, np.sum(weight > np.exp(-2 * _HOPELESS)))]
     dropped = np.bincount(np.delete(choice, kept), np.delete(weight, kept), 1 + choice.max()) * 1.0
+    dropped += (1 - ahead[len(order) - 1]).clip(0) * (1 - dropped.sum()) / len(dropped)
     weight, updates = weight[kept] / weight[kept].sum(), take(updates, kept)
     nodes, node = _merged(weight, updates.state, updates.memory)
     if reports:

@@ -37,8 +37,9 @@ def _by_weight(bank: Bank, lattice: Lattice) -> tuple[Bank, Bank]:
 class BlockReceiver(MixtureReceiver):
     """It halves the bank's hypotheses with each block, down to `width`."""
 
+    algorithm = "mixture-kalman with expectation propagation"
     smoother, effort = BlockSmoother, Effort.QUICK
-    batch, most_histories = 1, HISTORIES
+    batch, most_drawn = 1, HISTORIES
 
     def __init__(self, space: Space, width: int) -> None:
         super().__init__(space, width)
@@ -154,9 +155,6 @@ class BlockReceiver(MixtureReceiver):
             lattice, log_prior = self._pass(data, mode, bank, pause)
         return MixturePass.of(data, lattice, mode, sd, log_prior)
 
-    def representatives(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
-        places = np.argsort(-lattice.final)[: min(np.sum(lattice.final > _NEGLIGIBLE), HISTORIES)]
+    def representatives(self, lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:
+        places = np.argsort(-lattice.final)[: min(np.sum(lattice.final > _NEGLIGIBLE), count)]
         return places, lattice.final[places]
-
-    def describe(self, lattice: Lattice) -> str:
-        return "mixture-kalman with expectation propagation"

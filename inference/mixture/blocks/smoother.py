@@ -11,7 +11,7 @@ from ...numerics import Belief, Conditional
 from ...program import Values
 from ..lattice import Histories
 from ..reports import SiteMoments, start_reports, step_reports
-from ..smoother import MOST_ROUNDS, Round, Smoother
+from ..smoother import MOST_ROUNDS, HistorySmoother, Round
 from ..space import Linearised, Memory, Prepared, Space, linearise_stage
 from .bounded import LinearSpace, drawn_within, is_bounded, linear_coordinates, truncated
 from .propagation import Beliefs, Factors, probes, refit, tilt
@@ -19,7 +19,7 @@ from .propagation import Beliefs, Factors, probes, refit, tilt
 _SETTLED = 3e-3  # the mean square by which a round moves the residuals
 
 
-class BlockSmoother(Smoother):
+class BlockSmoother(HistorySmoother):
     """Uniform static sites are in `linear_coordinates` here."""
 
     def __init__(self, space: Space, prepared: Prepared, length: Any) -> None:

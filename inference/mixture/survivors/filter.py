@@ -47,7 +47,7 @@ class Limits(NamedTuple):
     depth: Any
 
 
-class _Work(NamedTuple):
+class _Carried(NamedTuple):
     """All that one step leaves to the next. `total` is the weight of the nodes."""
 
     nodes: Nodes
@@ -65,7 +65,7 @@ class _Work(NamedTuple):
         return jnp.clip(reserve // HORIZON, sustained, room).astype(np.int32)
 
 
-class _Leader(NamedTuple):
+class _BestExtension(NamedTuple):
     """What the best extension of a step sets for all: weights are relative to its `log_weight`."""
 
     metric: Metric
@@ -73,7 +73,7 @@ class _Leader(NamedTuple):
     sensitivity: jax.Array
 
     @classmethod
-    def of(cls, updates: Any) -> "_Leader":
+    def of(cls, updates: Any) -> "_BestExtension":
         best = at(updates, jnp.argmax(updates.log_weight))
         sensitivity = best.sensitivity[:, : len(best.state.mean)]
         return cls(Metric.of(best.state, best.memory), best.log_weight, sensitivity)
@@ -86,7 +86,7 @@ class _Extended(NamedTuple):
     nodes: Nodes
     edges: Edges
     num_edges: Any
-    leader: _Leader
+    leader: _BestExtension
     total: Any
     scored: jax.Array
     reports: Any
@@ -106,7 +106,7 @@ def _merged(
 ) -> Any:
     """With the updated extensions `new` among the nodes and edges; and their weights."""
     metric, top, _ = leader = jax.lax.cond(
-        so_far.count, lambda: so_far.leader, lambda: _Leader.of(new)
+        so_far.count, lambda: so_far.leader, lambda: _BestExtension.of(new)
     )
     log_weight = jnp.minimum(new.log_weight - top, 600)
     weight = jnp.where(log_weight > -600, jnp.exp(log_weight), 0)
@@ -144,8 +144,8 @@ def _merged(
 
 
 def _advance(
-    space: Space, summarise: Any, prepared: Prepared, periods: jax.Array, work: _Work, time: Any
-) -> tuple[_Work, StepRecords]:
+    space: Space, summarise: Any, prepared: Prepared, periods: jax.Array, work: _Carried, time: Any
+) -> tuple[_Carried, StepRecords]:
     old, limit, width = work.nodes, work.limit, space.num_choices
 
     def remember(first: Any, memory: Memory) -> Memory:
@@ -193,7 +193,7 @@ def _advance(
     def blanks() -> Any:
         new, scores, reports = updated(nought)
         reports = summarise(jnp.ones(LANES), reports) if summarise else {}
-        return _Leader.of(new[0]), jnp.zeros(()), scores, reports
+        return _BestExtension.of(new[0]), jnp.zeros(()), scores, reports
 
     updated, nought = jax.jit(update), jnp.zeros((), np.int32)
     begun = old._replace(count=nought, base=old.base + old.count), work.edges, work.num_edges
@@ -207,7 +207,7 @@ def _advance(
     rest = stands_for.astype(np.int16), done.reports, done.leader.sensitivity
     reserve = work.limits.reserve + sustained - done.nodes.count
     limits = work.limits._replace(reserve=jnp.minimum(reserve, HORIZON * len(old.founders)))
-    work = _Work(done.nodes, done.total, scorer.memory, parents, lists, *done[2:4], limits)
+    work = _Carried(done.nodes, done.total, scorer.memory, parents, lists, *done[2:4], limits)
     return work, StepRecords(*counts, log_predictive, dropped, *rest)
 
 
@@ -241,7 +241,7 @@ def run_steps(
     )
     lists = tuple(jnp.zeros((2, parents.scores.size + LANES), np.int32))
     nodes = Nodes.within(start)._replace(count=count)
-    work = _Work(nodes, jnp.ones(()), start.memory, parents, lists, edges, np.int32(0), limits)
+    work = _Carried(nodes, jnp.ones(()), start.memory, parents, lists, edges, np.int32(0), limits)
     advance = jax.jit(partial(_advance, space, summarise, prepared, periods))
 
     def one(loop: Any) -> Any:

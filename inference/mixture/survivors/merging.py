@@ -30,8 +30,8 @@ _WIDER = 2.0  # those that a factor e in the variance counts for
 def coarseness(count: Any, sustained: Any) -> jax.Array:
     """The factor on the tolerances of splitting and merging, among `count` hypotheses under this limit.
 
-    The number of hypotheses grows as a power of the resolution, and would burst any limit where many unknowns are
-    in doubt. This halves the time of acquiring a wide CFO, and loses 0.001 bit a symbol there.
+    The number of hypotheses grows as a power of the resolution, and would burst any limit where many
+    unknowns are in doubt. This halves the time of acquiring a wide CFO, and loses 0.001 bit a symbol.
     """
     return jnp.sqrt(jnp.sqrt(jnp.maximum(count * (_FINE / sustained) ** 2, 1.0)))
 

@@ -41,6 +41,7 @@ class SurvivorReceiver(MixtureReceiver):
         self.peak = max(
             int(self.sustained * min(width, _PEAK) / cost), self.sustained, space.num_openings
         )
+        self.most_smoothed = HISTORIES * int(np.clip(width // 4, 1, 8))
         self._room, self._is_compiling = (self.peak // LANES + 2) * LANES, False
         summarise = self.summarised if space.is_whole else None
         self._run = self.compiled(f"steps {self._room}", partial(run_steps, space, summarise))
@@ -143,7 +144,7 @@ class SurvivorReceiver(MixtureReceiver):
         lattice = self.filter(prepared, self.starts(prepared), pause)
         return MixturePass.of(data, lattice, mode, sd, float(log_prior))
 
-    def representatives(self, lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    def representatives(self, lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Half go by weight, and half by their part in the state's variance, which finds the rivals."""
         weights, (means, covariances) = lattice.final, lattice.last.state
         squares = (means - weights @ means) ** 2
@@ -151,11 +152,6 @@ class SurvivorReceiver(MixtureReceiver):
         between = weights @ squares
         chances = weights * (1 + squares.sum(axis=1) / (between.sum() + 1e-300))
         order = np.argsort(means[:, between.argmax()] if len(between) else -weights, kind="stable")
-        # Where the survivors lie further apart than each is wide, the moments rest on their choice.
-        count = HISTORIES * (np.clip(self.width // 4, 1, 8) if between.max(initial=0) > 0.7 else 1)
         totals = np.cumsum(chances[order])
         places = order[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
         return places, weights[places] / chances[places]
-
-    def describe(self, lattice: Lattice) -> str:
-        return "mixture-kalman"

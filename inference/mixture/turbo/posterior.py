@@ -51,6 +51,7 @@ class TurboPosterior(MixturePosterior):
         softs, scores = [each.soft for each in done.guesses], np.array([s.scores() for s in steps])
         rests = [step.offset + soft.log_ratio for step, soft in zip(steps, softs, strict=True)]
         self.log_predictive = scores[:, 0].sum(axis=1) + rests
+        self.num_survivors, self.dropped_weight = np.ones(len(steps), int), 0.0
         self.log_evidence = float(self.log_predictive.sum())
         self.probabilities, self.equalized = burst.decisions(softs)
         is_data = burst.by_site(np.array([soft.variance.any(axis=1) for soft in burst.undecided]))

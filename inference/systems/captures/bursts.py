@@ -65,19 +65,25 @@ def _level(mean_db: np.ndarray, sd_db: np.ndarray, decibels: float) -> tuple[flo
     return level.mean(), np.sqrt(level.var() + np.mean(error**2))
 
 
+def _first_present(track: Arrays, edges: np.ndarray) -> np.ndarray:
+    """Each burst's first symbol that surely has a carrier. Before it, silence blurs the frequency."""
+    present = (track["presence"][start:stop] > 0.999 for start, stop in edges)
+    return edges[:, 0] + np.fromiter(map(np.argmax, present), int)
+
+
 def _first_burst(track: Arrays, windows: list[CaptureWindow], edges: np.ndarray) -> Arrays:
     """The single numbers of `drifting_carrier`; NaN without a burst."""
     values, variance = (
         dict.fromkeys(("cfo", "drift", "gain", "noise_variance"), (np.nan,) * 2),
         np.nan,
     )
-    for start, stop in edges[:1]:
+    for (start, stop), first in zip(edges[:1], _first_present(track, edges), strict=False):
         own = [each for each in windows if each.start < stop and each.stop > start]
         drifts, weights = np.array([(each.drift, each.drift_sd**-2) for each in own]).T
         drift = np.average(drifts, weights=weights)
         spread = np.sqrt(np.average((drifts - drift) ** 2, weights=weights) + 1 / weights.sum())
         values = {
-            "cfo": (track["frequency"][start], track["frequency_sd"][start]),
+            "cfo": (track["frequency"][first], track["frequency_sd"][first]),
             "drift": (drift, spread),
             "gain": _level(track["gain_db"][start:stop], track["gain_db_sd"][start:stop], 20),
             "noise_variance": _level(
@@ -139,6 +145,7 @@ def receive_capture(
     snr_db = track["gain_db"] - track["noise_db"] + np.float32(energy_db)
     snr_db[~inside] = track["frequency"][~inside] = np.nan
     arrays = {name: values for name, values in track.items() if name not in _TRACK_ONLY}
+    firsts = _first_present(track, edges)
     arrays |= _first_burst(track, windows, edges) | {
         "ambiguous": np.asarray(True),
         "snr_db": snr_db,
@@ -146,8 +153,8 @@ def receive_capture(
         "burst_start": edges[:, 0],
         "burst_stop": edges[:, 1],
         "burst_snr_db": np.array([snr_db[start:stop].mean(dtype=float) for start, stop in edges]),
-        "burst_cfo": track["frequency"][edges[:, 0]].astype(float),
-        "burst_cfo_sd": track["frequency_sd"][edges[:, 0]].astype(float),
+        "burst_cfo": track["frequency"][firsts].astype(float),
+        "burst_cfo_sd": track["frequency_sd"][firsts].astype(float),
     }
     is_filled = len(edges) == 1 and np.all((track["presence"] > 0.5) | np.isnan(received))
     is_steady = is_filled and not len(arrays["retunes"]) and np.ptp(track["gain_db"]) < _FLAT_DB

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ....models.systems import ofdm
-from ...backend import Compiled, Effort, quick_fold_in, quick_key, with_quick_phasors
+from ...backend import Compiled, Effort, with_quick_phasors
 from ...errors import FilterError, announce
 from ...numerics import on_host
 from ...program import Data
@@ -51,11 +51,11 @@ class _SymbolEnds(NamedTuple):
 
 
 def _filter(settings: FilterConfig, length: int, key: jax.Array, data: Data) -> _SymbolEnds:
-    engine, key = Filter(settings, data, lean=True), quick_key(key)
+    engine = Filter(settings, data, lean=True)
 
     def sample(state: FilterState, _: None) -> tuple[FilterState, Any]:
         return engine.partial_step(
-            quick_fold_in(key, state.step + 1),
+            jax.random.fold_in(key, state.step + 1),
             state,
             lambda new, info, after, parents: (new, (History(after.path, parents), info.ess)),
         )

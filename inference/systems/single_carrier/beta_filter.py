@@ -14,7 +14,7 @@ import numpy as np
 
 from ....models import blind_cfo, constellation
 from ... import resampling
-from ...backend import quick_key, quick_normal, with_quick_phasors
+from ...backend import quick_normal, with_quick_phasors
 from ...density import Kernel, complete
 from ...numerics import categorical, choose, effective_size, reweight
 from ...program import Cache, Data, Plan, Structure, Values
@@ -170,7 +170,7 @@ class _BetaParts:
         def run(key: jax.Array, data: Data, symmetry: Any) -> tuple[_Offsets, BetaSteps]:
             burst = _BetaPass(plan, count, data, symmetry)
             start = _Offsets(jnp.zeros(count), burst.even, jnp.zeros(()))
-            step, times = partial(burst.step, quick_key(key)), jnp.arange(structure.length)
+            step, times = partial(burst.step, key), jnp.arange(structure.length)
             return with_quick_phasors(lambda: jax.lax.scan(step, start, times))
 
         self.run = run

@@ -62,3 +62,15 @@ def test_inputs_that_the_compiler_finds_it_can_do_without():
     assert_alike(Compiled(in_few_kernels(with_constants))(values), with_constants(values))
     arguments = np.arange(3.0), np.ones(3), np.zeros((0, 2)), np.arange(3)
     assert_alike(Compiled(in_few_kernels(function))(*arguments), function(*arguments))
+
+
+def test_the_special_functions_of_priors_stay_inside_one_kernel():
+    """A new JAX may write one with an operation of its own, which would cut the filter's loop apart."""
+
+    def function(values):
+        special = jax.scipy.special
+        each = special.ndtr, special.log_ndtr, special.ndtri, special.erfinv, special.gammaln
+        return jax.lax.fori_loop(0, 2, lambda _, x: jnp.tanh(sum(f(x) for f in each)) ** 2, values)
+
+    code = jax.jit(in_few_kernels(function)).lower(np.full(3, 0.3)).as_text()
+    assert code.count("xla_cpu_small_call") == 1

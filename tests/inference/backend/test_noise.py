@@ -8,7 +8,7 @@ from carrierzoo.inference.backend.phasor import phasor, with_quick_phasors
 from carrierzoo.inference.program import gaussian_of
 from carrierzoo.models import ComplexNormal
 
-KEY = _noise.quick_key(jax.random.key(0))
+KEY = jax.random.key(0)
 
 
 def test_every_level_of_the_quick_normal_is_at_its_quantile(monkeypatch):
@@ -86,13 +86,6 @@ def test_the_quantile_has_the_digits_of_float32():
     levels = np.concatenate(tails).astype(np.float32)
     exact = stats.norm.ppf(levels.astype(float))
     np.testing.assert_allclose(jax.jit(_noise._quantile)(levels), exact, rtol=1e-6, atol=1e-7)
-
-
-@pytest.mark.parametrize("key", [KEY, jax.random.key(1), jax.random.PRNGKey(2)])
-def test_derived_keys_are_those_of_jax(key):
-    ours = [*_noise.quick_split(key, 3), _noise.quick_fold_in(key, 2**31 + 5)]
-    theirs = [*jax.random.split(key, 3), jax.random.fold_in(key, 2**31 + 5)]
-    np.testing.assert_array_equal(*([*map(jax.random.key_data, keys)] for keys in (ours, theirs)))
 
 
 def test_a_failed_rewriting_leaves_the_function_as_it_is(monkeypatch):

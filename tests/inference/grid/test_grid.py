@@ -21,8 +21,9 @@ from carrierzoo.inference import (
     GridReference,
     NUTSReference,
     ProgramError,
+    collected_problems,
 )
-from carrierzoo.inference.receivers import simulate
+from carrierzoo.inference.receivers import estimate, simulate
 from carrierzoo.inference.receivers.choice import shared_grid
 from carrierzoo.models import ComplexNormal, blind_cfo, data_symbol
 from carrierzoo.models.systems.phase_noise import phase_noise
@@ -240,3 +241,54 @@ def test_nuts_the_grid_and_the_particle_filter_agree(name, model, settings):
         batches = (errors / sd[sd > 0]).reshape(20, -1, *errors.shape[1:])
         programs.assert_unbiased(batches.mean(axis=1), np.zeros(errors.shape[1:]))
         programs.assert_unbiased((batches**2).mean(axis=1), np.ones(errors.shape[1:]))
+
+
+def bounded_level(received):
+    level = numpyro.sample("level", dist.Uniform(-3, 3))
+    law = dist.Uniform(level - 1, level + 1)
+    scan(lambda _, y: (None, numpyro.sample("received", law, obs=y)), None, received)
+
+
+@pytest.mark.parametrize("fast", [False, True])
+def test_a_level_in_bounded_noise_is_flat_between_its_edges(fast):
+    """With 2,000 samples, none of the first grid's points lies between them."""
+    for count in (100, 2000):
+        received = np.random.default_rng(count).uniform(-0.6, 1.4, count)
+        low, width = received.max() - 1, 2 - np.ptp(received)
+        posterior = shared_grid(bounded_level, fast).run(received)
+        found = posterior.smoothed()["level"]
+        assert_allclose(found[:2], [low + width / 2, width / 12**0.5], atol=0.002 * width)
+        assert_allclose(posterior.log_evidence, np.log(width / 6) - count * np.log(2), atol=0.005)
+    with pytest.raises(FilterError, match="zero on the whole grid"):
+        shared_grid(bounded_level, fast).run(np.resize([-1.1, 1.1], 100))
+
+
+@pytest.mark.slow
+def test_a_state_in_bounded_noise_is_right_or_warns():
+    def walk(received):
+        def step(state, sample):
+            state = numpyro.sample("state", dist.Normal(0.5 * state, 1))
+            numpyro.sample("received", dist.Uniform(state - 0.3, state + 0.3), obs=sample)
+            return state, None
+
+        scan(step, 0.0, received)
+
+    received, nodes = np.array([0.4, -0.7, 1.1]), np.linspace(-0.3, 0.3, 401)[1::2]
+    message, before, exact = np.ones(1), np.zeros(1), 0
+    for sample in received:
+        message = message @ stats.norm.pdf(sample + nodes, 0.5 * before[:, None]) / len(nodes)
+        before, exact = sample + nodes, np.log(message.sum())
+    for fast in (False, True):
+        with collected_problems() as problems:
+            found = Grid(walk, fast=fast).run(received).log_evidence
+        assert problems or abs(found - exact) < 0.03
+
+
+@pytest.mark.parametrize(("step_variance", "choice"), [(3e-3, "exact"), (1e-6, "mixture-kalman")])
+def test_best_takes_the_grid_on_a_long_burst_if_that_is_quick(step_variance, choice):
+    def link(received=None, step_variance=1.0):
+        return phase_noise(received, phase_step_variance=step_variance, num_symbols=6000)
+
+    received = simulate(link, KEY, step_variance=step_variance).received
+    note = estimate(link, KEY, received, step_variance=step_variance).explain()
+    assert note.startswith(choice) and ("a grid would be slow" in note) == (choice != "exact")

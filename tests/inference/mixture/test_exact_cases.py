@@ -104,7 +104,7 @@ def test_with_room_for_every_history_it_equals_their_enumeration():
 
     posterior = MixtureKalman(echo, 128).run(received)
     smoothed = posterior.smoothed()
-    # Merging Gaussians within half a deviation of each other is the only approximation left.
+    # Merging Gaussians within a deviation of each other is the only approximation left.
     ones = np.r_[smoothed["inverted"].probabilities[1], smoothed["bit"].probabilities[:, 1]]
     np.testing.assert_allclose(ones, weights @ histories, atol=0.01)
     assert posterior.log_evidence == pytest.approx(logsumexp(terms), abs=0.01)

@@ -133,9 +133,13 @@ def test_a_stream_with_a_lag_gives_what_one_pass_does(tmp_path, pilots):
 
 
 def test_a_stored_stream_refuses_another_receiver_and_a_damaged_file(tmp_path):
+    def with_gain(received, known):
+        numpyro.sample("gain", dist.Normal(1, 0.1))
+        wandering(received, known)
+
     received, known, *_ = wandering_burst(2)
     with pytest.raises(ValueError, match="another receiver"):
-        _streamed(MixtureKalman(wandering, 8).resume(FIXTURE), received, known, [200, 300])
+        _streamed(MixtureKalman(with_gain).resume(FIXTURE), received, known, [200, 300])
     (tmp_path / "cut.npz").write_bytes(FIXTURE.read_bytes()[:900])
     with pytest.raises(ValueError, match="damaged"):
         RECEIVER.resume(tmp_path / "cut.npz")
