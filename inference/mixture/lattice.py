@@ -196,12 +196,13 @@ class Lattice:
     def __init__(
         self,
         starts: Starts,
-        steps: StepRecords,
-        edges: Edges,
+        pages: list[Any],
         last: Survivors,
         paused: Survivors,
         periods: np.ndarray,
     ) -> None:
+        """Each of `pages` has the `StepRecords` and the `Edges` of some steps."""
+        steps, edges = concatenated(pages)
         self.starts, self.steps, self.last, self.paused = starts, steps, last, paused
         self.periods, self.length, self.final = periods, len(steps.dropped), np.exp(last.log_weight)
         self.node_bounds = np.cumsum([0, len(starts.point), *steps.num_nodes])

@@ -104,8 +104,8 @@ class HistorySmoother:
 
     def _memories(self, first: Memory, choices: jax.Array) -> Memory:
         def step(memory: Memory, inputs: Any) -> tuple[Memory, Memory]:
-            point = jnp.zeros(self.space.point_size)
-            return self.space.step(self.prepared, memory, *inputs, point).memory, memory
+            (choice, time), point = inputs, jnp.zeros(self.space.point_size)
+            return self.space.step(self.prepared, memory, choice, time, point).memory, memory
 
         return jax.lax.scan(step, first, (choices, self.clock))[1]
 
@@ -119,14 +119,22 @@ class HistorySmoother:
         if space.turning:
             # The filter has merged hypotheses that were whole turns apart.
             turns = periods * jnp.round(defects / jnp.where(periods > 0, periods, 1)).at[0].set(0)
-            total = jax.lax.scan(lambda sum_, row: (sum_ + row,) * 2, turns[0], turns[:-1])[1]
+            total = jax.lax.scan(lambda sum_, row: (sum_ + row, sum_ + row), turns[0], turns[:-1])[
+                1
+            ]
             defects, points = defects - turns, points.at[:, :size].add(total)
         mean, precisions, tilts = self.noise_prior(last["factors"])
         measured: Any = found.stage.rows.residual, found.residual
         if found.log_scale.size:
             measured = self.each_step(_measured, found, last["variance"])
         linear = LinearStep(
-            *measured, defects[1:], found.state, points[:, size:] - mean, precisions, tilts
+            measured[0],
+            measured[1],
+            defects[1:],
+            found.state,
+            points[:, size:] - mean,
+            precisions,
+            tilts,
         )
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
         is_flat = np.array([is_circle(variable) for variable in space.owners], bool)
@@ -151,12 +159,15 @@ class HistorySmoother:
 
     def _bend(self, steps: Any, found: Round, normals: jax.Array) -> jax.Array:
         (origin, first), (points, conditionals) = found["conditionals"]
+        head, linear = found["linear"]
         moved = self.start_point(origin, first, normals[: len(origin)]) - origin
         later = normals[len(origin) :].reshape(conditionals.shift.shape)
-        deviations = smoothing.draw_path(*found["linear"], moved, conditionals, later)
+        deviations = smoothing.draw_path(head, linear, moved, conditionals, later)
 
         def departure(step: Any, point: Any, deviation: Any, rows: Any, jacobian: Any) -> Any:
-            drawn = self.space.step(self.prepared, *step, point + deviation).rows
+            drawn = self.space.step(
+                self.prepared, step[0], step[1], step[2], point + deviation
+            ).rows
             scales = jnp.exp(times(drawn.log_scale - rows.log_scale, rows.members))
             return drawn.residual * scales - rows.residual - times(jacobian, deviation)
 
@@ -189,7 +200,8 @@ class HistorySmoother:
         # The lattice knows the enumerated sites better than a few histories do.
         known = {site.name for site in self.space.roles.enumerated if not site.static}
         reports = {n: x for n, x in self.reports(static, steps, found).items() if n not in known}
-        fit = HistoryPosterior(opening, path.choice, *found["conditionals"], found.get("pmfs", []))
+        first, later = found["conditionals"]
+        fit = HistoryPosterior(opening, path.choice, first, later, found.get("pmfs", []))
         return Account(fit, reports, found.get("equalized", {}), self._bend(steps, found, normals))
 
     def draw(self, fit: HistoryPosterior, key: jax.Array) -> Values:

@@ -1,7 +1,7 @@
 """Which algorithm gives a burst's posterior, and why."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     """An engine's result with its problems, which count only if it is kept; or else its error."""
 
     posterior: Any
-    problems: list[str]
+    problems: Sequence[str]
     error: ProgramError | FilterError | None = None
 
     @classmethod
@@ -121,7 +121,7 @@ class Best(Engine):
     Args:
         model: The program. It takes its arguments as keywords.
         fallback_budget: The most work that this try may need, as a multiple of the mixture's. Without
-            symbols that counts as half a second at least. Beyond it, you get the mixture's result and warning.
+            symbols that counts as half a second at least. Beyond it, you get the mixture's result.
 
     >>> from carrierzoo.inference.receivers import simulate
     >>> from carrierzoo.models import blind_cfo

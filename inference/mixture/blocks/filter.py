@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ...numerics import Belief, on_host, take
 from ..lattice import Edges, StepRecords, Survivors, concatenated
@@ -101,7 +101,7 @@ def advance(
     if reports:
         shown = np.pad(weight[:width], (0, max(width - len(kept), 0)))
         reports = on_host(summarise(shown / shown.sum(), take(reports, np.resize(kept, width))))
-    increment = logsumexp(log_weight) - logsumexp(old.log_weight[order])
+    increment = np.logaddexp.reduce(log_weight) - np.logaddexp.reduce(old.log_weight[order])
     numbers = len(kept), len(nodes.log_weight), increment, dropped, np.arange(len(dropped)), reports
     edges = Edges(
         parent[kept], node, choice[kept], weight, updates.point, updates.misfit, take(factors, kept)

@@ -72,7 +72,7 @@ class BlockReceiver(MixtureReceiver):
             limit = max(len(starts.point) >> time, self.width)
             last, *page = step(limit, last, time)
             pages, paused = [*pages, page], last if time + 1 == pause else paused
-        return Lattice(starts, *concatenated(pages), last, paused, np.zeros(self.space.size))
+        return Lattice(starts, pages, last, paused, np.zeros(self.space.size))
 
     def _pass(
         self, data: Data, fitted: np.ndarray, bank: Bank, *rest: int
@@ -125,8 +125,11 @@ class BlockReceiver(MixtureReceiver):
             lattice, log_prior = self._pass(data, mode, bank, pause, steps)
             best = np.argmax(lattice.final, keepdims=True)
             path, start = take(lattice.trace_back(best, np.ones((steps, 1))), 0)
-            near = [self.prepare(data, mode + shift)[0] for shift in (0, np.cos(range(len(mode))))]
-            log_ratio = self._rescaling.log_ratio(*near, *take(lattice.starts[1:], start), path)
+            own, other = [
+                self.prepare(data, mode + shift)[0] for shift in (0, np.cos(range(len(mode))))
+            ]
+            opening, origin = take(lattice.starts[1:], start)
+            log_ratio = self._rescaling.log_ratio(own, other, opening, origin, path)
             if log_ratio is None:
                 return None
 

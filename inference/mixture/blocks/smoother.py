@@ -88,10 +88,11 @@ class BlockSmoother(HistorySmoother):
         Its last round may still move far along a ridge, where errors cancel only under those Jacobians.
         """
         space, step = self.space, self.space.declaration.step
-        found = step_reports(space, self.prepared, *given, belief._replace(mean=point), pmfs)
+        (memory, choice, time), about = given, belief._replace(mean=point)
+        found = step_reports(space, self.prepared, memory, choice, time, about, pmfs)
         wanted = {n: v for n, v in step.outputs["values"].items() if found[n].variance is not None}
         moves = jax.jvp(
-            lambda at: step(self.prepared[1], space.given(*given, at), wanted),
+            lambda at: step(self.prepared[1], space.given(memory, choice, time, at), wanted),
             (point,),
             (belief.mean - point,),
         )[1]

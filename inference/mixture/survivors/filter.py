@@ -175,8 +175,10 @@ def _advance(
         is_finite = is_used & jnp.isfinite(log_weight + new.point.sum(axis=1))
         new = new._replace(log_weight=jnp.where(is_finite, log_weight, -np.inf))
         scores = jnp.where(is_used, jnp.exp(parents.scores[parent, choice] + shift[choice]), 0)
-        sites = batched(lambda *own: step_reports(space, prepared, *own[:2], time, own[2]), 0, 0, 0)
-        reports = sites(*given, beliefs) if summarise else {}
+        sites = batched(
+            lambda own, belief: step_reports(space, prepared, own[0], own[1], time, belief), 0, 0
+        )
+        reports = sites(given, beliefs) if summarise else {}
         return (new, origin, choice), totals_by(choice, scores, width), reports
 
     def extend(before: _Extended) -> _Extended:
@@ -236,9 +238,8 @@ def run_steps(
     )
     sizes = space.point_size, 2, space.size, space.size
     point, misfit, *slopes = (jnp.zeros((page, size), np.float32) for size in sizes)
-    edges = Edges(
-        *jnp.zeros((3, page), np.int32), jnp.zeros(page), point, misfit, None, tuple(slopes)
-    )
+    index = jnp.zeros(page, np.int32)
+    edges = Edges(index, index, index, jnp.zeros(page), point, misfit, None, tuple(slopes))
     lists = tuple(jnp.zeros((2, parents.scores.size + LANES), np.int32))
     nodes = Nodes.within(start)._replace(count=count)
     work = _Carried(nodes, jnp.ones(()), start.memory, parents, lists, edges, np.int32(0), limits)

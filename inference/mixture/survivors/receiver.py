@@ -11,7 +11,7 @@ from ...backend import Effort
 from ...numerics import Belief, on_host, take
 from ...program import Data
 from ..fitting import fit
-from ..lattice import HISTORIES, Histories, Lattice, Starts, Survivors, concatenated
+from ..lattice import HISTORIES, Histories, Lattice, Starts, Survivors
 from ..receiver import MixturePass, MixtureReceiver, Unexplained
 from ..space import Prepared, Space
 from .filter import HORIZON, Limits, run_steps
@@ -86,7 +86,7 @@ class SurvivorReceiver(MixtureReceiver):
             last = take(nodes, np.arange(records.num_nodes[-1]))
             last = last._replace(log_weight=np.log(last.log_weight / last.log_weight.sum()))
             paused = last if first == pause else paused
-        return Lattice(starts, *concatenated(pages), last, paused, periods)
+        return Lattice(starts, pages, last, paused, periods)
 
     def _compile_ahead(self, prepared: Prepared) -> None:
         """The two largest passes compile on another core while the rest are traced."""
@@ -131,7 +131,7 @@ class SurvivorReceiver(MixtureReceiver):
         widened = np.minimum(_WIDENING**2 * variances, 1)
         # Along an axis of which the samples tell little, the prior stays as it is.
         mean = axes @ ((origin + first.shift) @ axes * (widened < 1))
-        return Belief(mean, axes * widened @ axes.T)
+        return Belief(mean, axes * widened @ axes.T)  # pyright: ignore
 
     def run(self, data: Data, pause: int = 0) -> MixturePass:
         mode, sd = np.zeros(self.roles.fitted_size), np.ones(self.roles.fitted_size)

@@ -73,7 +73,8 @@ def loaded(parents: Parents, old: Survivors, count: Any, total: Any) -> Parents:
         prior = Belief(jnp.pad(mean, ((0, 0), more)), covariance)
         return put_lanes(arrays, first, (jnp.log(weight / total), prior, first + OFFSETS))
 
-    return Parents(count, *in_lanes(count, visit, parents[1:4]), parents.scores)
+    log_weight, prior, origin = in_lanes(count, visit, parents[1:4])
+    return Parents(count, log_weight, prior, origin, parents.scores)
 
 
 class Scorer:
@@ -107,11 +108,11 @@ class Scorer:
         def split(loop: Any) -> Any:
             is_wide, is_used, parents = loop
             lane = jnp.argmax(is_wide)
-            count, log_parts, (means, covariance) = pieces(*at((prior, bends), lane), widest)
+            count, log_parts, (means, covariance) = pieces(at(prior, lane), at(bends, lane), widest)
             parts = Belief(means, jnp.stack([covariance] * PIECES))
             new = log_weight[lane] + log_parts, parts, jnp.full(PIECES, origin[lane])
             new = put_lanes(parents[1:4], parents.count, new)
-            parents = Parents(parents.count + count, *new, parents.scores)
+            parents = Parents(parents.count + count, new[0], new[1], new[2], parents.scores)
             return is_wide & (lane != OFFSETS), is_used & (lane != OFFSETS), parents
 
         return jax.lax.while_loop(

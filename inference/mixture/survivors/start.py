@@ -61,7 +61,7 @@ def first_survivors(space: Space, begin: Callable[..., Any], most: int, prior: A
         done.append(take(Starts(found, opening, points), np.flatnonzero(~is_wide)))
         for lane in np.flatnonzero(is_wide):
             _, number, log_parts, (means, covariance) = take(splits, lane)
-            parts = Belief(means[:number], np.tile(covariance, (number, 1, 1)))
+            parts = Belief(means[:number], np.tile(covariance, (number, 1, 1)))  # pyright: ignore
             new = log_weight[lane] + log_parts[:number], np.full(number, opening[lane]), parts
             waiting, count = concatenated([waiting, new]), count + number - 1
     starts = concatenated(done)

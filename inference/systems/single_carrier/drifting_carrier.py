@@ -4,7 +4,7 @@ Its `best` takes the samples for a capture, in which bursts may come and go. A s
 turns out to be one steady burst goes on to `drifting_carrier`, which learns its phase noise too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -132,7 +132,7 @@ class _DriftingCarrier(DeclaredSystem):
         has_line = is_psk(constellation(settings["constellation"]))
 
         @cache
-        def trial() -> tuple[Received, Arrays, list[str]]:
+        def trial() -> tuple[Received, Arrays, Sequence[str]]:
             with collected_problems() as caught:
                 result = self._frames("best", burst)
             return result, {name: values[0] for name, values in result.arrays.items()}, caught
