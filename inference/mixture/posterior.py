@@ -25,7 +25,7 @@ _MISFIT, _PARTS = "the model does not fit", 4
 _MOST_BEND = 0.3
 _MOST_DROPPED, _NEGLIGIBLE = 0.05, 1e-4  # of the weight: in a burst, and in one step
 _DRAWS, _FIRST_STEPS = 8, 16
-_MOST_ERROR = 0.12  # of a smoothed mean from the choice of histories, in standard deviations
+_MOST_ERROR = 0.1  # of a smoothed mean from the choice of histories, in standard deviations
 
 
 def _misfits(misfit: np.ndarray) -> list[tuple[int, int, float]]:

@@ -27,7 +27,8 @@ from .scoring import LANES, OFFSETS, Parents, Scorer, in_lanes, loaded, ranked, 
 
 HORIZON = 128  # steps
 
-_PARENTS, _EDGES = 4, 4  # of a step, at most, for each survivor that it may keep
+# Of a step, at most, for each survivor that it may keep. More pieces would be made only to be dropped.
+_PARENTS, _EDGES = 2, 4
 _LONGEST_RUN, _SHORTEST_PAGE = 2048, 2**15  # steps and edges of one call
 # The `Bend.error`s beyond which an update is linearised again; and the nats by which one may mislead a score.
 _ROUGH, _MISLEADING = np.array([0.02, 2.0]), 8.0

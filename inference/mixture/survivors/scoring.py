@@ -108,7 +108,9 @@ class Scorer:
         def split(loop: Any) -> Any:
             is_wide, is_used, parents = loop
             lane = jnp.argmax(is_wide)
-            count, log_parts, (means, covariance) = pieces(at(prior, lane), at(bends, lane), widest)
+            count, log_parts, (means, covariance) = pieces(
+                at(prior, lane), at(bends, lane), widest, room / 4
+            )
             parts = Belief(means, jnp.stack([covariance] * PIECES))
             new = log_weight[lane] + log_parts, parts, jnp.full(PIECES, origin[lane])
             new = put_lanes(parents[1:4], parents.count, new)
@@ -183,8 +185,9 @@ def ranked(
     def gather(first: Any, state: Any) -> Any:
         behind = -bonus - lanes_at(parents.scores, first, LANES)
         behind = jnp.where((first + OFFSETS < parents.count)[:, None], behind, np.inf)
-        # The bin is in the last bits of a key.
-        bins = jnp.clip(behind * (_BINS / depth), 0, _BINS - 1).astype(np.int32).ravel()
+        # The bin is in the last bits of a key. The first are a fifth of a nat wide, whatever the depth.
+        bins = 16 * jnp.log(1 + behind.astype(np.float32) / 3)
+        bins = jnp.clip(bins, 0, _BINS - 1).astype(np.int32).ravel()
         keys = (first * width + np.arange(LANES * width, dtype=np.int32)) * _BINS + bins
         keys = jnp.where(behind.ravel() < depth, keys, -1)
 

@@ -106,9 +106,14 @@ def bend_of(
     return Bend(jnp.sqrt(best.size), best.direction, best.error + power(found.log_scale[0]))
 
 
-def pieces(prior: Belief, bend: Bend, widest: Any) -> tuple[jax.Array, jax.Array, Belief]:
-    """How many; their log-weights and means, (PIECES, ...), from the middle out; their covariance."""
-    narrowest = _REACH / (_SPACING * _PLACES.max())
+def pieces(
+    prior: Belief, bend: Bend, widest: Any, most: Any = PIECES
+) -> tuple[jax.Array, jax.Array, Belief]:
+    """How many; their log-weights and means, (PIECES, ...), from the middle out; their covariance.
+
+    They may stay too wide, if they would else be more than about `most`.
+    """
+    narrowest = _REACH / (_SPACING * jnp.clip(most, 7, PIECES - 1) / 2)
     ratio = jnp.maximum(_TARGET * widest / bend.size, narrowest)
     spread = jnp.sqrt(1 - ratio**2)
     places = _PLACES * _SPACING * ratio / spread

@@ -120,7 +120,10 @@ def test_far_above_the_noise_no_symbol_is_lost_to_the_linearisation():
 
 @pytest.mark.slow
 def test_a_cfo_that_turns_a_fading_gain_has_the_evidence_of_a_bank_of_kalman_filters():
-    """Given the CFO and the symbols the model is linear, and the mixture is then exact."""
+    """Given the CFO and the symbols the model is linear, and the mixture is then exact.
+
+    Each of those evidences includes the prior density of its CFO.
+    """
     keywords = {"noise_variance": 0.03, "pilot_positions": np.arange(100)}
     received = cz.simulate(zoo.fading_carrier, jax.random.key(2), **keywords).received
     given = cz.MixtureKalman(
@@ -131,7 +134,7 @@ def test_a_cfo_that_turns_a_fading_gain_has_the_evidence_of_a_bank_of_kalman_fil
     with warnings.catch_warnings(action="ignore"):
         terms = [given.run(each).log_evidence for each in np.arange(-0.0198, 0.02, 0.0004)]
     found = cz.MixtureKalman(zoo.fading_carrier).run(received, **keywords)
-    assert found.log_evidence == pytest.approx(logsumexp(terms) - np.log(100), abs=0.3)
+    assert found.log_evidence == pytest.approx(logsumexp(terms) + np.log(0.0004), abs=0.3)
 
 
 def _best(received, link, known, **changes):
