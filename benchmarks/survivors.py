@@ -1,4 +1,4 @@
-"""A user's own link: `best` against a hand-written survivor receiver, and against `smc`.
+"""A user's own link: the mixture against a hand-written survivor receiver, and `best` against `smc`.
 
 The link is 16-QAM with phase noise, an offset and a pilot in every 32. `smc` takes minutes, so it
 runs only with `--smc`.
@@ -134,7 +134,7 @@ def compare(length, rival, rounds):
     def by(method):
         return errors(lambda y: estimate(link, keys[0], y, method=method)["symbols"])
 
-    pair = {"hand-written": errors(by_hand), "best": by("best")}
+    pair = {"hand-written": errors(by_hand), "mixture-kalman": by("mixture-kalman")}
     pair = {"best": by("best"), "smc": by("smc")} if rival == "smc" else pair
     race(f"{length:,} symbols of 16-QAM at 15.7 dB", pair, rounds, "symbol errors")
 

@@ -122,6 +122,7 @@ class MixtureReceiver:
 
     def _draw_each(self, prepared: Prepared, length: Any, *histories: Any) -> Values:
         def one(prepared: Prepared, fit: HistoryPosterior, keys: jax.Array) -> Values:
+            keys = jax.random.wrap_key_data(keys, impl="threefry2x32")
             return jax.vmap(partial(self.smoother(self.space, prepared, length).draw, fit))(keys)
 
         return self._each_history(one, prepared, *histories)

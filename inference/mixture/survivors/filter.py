@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend import at, batched, lanes_at, put_lanes
-from ...numerics import Belief, is_complex, put, take
+from ...numerics import is_complex, put, take
 from ..lattice import Edges, StepRecords, Survivors
 from ..reports import SiteMoments, step_reports
 from ..space import Memory, Prepared, Space
@@ -30,8 +30,10 @@ HORIZON = 128  # steps
 # Of a step, at most, for each survivor that it may keep. More pieces would be made only to be dropped.
 _PARENTS, _EDGES = 2, 4
 _LONGEST_RUN, _SHORTEST_PAGE = 2048, 2**15  # steps and edges of one call
-# The `Bend.error`s beyond which an update is linearised again; and the nats by which one may mislead a score.
-_ROUGH, _MISLEADING = np.array([0.02, 2.0]), 8.0
+# The `Bend.error`s beyond which an update is linearised again. At 50 dB that leaves 7 survivors for 48.
+_ROUGH = np.array([0.02, 2.0])
+# The nats by which such an error may mislead a score. Without them, 256-QAM at 70 dB loses half its bursts.
+_MISLEADING = 8.0
 
 
 class Limits(NamedTuple):
@@ -112,8 +114,8 @@ def _merged(
     log_weight = jnp.minimum(new.log_weight - top, 600)
     weight = jnp.where(log_weight > -600, jnp.exp(log_weight), 0)
 
-    def located(state: Belief, memory: Memory, log_weight: jax.Array) -> Any:
-        mean, place = metric.place(state, memory, periods)
+    def located(mean: jax.Array, memory: Memory, log_weight: jax.Array) -> Any:
+        mean, place = metric.place(mean, memory, periods)
         return (
             mean,
             place,
@@ -121,7 +123,7 @@ def _merged(
             radius_of(log_weight, coarse),
         )
 
-    mean, *places = batched(located, 0, 0, 0)(new.state, new.memory, log_weight)
+    mean, *places = batched(located, 0, 0, 0)(new.state.mean, new.memory, log_weight)
     children = Survivors(weight, new.state._replace(mean=mean), new.memory), *places
     # Those without weight come last, and the next lanes' edges take their place.
     ranks = jnp.sum(np.tri(LANES, k=-1, dtype=bool) & (weight > 0), axis=1)

@@ -24,7 +24,6 @@ _LIGHT = 10.0
 _CELL, _MOST_IN_CELL = 3.0, 64  # standard deviations; founders that are looked at
 _FINE = 32.0  # the default limit of 256 then has its full resolution up to 64 hypotheses
 _APART = 1e8  # standard deviations that a unit of difference in the memory counts for
-_WIDER = 2.0  # those that a factor e in the variance counts for
 
 
 def coarseness(count: Any, sustained: Any) -> jax.Array:
@@ -56,7 +55,7 @@ class Nodes(NamedTuple):
         """None yet, in the arrays of `survivors`."""
         room, size = survivors.state.mean.shape
         links, nought = jnp.full(2 * room, -1, np.int32), np.int32(0)
-        return cls(survivors, nought, jnp.zeros((room, size + 2)), links, nought)
+        return cls(survivors, nought, jnp.zeros((room, size + 1)), links, nought)
 
 
 def hashed(arrays: Any) -> jax.Array:
@@ -70,7 +69,6 @@ class Metric(NamedTuple):
 
     mean: jax.Array
     root: jax.Array
-    spread: jax.Array
     memory: jax.Array
 
     @classmethod
@@ -78,23 +76,19 @@ class Metric(NamedTuple):
         # One part of a state may follow from the others, which the linearisation has not quite right.
         covariance = state.covariance
         root = whitener(covariance + np.eye(len(covariance)) * (1e-3 * covariance + 1e-30))
-        return cls(state.mean, root, _log_spread(root, covariance), hashed(memory))
+        return cls(state.mean, root, hashed(memory))
 
-    def place(self, state: Belief, memory: Any, periods: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def place(
+        self, mean: jax.Array, memory: Any, periods: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         """The mean, moved by whole periods to the nearest; and coordinates in standard deviations.
 
-        The last two of those keep a wide Gaussian from a narrow one, and unequal memories apart.
+        The last of those keeps unequal memories apart.
         """
-        apart = state.mean - self.mean
+        apart = mean - self.mean
         turns = periods * jnp.round(apart / jnp.where(periods > 0, periods, 1))
-        wider = _WIDER * (_log_spread(self.root, state.covariance) - self.spread)
-        others = jnp.stack([wider, _APART * (hashed(memory) - self.memory)])
-        return state.mean - turns, jnp.append(times(self.root, apart - turns), others)
-
-
-def _log_spread(root: jax.Array, covariance: jax.Array) -> jax.Array:
-    trace = times((times(root.T, root) * covariance).ravel(), jnp.ones(root.size))
-    return jnp.log((trace + 1e-3).astype(np.float32)).astype(float)
+        other = _APART * (hashed(memory) - self.memory)
+        return mean - turns, jnp.append(times(self.root, apart - turns), other)
 
 
 def cell_of(place: jax.Array, count: int) -> jax.Array:

@@ -110,11 +110,12 @@ def test_a_known_first_phase_is_no_blind_link_however_little_is_known_after_a_ga
 
 
 def test_far_above_the_noise_no_symbol_is_lost_to_the_linearisation():
-    link = SLIPS._replace(noise_variance=1e-6, pilots=0)
+    link = SLIPS._replace(constellation="256qam", length=60, noise_variance=1e-7, pilots=0)
+    engine = locking.receiver("256qam", False)
     for seed in range(5):
         received, known, labels = locking.burst(link, seed)
-        known[9] = zoo.constellation("qpsk").points[labels[9]]
-        pmf = QPSK.run(received, **settings(link, known)).smoothed()["symbol"].probabilities
+        known[9] = zoo.constellation("256qam").points[labels[9]]
+        pmf = engine.run(received, **settings(link, known)).smoothed()["symbol"].probabilities
         np.testing.assert_array_equal(np.delete(pmf.argmax(axis=1) - labels, 9), 0)
 
 

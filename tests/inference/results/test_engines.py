@@ -60,6 +60,14 @@ def test_each_engine_is_a_method_and_gives_the_closed_form(name, plain, monkeypa
     assert result.explain().startswith(found.explain().splitlines()[0] + "\non level(")
 
 
+@pytest.mark.parametrize("name", ["smc", "mixture-kalman", "exact"])
+def test_draws_do_not_depend_on_the_default_generator(name):
+    result = solve(ENGINES[name][0](), KEY, RECEIVED)
+    usual = result.sample(KEY, 3)["level"]
+    with jax.default_prng_impl("rbg"):
+        np.testing.assert_allclose(result.sample(KEY, 3)["level"], usual)
+
+
 def test_a_reference_mixes_its_modes_by_weight_and_warns_only_as_a_method():
     variables = cz.GridReference(level, num_draws=4).run(KEY, RECEIVED).variables
     modes = [Mode({"level": np.full((4, n), value)}) for n, value in ((10, -1.0), (30, 1.0))]
