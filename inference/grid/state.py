@@ -224,6 +224,8 @@ class StateSolver:
         elif not resolved:
             problem = f"{mesh.cells} points, the most for this burst, do not resolve {name!r}"
         smoothed = jax.device_get(self.tables.summarise(*mesh.points, sweep.smoothed[1:], data))
+        start = self.tables.start_moments(mesh.points[1], sweep.smoothed[0], data)
+        smoothed = smoothed._replace(sites=jax.device_get(start) | smoothed.sites)
         return Solution(float(sweep.log_predictive.sum()), smoothed, problem, mesh)
 
     def _solve_batch(self, bursts: list[Data]) -> list[Solution]:

@@ -157,6 +157,7 @@ class Tables:
         )
         self.curvatures, self.distributions = map(Compiled, (self._curvatures, self._distributions))
         self.transition, self.reach = map(Compiled, (self._transition, self._reach))
+        self.start_moments = Compiled(self._start_moments)
         self.values = jax.jit(self._values, static_argnums=0)
         self._extent = jax.jit(self._prior_extent, static_argnums=0)
 
@@ -177,6 +178,16 @@ class Tables:
 
     def _values(self, name: str, points: jax.Array, data: Data) -> jax.Array:
         return self._transform(Kernel(self.plan, data), self.plan.variables[name])(points)
+
+    def _start_moments(
+        self, firsts: jax.Array, weights: jax.Array, data: Data
+    ) -> dict[str, Moments]:
+        """Of the static site that starts the state, with a first axis of length one."""
+        if (site := self.static) is None:
+            return {}
+        return {
+            site.name: take(moments(site, weights, self._values(site.name, firsts, data)), None)
+        }
 
     def _prior_extent(self, name: str, data: Data) -> tuple[Any, Any, bool]:
         kernel, site = Kernel(self.plan, data), self.plan.variables[name]

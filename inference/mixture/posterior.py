@@ -17,6 +17,7 @@ from ..program import Values, Variable
 from ..results import Moments, Result, residual_problem
 from .lattice import HISTORIES, Lattice, concatenated
 from .receiver import MixturePass, MixtureReceiver
+from .smoother import Account
 from .symmetry import copies_at
 
 _WINDOWS = (1, 8, 32, 128, 512)
@@ -190,37 +191,39 @@ class MixturePosterior(Result):
             if sureness(pmf) > 0.9:
                 return
 
-    def _over_histories(self, count: int) -> tuple[dict[str, Moments], float]:
-        """The moments from `count` histories, and the share of a site's variance that lies between those."""
-        receiver = self._receiver
-        places, weights = receiver.representatives(self._pass.lattice, count)
-        accounts = receiver.accounts(self._pass, places, np.random.default_rng(0))[0]
+    def _histories(self, count: int, random: np.random.Generator) -> tuple[Account, np.ndarray]:
+        """The accounts of up to `count` histories, and their weights, which sum to `count`."""
+        places, weights = self._receiver.representatives(self._pass.lattice, count)
+        accounts = self._receiver.accounts(self._pass, places, random)[0]
         whole = concatenated(on_host([account._replace(fit=None) for account in accounts]))
+        return whole, weights * count / weights.sum()
+
+    def _summarised(self, whole: Account, weights: np.ndarray, size: int) -> dict[str, Moments]:
+        """Padded to `size` histories, so that few numbers of them are compiled."""
+        reports = take(whole.reports, np.minimum(np.arange(size), len(weights) - 1))
+        weights = np.pad(weights / weights.sum(), (0, size - len(weights)))
+        return self._receiver.unpadded(self._receiver.summarise(weights, reports))
+
+    def _smooth(self) -> None:
+        receiver, random = self._receiver, np.random.default_rng(0)
+        whole, weights = first = self._histories(HISTORIES, random)
+        found = self._summarised(whole, weights, HISTORIES)
+        # The share of a site's variance that lies between the histories tells how many are needed.
+        variances = {v.name: whole.reports[v.name].variance for v in receiver.roles.tracked}
+        within = receiver.unpadded({n: np.average(x, 0, weights) for n, x in variances.items()})
+        totals = {name: found[name].sd.reshape(-1, 1) ** 2 + 1e-300 for name in within}
+        shares = [
+            (x.reshape(len(totals[n]), -1) / totals[n]).sum(1).mean() for n, x in within.items()
+        ]
+        needed = np.ceil((1 - min(shares, default=1)) / _MOST_ERROR**2 / HISTORIES) * HISTORIES
+        if (more := min(needed, receiver.most_smoothed) - HISTORIES) > 0:
+            whole, weights = concatenated([first, self._histories(int(more), random)])
+            found = self._summarised(whole, weights, receiver.most_smoothed)
         self._bend = float(np.average(whole.bend, weights=weights))
         self._soft_symbols = receiver.unpadded(
             {name: np.average(each, 0, weights) for name, each in whole.equalized.items()}
         )
-        # Only two numbers of histories are compiled.
-        size = HISTORIES if count == HISTORIES else receiver.most_smoothed
-        padding = np.minimum(np.arange(size), len(places) - 1)
-        weights = np.pad(weights / weights.sum(), (0, size - len(places)))
-        found = receiver.unpadded(receiver.summarise(weights, take(whole.reports, padding)))
-        variances = {v.name: whole.reports[v.name].variance for v in receiver.roles.tracked}
-        within = receiver.unpadded(
-            {n: np.average(x, 0, weights[: len(x)]) for n, x in variances.items()}
-        )
-        totals = {name: found[name].sd.ravel() ** 2 + 1e-300 for name in within}
-        shares = [
-            np.mean(x.reshape(totals[n].size, -1).sum(1) / totals[n]) for n, x in within.items()
-        ]
-        return found, 1 - min(shares, default=1)
-
-    def _smooth(self) -> None:
-        found, between = self._over_histories(HISTORIES)
-        count = HISTORIES * np.ceil(between / _MOST_ERROR**2 / HISTORIES)
-        if (count := min(count, self._receiver.most_smoothed)) > HISTORIES:
-            found = self._over_histories(int(count))[0]
-        found |= self._pmfs() | self._receiver.smoothed_fitted(self._pass)
+        found |= self._pmfs() | receiver.smoothed_fitted(self._pass)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:

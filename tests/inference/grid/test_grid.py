@@ -243,6 +243,13 @@ def test_nuts_the_grid_and_the_particle_filter_agree(name, model, settings):
         programs.assert_unbiased((batches**2).mean(axis=1), np.ones(errors.shape[1:]))
 
 
+def test_the_start_of_a_state_has_its_exact_moments():
+    found = (
+        shared_grid(started_walk, False).run(np.array([0.9]), np.array([0.5])).smoothed()["start"]
+    )
+    assert_allclose(found[:2], [0.9 / 1.74, (0.74 / 1.74) ** 0.5], rtol=1e-4)
+
+
 def bounded_level(received):
     level = numpyro.sample("level", dist.Uniform(-3, 3))
     law = dist.Uniform(level - 1, level + 1)
