@@ -63,8 +63,8 @@ class _GridParts:
 class GridPosterior(Result):
     """The result of `Grid.run`.
 
-    Moments are kept for the unknown and its start, the symbols, and the deterministic sites that are functions
-    of the unknown's present value. Draws have every site.
+    Moments are kept for the unknown and its start, the symbols, and the deterministic sites that are
+    functions of the unknown's present value. Draws have every site.
 
     Attributes:
         log_evidence: log p(all the data).

@@ -5,5 +5,6 @@ one becomes rows of a least-squares problem.
 """
 
 from .coordinates import is_circle
+from .declaration import Declaration, Prepared
 from .roles import Roles
-from .vectors import Declaration, Linearised, Memory, Prepared, Space, Stage, linearise_stage
+from .vectors import Linearised, Memory, Space, Stage, linearise_stage
