@@ -18,6 +18,8 @@ UNROLLED = 8  # rows, up to which an algorithm is written out
 @jax.custom_jvp
 def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The inverse and the log-determinant of a positive definite matrix, by Gauss-Jordan sweeps."""
+    if not len(matrix):  # a link with nothing continuous to learn
+        return matrix, jnp.zeros((), matrix.dtype)
 
     def sweep(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         pivot, here = rest[index, index], jnp.arange(len(rest)) == index
