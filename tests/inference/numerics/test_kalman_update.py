@@ -15,7 +15,7 @@ def test_an_update_has_the_closed_form(measurements, states):
     covariance = root @ root.T + np.eye(states)
     value, jacobian = rng.normal(size=measurements), rng.normal(size=(measurements, states))
     prior = kalman.Belief(jnp.asarray(mean), jnp.asarray(covariance))
-    residual = kalman.Affine(value=jnp.asarray(value), jacobian=jnp.asarray(jacobian))
+    residual = kalman.Affine(jnp.asarray(value), jnp.asarray(jacobian), jnp.zeros(states))
     belief, log_density, *_ = kalman.update(prior, residual)
 
     error, spread = (
