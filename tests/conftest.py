@@ -47,3 +47,9 @@ def room_for_compiled_code():
         if maps.read_bytes().count(b"\n") > 35_000:
             jax.clear_caches()
         _counted[0] = time.process_time()
+
+
+@pytest.fixture(autouse=True)
+def no_word_of_slowness(monkeypatch):
+    """What a test sees on stderr must not depend on the machine's speed."""
+    monkeypatch.setattr("carrierzoo.inference.errors._SILENCE", 3600)
