@@ -29,7 +29,7 @@ from numpyro.primitives import Messenger
 
 from ....models import ComplexNormal
 from .arguments import Arguments, is_library_type, is_own_function
-from .operations import behaviour, has_users_code, is_bookkeeping, is_code
+from .operations import behaviour, has_users_code, is_bookkeeping, is_code, is_layout
 from .scans import Scan, is_scan, running_model
 from .sites import peel
 
@@ -76,7 +76,7 @@ def _described(value: Any) -> Any:
     if isinstance(value, CodeType):
         return value.co_code, value.co_names, _described(value.co_consts)
     if not hasattr(value, "eqns"):
-        return type(value).__name__
+        return repr(value) if is_layout(value) else type(value).__name__
     if _order.get():
         return _digest(value)
     if (known := _digests.get(value)) is None:
@@ -86,7 +86,7 @@ def _described(value: Any) -> Any:
 
 def _is_opaque(value: Any) -> bool:
     """Whether `_described` would miss something that decides a result."""
-    if isinstance(value, _PLAIN) or hasattr(value, "eqns"):
+    if isinstance(value, _PLAIN) or hasattr(value, "eqns") or is_layout(value):
         return False
     if isinstance(value, Mapping | tuple | list):
         parts = value.values() if isinstance(value, Mapping) else value

@@ -31,6 +31,11 @@ def is_code(value: Any) -> bool:
     return isinstance(value, _CODE)
 
 
+def is_layout(value: Any) -> bool:
+    """Whether it is how a newer JAX says which inputs of a loop are carried."""
+    return type(value).__module__ == "jax._src.flattree"
+
+
 def is_bookkeeping(value: Any) -> bool:
     """Whether it says only where or in what form JAX keeps an array."""
     return type(value).__module__.startswith("jax") and type(value).__name__.endswith(_BOOKKEEPING)
@@ -72,7 +77,10 @@ def behaviour(equation: Any, with_derivative: bool) -> Iterator[Any]:
     inputs = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
     # An operation with a rule of its own has its body among its parameters.
     if not primitive.name.startswith("custom_"):
-        yield jax.make_jaxpr(partial(primitive.to_lojax, **equation.params))(*inputs)
+        body = jax.make_jaxpr(partial(primitive.to_lojax, **equation.params))(*inputs)
+        if [each.primitive for each in body.eqns] == [primitive]:
+            raise NotImplementedError(f"{primitive.name} is made of nothing simpler.")
+        yield body
     smooth = [i for i, each in enumerate(inputs) if jnp.issubdtype(each.dtype, jnp.inexact)]
 
     def derivative(*values: Any) -> Any:
