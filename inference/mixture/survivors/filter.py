@@ -31,7 +31,8 @@ HORIZON = 128  # steps
 _PARENTS, _EDGES = 2, 4
 _LONGEST_RUN, _SHORTEST_PAGE = 2048, 2**15  # steps and edges of one call
 # The `Bend.error`s beyond which an update is linearised again. At 50 dB that leaves 7 survivors for 48.
-_ROUGH = np.array([0.02, 2.0])
+# With 0.02 for the first, a rare cycle slip of QPSK at 12 dB gets a quarter of its probability.
+_ROUGH = np.array([0.004, 2.0])
 # The nats by which such an error may mislead a score. Without them, 256-QAM at 70 dB loses half its bursts.
 _MISLEADING = 8.0
 

@@ -1,8 +1,10 @@
 """Bursts where a lock is hard to find or to keep, and the limits on the work that they may take."""
 
 import logging
+import runpy
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -207,3 +209,15 @@ def test_a_sweeps_warning_names_its_method_point_and_burst():
     assert sorted(line.partition(":")[0] for line in lines) == [
         f"  exact at snr_db = {value}, burst 0" for value in (3, 6)
     ]
+
+
+def test_a_rare_cycle_slip_gets_its_probability():
+    wander = runpy.run_path(str(Path(__file__).parents[3] / "examples/wander.py"))["wander"]
+    received = cz.simulate(wander, jax.random.split(KEY, 6)[2]).received
+    exact, found = (
+        kind(wander).run(received).smoothed()["phase"].sd[50:].mean()
+        for kind in (cz.Grid, cz.MixtureKalman)
+    )
+    # Without a slip the deviation is 0.09 rad. One of π/2 adds twice its probability to the variance.
+    assert (exact**2 - 0.09**2) / 2 > 0.01
+    assert (found**2 - 0.09**2) / (exact**2 - 0.09**2) == pytest.approx(1, abs=0.25)
