@@ -22,6 +22,7 @@ from .inference import (
     FilterWarning as FilterWarning,
     Grid as Grid,
     GridReference as GridReference,
+    GuidedSMC as GuidedSMC,
     MixtureKalman as MixtureKalman,
     NUTSReference as NUTSReference,
     ProgramError as ProgramError,

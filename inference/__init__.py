@@ -12,6 +12,7 @@ from .errors import (
     collected_problems as collected_problems,
 )
 from .grid import Grid, GridReference
+from .guided import GuidedSMC
 from .mcmc import NUTSReference
 from .mixture import MixtureKalman
 from .results import Moments, Stream
@@ -25,6 +26,7 @@ __all__ = [
     "FilterWarning",
     "Grid",
     "GridReference",
+    "GuidedSMC",
     "MixtureKalman",
     "Moments",
     "NUTSReference",

@@ -26,6 +26,7 @@ LAYERS = {
     "inference": [
         "systems",
         "receivers",
+        "guided",
         "smc mixture grid mcmc bounds",
         "results",
         "density",

@@ -10,4 +10,14 @@ from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes
 from .proposals import LAPLACE, LINEARIZED, Advance, Proposal, ProposalContext, Proposer, Randomness
 from .symmetry import Symmetry, comparable_sites, declares_blindness, find_symmetry, rotations_in
-from .trellis import Paths, Surveyor, Trellis, by_step, steers, unsummed
+from .trellis import (
+    MAX_BRANCHES,
+    MAX_STATES,
+    Paths,
+    Surveyor,
+    Trellis,
+    by_step,
+    distinct,
+    steers,
+    unsummed,
+)

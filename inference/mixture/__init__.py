@@ -6,6 +6,18 @@ many outcomes to try. `lattice` and `smoother` go back over the result. `turbo` 
 too large for either.
 """
 
-from .interface import MixtureKalman, TurboKalman
-from .posterior import MixturePosterior, has_lost_lock, is_misfit
+from .interface import MixtureKalman, TurboKalman, space_of
+from .posterior import (
+    MixturePosterior,
+    Sketch,
+    discrete_moments,
+    doubt_of_modes,
+    filtered_pass,
+    has_lost_lock,
+    is_misfit,
+    sketches,
+)
+from .receiver import MixtureReceiver
+from .reports import SiteMoments
+from .space import Memory, Prepared, Space, Stage, is_circle
 from .turbo import TurboPosterior

@@ -107,6 +107,11 @@ class MixtureKalman(Engine):
             return checked(MixturePosterior(receiver, receiver.run(data)))
 
 
+def space_of(engine: MixtureKalman, args: Any, kwargs: Any) -> Space:
+    """The model as the engine sees it under these arguments."""
+    return engine._cache.find(args, kwargs)[0].space
+
+
 class TurboKalman(MixtureKalman):
     """`MixtureKalman` that prefers its turbo receiver, however small the step."""
 

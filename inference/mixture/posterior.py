@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from ...models.blocks import whole_number
 from ..backend import one_blas_thread
 from ..density import rotations_in
 from ..errors import announce
-from ..numerics import on_host, take
+from ..numerics import Belief, on_host, take
 from ..program import Values, Variable
 from ..results import Moments, Result, residual_problem
 from .lattice import HISTORIES, Lattice, concatenated
@@ -79,10 +79,10 @@ def bend_problem(bend: Any) -> str | None:
     )
 
 
-def _marginal(variable: Variable, table: np.ndarray, pmf: np.ndarray) -> Moments:
-    """A discrete site's moments, from the `pmf` (..., choices) of the rows of its `table`."""
+def discrete_moments(variable: Variable, table: Any, pmf: np.ndarray) -> Moments:
+    """From the `pmf` (..., choices) of the rows of a site's `table`; without one, of its outcomes."""
     outcomes = np.asarray(variable.outcomes)
-    pmf = np.tensordot(pmf, table[..., None] == outcomes, 1)
+    pmf = pmf if table is None else np.tensordot(pmf, table[..., None] == outcomes, 1)
     mean = pmf @ outcomes
     return Moments(mean, np.sqrt(np.sum(pmf * (outcomes - mean[..., None]) ** 2, axis=-1)), pmf)
 
@@ -111,7 +111,7 @@ class MixturePosterior(Result):
         dropped = steps.dropped.sum(axis=1)
         self.dropped_weight = float(1 - np.prod(1 - dropped, where=dropped > _NEGLIGIBLE))
         self.algorithm = receiver.algorithm
-        self._every_copy, edges = done.lattice.weights, done.lattice.edge_weights()
+        self._every_copy, edges = done.lattice, done.lattice.edge_weights()
         self._pmf, self._misfit = done.lattice.outcomes(edges), done.lattice.misfit(edges)
         self._align(may_be_blind)
         self._smooth()
@@ -128,11 +128,12 @@ class MixturePosterior(Result):
                 "num_survivors"
             )
             self.problem = f"{lost}. Also, {self.problem}" if self.problem else lost
+        self._doubt = self.problem
         self.problem = self.problem or bend_problem(self._bend)
 
     @property
     def _is_aligned(self) -> bool:
-        return self._pass.lattice.weights is not self._every_copy
+        return self._pass.lattice is not self._every_copy
 
     def __repr__(self) -> str:
         return f"MixturePosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
@@ -150,12 +151,12 @@ class MixturePosterior(Result):
     def _pmfs(self) -> dict[str, Moments]:
         space, lattice = self._receiver.space, self._pass.lattice
         sites = [v for v in space.roles.enumerated if not v.static]
-        found = {v.name: _marginal(v, space.choices[v.name], self._pmf) for v in sites}
+        found = {v.name: discrete_moments(v, space.choices[v.name], self._pmf) for v in sites}
         for name, table in space.openings.items():
             pmf = np.bincount(
                 lattice.starts.opening, lattice.weights[lattice.nodes_after(-1)], len(table)
             )
-            found[name] = _marginal(self._structure.variables[name], table, pmf / pmf.sum())
+            found[name] = discrete_moments(self._structure.variables[name], table, pmf / pmf.sum())
         return found
 
     def _looks_blind(self, is_seen: np.ndarray) -> bool:
@@ -266,7 +267,7 @@ class MixturePosterior(Result):
         found, pmf = dict(lattice.steps.reports), lattice.outcomes(lattice.edges.weight)
         for site in receiver.roles.enumerated:
             if not site.static:
-                found[site.name] = _marginal(site, receiver.space.choices[site.name], pmf)
+                found[site.name] = discrete_moments(site, receiver.space.choices[site.name], pmf)
         for site in receiver.roles.fitted:
             mean, sd, _ = self._smoothed[site.name]
             found[site.name] = Moments(
@@ -294,6 +295,43 @@ def has_lost_lock(posterior: MixturePosterior) -> bool:
     return posterior._lost
 
 
+def doubt_of_modes(posterior: MixturePosterior) -> str | None:
+    """Its problem, unless that is only in the shape of modes that it has found."""
+    return posterior._doubt
+
+
 def is_misfit(posterior: MixturePosterior) -> bool:
     """Whether they fit nowhere, as under a wrong noise level."""
     return (posterior.problem or "").startswith(_MISFIT)
+
+
+class Sketch(NamedTuple):
+    """One history of the discrete sites, with the smoothed beliefs about the start's point and each step's.
+
+    Attributes:
+        is_shown: Whether it is of the symmetric copy that the result reports.
+    """
+
+    weight: float
+    is_shown: bool
+    opening: int
+    choices: np.ndarray
+    start: Belief
+    steps: Belief
+
+
+def filtered_pass(posterior: MixturePosterior) -> tuple[MixtureReceiver, MixturePass]:
+    return posterior._receiver, posterior._pass
+
+
+def sketches(posterior: MixturePosterior, count: int) -> list[Sketch]:
+    """`count` of the reported copy, and twice as many of all copies if there are others; heaviest first."""
+    (receiver, done), found, random = filtered_pass(posterior), [], np.random.default_rng(0)
+    done = done._replace(fitted=done.fitted._replace(covariance=0 * done.fitted.covariance))
+    for times, lattice in enumerate(dict.fromkeys([done.lattice, posterior._every_copy]), start=1):
+        places, weights = receiver.representatives(lattice, times * count)
+        accounts = receiver.accounts(done._replace(lattice=lattice), places, random)[0]
+        fits = concatenated(on_host([(*x.fit[:2], *x.fit.marginals) for x in accounts]))
+        order = np.argsort(-lattice.final[places], kind="stable")
+        found += [Sketch(weights[i] / weights.sum(), times == 1, *take(fits, i)) for i in order]
+    return found

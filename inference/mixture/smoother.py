@@ -29,13 +29,18 @@ Round = dict[str, Any]
 
 
 class HistoryPosterior(NamedTuple):
-    """The Gaussian posterior along one history: the points of linearisation, and the conditionals there."""
+    """The Gaussian posterior along one history: the points of linearisation, and the conditionals there.
+
+    Attributes:
+        marginals: The beliefs about the start's point and each step's; None for blocks.
+    """
 
     opening: Any
     choices: Any
     start: tuple[jax.Array, Conditional]
     steps: tuple[jax.Array, Conditional]
     pmfs: list[jax.Array]
+    marginals: Any
 
 
 class Account(NamedTuple):
@@ -201,7 +206,8 @@ class HistorySmoother:
         known = {site.name for site in self.space.roles.enumerated if not site.static}
         reports = {n: x for n, x in self.reports(static, steps, found).items() if n not in known}
         first, later = found["conditionals"]
-        fit = HistoryPosterior(opening, path.choice, first, later, found.get("pmfs", []))
+        marginals = None if self.space.roles.propagated else (found["origin"], found["points"])
+        fit = HistoryPosterior(opening, path.choice, first, later, found.get("pmfs", []), marginals)
         return Account(fit, reports, found.get("equalized", {}), self._bend(steps, found, normals))
 
     def draw(self, fit: HistoryPosterior, key: jax.Array) -> Values:

@@ -88,7 +88,7 @@ def _going_on(posterior: MixturePosterior, pause: int) -> Survivors:
     weights = np.exp(lattice.paused.log_weight)
     if posterior._is_aligned:
         own, every = (
-            x[lattice.nodes_after(pause - 1)] for x in (lattice.weights, posterior._every_copy)
+            x.weights[lattice.nodes_after(pause - 1)] for x in (lattice, posterior._every_copy)
         )
         weights *= own / np.where(every > 0, every, 1)
     order = np.argsort(-weights)[: np.count_nonzero(weights)]

@@ -25,7 +25,7 @@ from .packing import (
 )
 from .random import host_key, host_random, in_parts
 from .resampling import at_positions, multinomial, residual, stratified, systematic
-from .smoothing import Conditional, LinearStep
+from .smoothing import Conditional, LinearStep, Quadratic
 from .weights import (
     categorical,
     choose,

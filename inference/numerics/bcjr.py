@@ -57,6 +57,17 @@ def forward(first: jax.Array, tables: jax.Array, successors: Any) -> tuple[jax.A
     return weights - masses[:-1, None], totals
 
 
+def backward(tables: jax.Array, successors: Any) -> jax.Array:
+    """log βₜ(s), the weight of step t and the later ones, with a peak of 0: (steps + 1, states, *cells)."""
+
+    def back(later: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+        weights = logsumexp(inputs[1] + later[_at(successors, inputs[0])], axis=1)
+        return (weights - weights.max(axis=0),) * 2
+
+    last, inputs = jnp.zeros_like(tables[0, :, 0]), (jnp.arange(len(tables)), tables)
+    return jnp.concatenate([jax.lax.scan(back, last, inputs, reverse=True)[1], last[None]])
+
+
 def smooth(filtered: jax.Array, successors: Any) -> jax.Array:
     """The branches' probabilities given all steps, from their log-weights given the steps so far."""
 

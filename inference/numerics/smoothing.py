@@ -23,8 +23,27 @@ from .linearising import Affine
 from .matrices import whitener
 
 
+class Quadratic(NamedTuple):
+    """The cost dᵀ curvature d / 2 + gradientᵀ d, which is a Gaussian factor's negative logarithm."""
+
+    curvature: Any
+    gradient: Any
+
+    def __call__(self, deviation: jax.Array) -> jax.Array:
+        return times(self.gradient + times(self.curvature, deviation) / 2, deviation)
+
+    def about(self, deviation: jax.Array) -> "Quadratic":
+        """The same but for a constant, with its origin moved there."""
+        return Quadratic(self.curvature, self.gradient + times(self.curvature, deviation))
+
+
 class LinearStep(NamedTuple):
-    """The terms of the equations above. `tilt` adds to the cost's gradient in the state."""
+    """The terms of the equations above.
+
+    Attributes:
+        tilt: Adds to the cost's gradient in the state.
+        factor: A further cost in the point.
+    """
 
     error: jax.Array
     jacobian: jax.Array
@@ -33,6 +52,7 @@ class LinearStep(NamedTuple):
     offset: jax.Array
     precision: jax.Array
     tilt: Any = None
+    factor: Quadratic | None = None
 
 
 class Conditional(NamedTuple):
@@ -47,30 +67,36 @@ class Conditional(NamedTuple):
         return jnp.append(state, noise if normal is None else noise + times(self.root.T, normal))
 
 
-def _eliminate(future: tuple[jax.Array, jax.Array], step: LinearStep) -> tuple[Any, Conditional]:
-    """From the curvature and gradient of the cost in the next state to those in this one."""
-    (curvature, gradient), (error, jacobian, defect, transition, offset, precision, tilt) = (
-        future,
-        step,
-    )
+def _eliminate(future: Quadratic, step: LinearStep) -> tuple[Quadratic, Any]:
+    """From the cost in the next state to that in this one; with the conditional, and `future` again."""
+    curvature, gradient = future
+    error, jacobian, defect, transition, offset, precision, tilt, factor = step
     size = transition.shape[1] - len(precision)
     gradient = times(jacobian.T, error) + times(transition.T, gradient + times(curvature, defect))
     curvature = times(jacobian.T, jacobian) + times(times(transition.T, curvature), transition)
+    if factor is not None:
+        curvature, gradient = curvature + factor.curvature, gradient + factor.gradient
     root = whitener(curvature[size:, size:] + jnp.diag(precision))
     cross = times(root, curvature[size:, :size])
     pull = times(root, gradient[size:] + precision * offset)
     curvature = curvature[:size, :size] - times(cross.T, cross)
     gradient = gradient[:size] + (0 if tilt is None else tilt) - times(cross.T, pull)
     conditional = Conditional(-times(root.T, pull), -times(root.T, cross), root)
-    return ((curvature + curvature.T) / 2, gradient), conditional
+    return Quadratic((curvature + curvature.T) / 2, gradient), (conditional, future)
+
+
+def look_ahead(first: LinearStep, steps: LinearStep) -> tuple[Any, Any]:
+    """As `backward`, each with the cost of all later steps in the state that it leaves."""
+    size = len(first.defect)
+    nothing = Quadratic(jnp.zeros((size, size)), jnp.zeros(size))
+    future, found = jax.lax.scan(_eliminate, nothing, steps, reverse=True)
+    return _eliminate(future, first)[1], found
 
 
 def backward(first: LinearStep, steps: LinearStep) -> tuple[Conditional, Conditional]:
     """The conditionals of `first`, which has no incoming state, and of `steps`, with time first."""
-    size = len(first.defect)
-    nothing = jnp.zeros((size, size)), jnp.zeros(size)
-    future, conditionals = jax.lax.scan(_eliminate, nothing, steps, reverse=True)
-    return _eliminate(future, first)[1], conditionals
+    opening, later = look_ahead(first, steps)
+    return opening[0], later[0]
 
 
 def _carry_forward(state: Belief, inputs: tuple[Conditional, LinearStep]) -> tuple[Belief, Belief]:

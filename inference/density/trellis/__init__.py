@@ -4,4 +4,4 @@ Given the continuous sites, the forward algorithm sums the discrete ones out, an
 """
 
 from .paths import Paths, by_step, steers
-from .states import Surveyor, Trellis, unsummed
+from .states import MAX_BRANCHES, MAX_STATES, Surveyor, Trellis, distinct, unsummed

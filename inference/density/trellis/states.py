@@ -122,7 +122,7 @@ def resolution(leaf: Any) -> Any:
     return max(64 * float(np.finfo(leaf.dtype).eps), 1e-11) * size
 
 
-def _merge(memories: Memory, count: int) -> tuple[np.ndarray, np.ndarray]:
+def distinct(memories: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Among the first `count`, the index of one of each kind, and the kind of each."""
     leaves = [leaf[:count] for leaf in jax.tree.leaves(memories)]
     columns = [np.round(real_columns(leaf, 1) / resolution(leaf)) for leaf in leaves]
@@ -172,7 +172,7 @@ class Surveyor:
         count, steps = self._starts, []
         for time in range(self._plan.structure.length):
             particle, following = self._step(data, particle, memories, moving, time)
-            founders, successors = _merge(following, count * self._width)
+            founders, successors = distinct(following, count * self._width)
             if len(founders) > most:
                 return None
             steps.append((successors.reshape(count, -1), founders, memories))

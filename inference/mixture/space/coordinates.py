@@ -29,7 +29,7 @@ _BY_QUANTILE = (
     dist.RightTruncatedDistribution,
     dist.TwoSidedTruncatedDistribution,
 )
-_MATCHED = (dist.Normal, dist.Gamma, dist.Beta, dist.VonMises, dist.StudentT)
+_MATCHED = (dist.Gamma, dist.Beta, dist.VonMises, dist.StudentT)
 # A vague prior's spread in logarithms is held to this, or its starts would overflow.
 _WIDEST = 4.0
 
@@ -41,7 +41,7 @@ def has_coordinates(base: Any) -> bool:
     """Whether `from_noise` knows a distribution that is not Gaussian."""
     if isinstance(base, dist.TransformedDistribution):
         return not base.event_shape and has_coordinates(peel(base.base_dist)[0])
-    return isinstance(base, _BY_QUANTILE + _MATCHED)
+    return isinstance(base, (dist.Normal, *_BY_QUANTILE, *_MATCHED))
 
 
 def is_circle(variable: Variable) -> bool:
@@ -96,11 +96,23 @@ def within_support(variable: Variable, distribution: Any, value: jax.Array) -> j
     return low + (value - low) % (high - low)
 
 
+def is_matched(variable: Variable, distribution: Any) -> bool:
+    """Whether `from_noise` gives this distribution only roughly."""
+    base = peel(distribution)[0]
+    while isinstance(base, dist.TransformedDistribution):
+        base = peel(base.base_dist)[0]
+    return not variable.gaussian and isinstance(base, _MATCHED)
+
+
 def log_density(variable: Variable, distribution: Any, noise: jax.Array) -> jax.Array:
     """The exact log prior of `noise`, which for a matched distribution is not quite standard normal."""
-    if variable.gaussian or is_circle(variable):
+    if not is_matched(variable, distribution):
         return jnp.sum(dist.Normal().log_prob(noise))
     value, slope = jax.jvp(
         lambda at: from_noise(variable, distribution, at), (noise,), (noise * 0 + 1,)
     )
-    return jnp.sum(peel(distribution)[0].log_prob(value) + jnp.log(jnp.abs(slope)))
+    base = peel(distribution)[0]
+    terms = base.log_prob(value) + jnp.log(jnp.abs(slope))
+    if isinstance(base, dist.VonMises):  # The noise goes round the circle more than once.
+        terms = jnp.where(jnp.abs(value - base.loc) <= np.pi, terms, -jnp.inf)
+    return jnp.sum(terms)

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 
 from ...numerics import real_size, split
 from ...program import Data, Execution, Traced, Values, Variable
-from .coordinates import NODES, from_noise, log_density, within_support
+from .coordinates import NODES, from_noise, is_matched, log_density, within_support
 from .observations import joined, residuals_of
 from .roles import Roles
 
@@ -42,7 +43,7 @@ class Declaration:
 
     def _run(self, part: Callable[[Any], Execution], given: Values) -> tuple[Execution, Any]:
         """Runs a part of the program, and describes it as `Traced` can hold it."""
-        roles, priors, shown = self.roles, {}, {}
+        roles, priors, shown, excess = self.roles, {}, {}, []
         summed, fitted = ({v.name for v in group} for group in (roles.summed, roles.fitted))
 
         def choose(name: str, distribution: Any) -> jax.Array:
@@ -58,6 +59,9 @@ class Declaration:
                 noise = jnp.asarray(NODES)[noise].ravel()
             elif name in fitted:
                 priors[name] = log_density(variable, distribution, noise)
+            elif is_matched(variable, distribution):
+                standard = jnp.sum(norm.logpdf(noise))
+                excess.append(log_density(variable, distribution, noise) - standard)
             value = from_noise(variable, distribution, noise)
             shown[name] = within_support(variable, distribution, value)
             return value
@@ -76,6 +80,8 @@ class Declaration:
             "carry": run.carry,
             "priors": priors,
             "shown": shown,
+            # The log prior of the tracked sites' noise, less that of standard normal noise.
+            "excess": excess,
         }
 
     def _start(self, fixed: Any, static: Values) -> Any:

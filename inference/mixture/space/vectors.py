@@ -102,9 +102,9 @@ class Space:
         self._own = [v for v in roles.tracked if not v.static]
         smooth = {v.name for v in roles.tracked + roles.propagated}
         carry = declaration.structure.carry
-        self._carried = [i for i, leaf in enumerate(carry) if leaf.sources & smooth]
-        self._exact = [i for i in range(len(carry)) if i not in self._carried]
-        self._types = [declaration.structure.carry_types[i] for i in self._carried]
+        self.carried = [i for i, leaf in enumerate(carry) if leaf.sources & smooth]
+        self.exact = [i for i in range(len(carry)) if i not in self.carried]
+        self._types = [declaration.structure.carry_types[i] for i in self.carried]
         if not all(jnp.issubdtype(like.dtype, jnp.inexact) for like in self._types):
             raise ProgramError(
                 "MixtureKalman cannot read this model, as its carry holds a whole number that "
@@ -140,7 +140,7 @@ class Space:
             [*vars(variable).values(), str(variable.dtype)] for variable in roles.variables.values()
         ]
         bends = self.curved, self.bending, self.start_bending, self.turning
-        sorting = list(roles.summary.items()), self._carried, bends, min(self.length, 4)
+        sorting = list(roles.summary.items()), self.carried, bends, min(self.length, 4)
         return declaration.step.digest(start, type(self).__name__, self.is_whole, sites, sorting)
 
     def _with_parents(self, names: set[str]) -> set[str]:
@@ -168,7 +168,7 @@ class Space:
     def _sources(self) -> list[Any]:
         """For each element of the state and of the step's noise, the sites that it depends on."""
         carry = self.declaration.structure.carry
-        pairs = zip(self._carried, self._types, strict=True)
+        pairs = zip(self.carried, self._types, strict=True)
         leaves = [carry[i].sources for i, like in pairs for _ in range(real_size([like]))]
         owners = [self.owners[place] for place in self.kept]
         return [*({v.name} for v in owners), *leaves, *({v.name} for v in self.noise_owners)]
@@ -183,7 +183,7 @@ class Space:
         """Those in the start's point that the first carry, or an observation before it, may not be."""
         start = self.declaration.start
         read = start.reads(
-            [start.outputs["rows"], [start.outputs["carry"][i] for i in self._carried]]
+            [start.outputs["rows"], [start.outputs["carry"][i] for i in self.carried]]
         )
         flow = self.declaration.structure.flow
         names = {v.name for v in self._static if not v.gaussian and not is_circle(v)}
@@ -223,7 +223,7 @@ class Space:
         }
         return jax.tree.map(
             lambda like: np.zeros((count, *like.shape), widened_type(like.dtype)),
-            (static, [types[index] for index in self._exact]),
+            (static, [types[index] for index in self.exact]),
         )
 
     def _points_of(self, symbol: Variable, dynamics: Any) -> list[Any]:
@@ -245,8 +245,8 @@ class Space:
 
     def _stage(self, found: Any, static: jax.Array, opening: Values) -> Stage:
         rows, carry = found
-        state = pack([static, *(carry[i] for i in self._carried)])
-        return Stage(rows, state, (opening, [carry[i] for i in self._exact]))
+        state = pack([static, *(carry[i] for i in self.carried)])
+        return Stage(rows, state, (opening, [carry[i] for i in self.exact]))
 
     def opening(self, index: Any) -> Values:
         return {name: jnp.asarray(table)[index] for name, table in self.openings.items()}
@@ -267,8 +267,8 @@ class Space:
         static = self._by_site(point, self._kept) | opening
         own = self._by_site(point[self.size :], self._own)
         own |= {name: jnp.asarray(table)[choice] for name, table in self.choices.items()}
-        carry = dict(zip(self._carried, unpack(point[len(self.kept) :], self._types), strict=True))
-        carry |= dict(zip(self._exact, exact, strict=True))
+        carry = dict(zip(self.carried, unpack(point[len(self.kept) :], self._types), strict=True))
+        carry |= dict(zip(self.exact, exact, strict=True))
         given = {self.static_inputs[name]: value for name, value in static.items()}
         given |= {self._own_inputs[name]: value for name, value in own.items()}
         given |= {self._carry_inputs[index]: leaf for index, leaf in carry.items()}

@@ -1,0 +1,255 @@
+"""Fits a Gaussian to one mode of the whole burst, with the discrete sites summed out.
+
+Each stage x (the start, or a step) gets a Gaussian factor in place of
+
+    F(x) = log p(y | x) + log ψ(f(x)) − log ψ(f's linearisation at x),
+
+where f gives the next state and ψ is the Gaussian likelihood of all later steps. The factor has the
+gradient and the Hessian of F, averaged over the stage's smoothed Gaussian. At a fixed point that is the
+best Gaussian in the variational sense (Opper and Archambeau, 2009, The variational Gaussian approximation
+revisited). The averages are central differences along the Gaussian's axes.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp
+
+from ..backend import batched, times
+from ..mixture import Memory, Space, is_circle
+from ..numerics import (
+    Affine,
+    Belief,
+    LinearStep,
+    Quadratic,
+    bcjr,
+    linearise,
+    pack,
+    select,
+    smoothing,
+    take,
+    whitener,
+)
+from .density import Density, Memories, branches, first_log_weights
+
+_REACH = 3**0.5  # standard deviations; the averages are then exact for a quartic along each axis
+_CHUNK = 128  # steps that are fitted side by side
+
+
+class Fit(NamedTuple):
+    """One stage's smoothed belief, its factor, and the later stages' cost; both about their means."""
+
+    belief: Belief
+    factor: Quadratic
+    future: Quadratic
+
+
+class Guide(NamedTuple):
+    """The start's fit, and each step's.
+
+    Attributes:
+        later: The log-likelihood of the later steps in each state of the trellis, (1 + steps, states).
+    """
+
+    start: Fit
+    steps: Fit
+    later: Any
+
+    @classmethod
+    def blank(cls, start: Belief, steps: Belief, size: int, states: int) -> "Guide":
+        """At these beliefs, with no factors yet; `size` is the state's."""
+
+        def fit(belief: Belief) -> Fit:
+            *leading, own = belief.mean.shape
+            costs = (
+                Quadratic(np.zeros((*leading, n, n)), np.zeros((*leading, n))) for n in (own, size)
+            )
+            return Fit(belief, *costs)
+
+        return cls(fit(start), fit(steps), np.zeros((1 + len(steps.mean), states)))
+
+
+class GuidedBurst:
+    """A burst of `length` steps. Those of the padding repeat the last, and count for nothing."""
+
+    def __init__(self, density: Density, memories: Memories, length: Any) -> None:
+        self.density, self.space, self.memories = density, density.space, memories
+        self.is_real = jnp.arange(self.space.capacity) < length
+        self.clock = jnp.minimum(jnp.arange(self.space.capacity), length - 1)
+        self.shape = memories.successors.shape[1:]
+
+    def unpadded(self, tree: Any) -> Any:
+        return select(self.is_real, tree, jax.tree.map(jnp.zeros_like, tree))
+
+    def each_step(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(memories, time, *arguments)`, for all steps."""
+        every = self.memories.entering, self.clock, *arguments
+        return batched(function, *[0] * len(every))(*every)
+
+    def table(self, entering: Memory, time: Any, point: jax.Array) -> jax.Array:
+        """The log-weights of a step's branches, (states, outcomes)."""
+        weight = partial(self.density.weight, time, point)
+        return jax.vmap(weight)(branches(entering, self.shape)).reshape(self.shape)
+
+    def transitions(self, origin: jax.Array, points: jax.Array) -> tuple[Affine, Affine]:
+        """From the start's point to the first state, and from each step's to the next, linearised."""
+
+        def step(entering: Memory, time: Any, point: jax.Array) -> Affine:
+            return linearise(lambda at: (self.density.state(entering, time, at), None), point)[0]
+
+        first = linearise(lambda at: (self.density.first_state(at), None), origin)[0]
+        return first, self.each_step(step, points)
+
+    def linear(self, maps: tuple[Affine, Affine], factors: Any) -> tuple[LinearStep, LinearStep]:
+        """The linear-Gaussian model that has these `transitions` and factors."""
+        (first, steps), size = maps, self.space.size
+        following = jnp.vstack([steps.point[:, :size], steps.value[-1]])
+
+        def stage(onward: Affine, state: Any, offset: Any, factor: Quadratic) -> LinearStep:
+            rows = jnp.zeros(onward.point.shape[:-1] + (0,) + onward.point.shape[-1:])
+            parts = rows[..., 0:0].sum(-1), rows, onward.value - state, onward.jacobian, offset
+            return LinearStep(*parts, jnp.ones_like(offset), None, factor)
+
+        # A uniform angle's prior is kept centred, so that it pulls nowhere.
+        is_flat = np.array([is_circle(variable) for variable in self.space.owners], bool)
+        head = stage(first, following[0], jnp.where(is_flat, 0, first.point), factors[0])
+        rest = stage(steps, following[1:], steps.point[:, size:], factors[1])
+        return head, self.unpadded(rest)._replace(precision=rest.precision)
+
+    def messages(self, guide: Guide) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """What all other stages say of each first state, and of each step's branches; and `later`."""
+        successors, states = self.memories.successors, self.shape[0]
+        if states == 1:
+            return jnp.zeros(1), jnp.zeros(successors.shape), guide.later
+        first = first_log_weights(self.density, states, guide.start.belief.mean)
+        tables = self.unpadded(self.each_step(self.table, guide.steps.belief.mean))
+        before = bcjr.forward(first, tables, successors)[0]
+        later = bcjr.backward(tables, successors)
+        after = jax.vmap(lambda weights, ends: weights[ends])(later[1:], successors)
+        return later[0], before[..., None] + after, later
+
+
+def _averaged(function: Callable[[jax.Array], jax.Array], belief: Belief) -> Quadratic:
+    """The cost with the mean gradient and Hessian of −`function`."""
+    mean, covariance = belief
+    if not (size := len(mean)):
+        return Quadratic(covariance, mean)
+    # One part of a point may follow from the others, or be known.
+    covariance += jnp.diag(1e-4 * jnp.diag(covariance) + 1e-20)
+    root = whitener(covariance)
+    axes = times(root, covariance)
+    nodes = mean + _REACH * jnp.vstack([jnp.zeros(size), axes, -axes])
+    slopes = -jax.vmap(jax.jacfwd(function))(nodes)
+    centre, up, down = slopes[0], slopes[1 : 1 + size], slopes[1 + size :]
+    curvature = times(root.T, up - down) / (2 * _REACH)
+    gradient = centre + times(jnp.ones(size), up + down - 2 * centre) / (2 * _REACH**2)
+    found = Quadratic((curvature + curvature.T) / 2, gradient)
+    return select(jnp.isfinite(curvature.sum()), found, jax.tree.map(jnp.zeros_like, found))
+
+
+def _factor(weight: Any, onward: Any, linear: Affine, following: Any, fit: Fit) -> Quadratic:
+    def remainder(point: jax.Array) -> jax.Array:
+        true, taken = (fit.future(each(point) - following) for each in (onward, linear))
+        return weight(point) - true + taken
+
+    return _averaged(remainder, fit.belief)
+
+
+def refit(
+    burst: GuidedBurst, guide: Guide, history: tuple[Any, Any], is_given: Any, share: Any
+) -> tuple[Guide, jax.Array]:
+    """One round, and the mean square by which it moves the steps, in their standard deviations.
+
+    Args:
+        history: A first state and each step's branch. If it `is_given`, the others are left out, which
+            makes the factors concave while the beliefs are still rough.
+        share: That of the new factors, beside the old ones.
+    """
+    density, size, (start, steps, _) = burst.density, burst.space.size, guide
+    opening, biases, later = burst.messages(guide)
+
+    def biased(bias: jax.Array, chosen: Any) -> jax.Array:
+        is_chosen = jnp.arange(bias.size).reshape(bias.shape) == chosen
+        return jnp.where(is_given, jnp.where(is_chosen, 0, bcjr.FLOOR), bias)
+
+    def first_weight(point: jax.Array) -> jax.Array:
+        weights = first_log_weights(density, len(opening), point)
+        return logsumexp(weights + biased(opening, history[0]))
+
+    def step(entering: Memory, time: Any, bias: Any, chosen: Any, *rest: Any) -> Quadratic:
+        bias = biased(bias, chosen)
+
+        def weight(point: jax.Array) -> jax.Array:
+            return logsumexp(burst.table(entering, time, point) + bias)
+
+        return _factor(weight, partial(density.state, entering, time), *rest)
+
+    maps = burst.transitions(start.belief.mean, steps.belief.mean)
+    following = jnp.vstack([steps.belief.mean[:, :size], maps[1].value[-1]])
+    every = burst.memories.entering, burst.clock, biases, history[1], maps[1], following[1:], steps
+    chunks = jax.tree.map(lambda x: x.reshape(len(x) // _CHUNK, _CHUNK, *x.shape[1:]), every)
+    found = jax.lax.map(lambda chunk: batched(step, *[0] * len(chunk))(*chunk), chunks)
+    factors = (
+        _factor(first_weight, density.first_state, maps[0], following[0], start),
+        jax.tree.map(lambda new, old: new.reshape(old.shape), found, steps.factor),
+    )
+    factors = jax.tree.map(
+        lambda new, old: old + share * (new - old), factors, (start.factor, steps.factor)
+    )
+    linear = burst.linear(maps, factors)
+    (first, ahead), (conditionals, futures) = smoothing.look_ahead(*linear)
+    moved, moves = smoothing.marginals(*linear, first, conditionals)
+    onward = jnp.pad(moves.mean[:, :size], ((0, 1), (0, 0)))
+
+    def recentred(mean: Any, move: Belief, factor: Quadratic, future: Quadratic, next_: Any) -> Fit:
+        belief = Belief(mean + move.mean, move.covariance)
+        return Fit(belief, factor.about(move.mean), future.about(next_))
+
+    start = recentred(start.belief.mean, moved, factors[0], ahead, onward[0])
+    each = steps.belief.mean, moves, factors[1], futures, onward[1:]
+    steps = select(burst.is_real, batched(recentred, 0, 0, 0, 0, 0)(*each), steps)
+    squares = burst.unpadded(moves.mean**2 / (variances_of(moves) + 1e-30))
+    return Guide(start, steps, later), squares.sum(axis=0).max(initial=0) / burst.is_real.sum()
+
+
+def variances_of(belief: Belief) -> Any:
+    return belief.covariance.diagonal(0, -2, -1)
+
+
+def transported(
+    burst: GuidedBurst, fitted_at: Density, points: jax.Array, factors: Quadratic
+) -> tuple[jax.Array, Quadratic]:
+    """The steps' points and factors for other values of the fitted sites than those of `fitted_at`.
+
+    The same noise then means another value of a site, and it is of the values that the samples tell.
+    """
+    space: Space = burst.space
+    size, outputs = space.size, space.declaration.step.outputs["values"]
+    own = [v for v in space.roles.tracked if not v.static]
+
+    def step(entering: Memory, time: Any, point: jax.Array, factor: Quadratic) -> Any:
+        def values(density: Density, at: jax.Array) -> Affine:
+            wanted, first = [outputs[v.name] for v in own], take(entering, 0)
+            return linearise(
+                lambda x: (pack(density.at_step(first, 0, time, x, wanted)), None), at
+            )[0]
+
+        def noise_for(linear: Affine, change: jax.Array) -> jax.Array:
+            by_noise = linear.jacobian[:, size:]
+            root = whitener(times(by_noise.T, by_noise) + 1e-30 * np.eye(space.noise_size))
+            return times(root.T, times(root, times(by_noise.T, change)))
+
+        old = new = values(fitted_at, point)
+        for _ in range(1 if all(v.gaussian for v in own) else 3):  # Newton's steps
+            new = values(burst.density, point)
+            point += jnp.pad(noise_for(new, old.value - new.value), (size, 0))
+        change = jnp.pad(noise_for(old, new.jacobian - old.jacobian), ((size, 0), (0, 0)))
+        back = np.eye(len(point)) + change
+        curvature = times(times(back.T, factor.curvature), back)
+        return point, Quadratic(curvature, times(back.T, factor.gradient))
+
+    return burst.each_step(step, points, factors) if own else (points, factors)

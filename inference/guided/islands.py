@@ -1,0 +1,174 @@
+"""Runs independent filters under the guides, and draws the sites that set a variance.
+
+An island is one independent estimate of a cell's evidence and moments. Without fitted sites it is one
+filter. With them it is many small ones, each at a draw θ of its own, with the weight p(θ) Ẑ(θ) / q(θ).
+That is importance sampling squared (Tran, Scharth, Pitt and Kohn, 2013). The proposal q starts from the
+mixture's fit, and is matched to the moments of a few trial rounds.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from scipy.special import betaln, logsumexp, softmax, stdtrit
+
+from ..backend import Effort
+from ..errors import FilterError
+from ..mixture import (
+    MixturePosterior,
+    MixtureReceiver,
+    Prepared,
+    Space,
+    filtered_pass,
+    sketches,
+)
+from ..numerics import Belief, on_host
+from .density import Density, Memories, check, surveyor
+from .filter import Chance, Paths, run_filter
+from .guide import GuidedBurst, refit
+from .modes import Mode, find_modes
+
+ISLANDS = 8
+
+_SKETCHES = 16
+_DEGREES = 8  # of Student's t, whose tails keep the weights of static sites bounded
+_MOST_TRIALS = 8
+
+
+def _refit(space: Space, prepared: Prepared, memories: Memories, length: Any, *rest: Any) -> Any:
+    return refit(GuidedBurst(Density(space, prepared), memories, length), *rest)
+
+
+def _run(
+    space: Space, prepared: Prepared, other: Any, memories: Memories, length: Any, *rest: Any
+) -> Paths:
+    burst = GuidedBurst(Density(space, prepared), memories, length)
+    return run_filter(burst, other and Density(space, other), *rest)
+
+
+class _Passes:
+    """The compiled passes for one of the mixture's receivers."""
+
+    def __init__(self, receiver: MixtureReceiver) -> None:
+        check(space := receiver.space)
+        self.survey = surveyor(space)
+        self.refit = receiver.compiled("guide", partial(_refit, space), Effort.QUICK)
+        self.run = receiver.compiled("guided", partial(_run, space), Effort.KERNEL)
+
+
+_passes = WeakKeyDictionary[MixtureReceiver, _Passes]()
+
+
+def _student(random: np.random.Generator, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A Latin hypercube of draws, (count, size), and their log-densities."""
+    strata = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    draws = stdtrit(_DEGREES, (strata + random.uniform(1e-12, 1, strata.shape)) / count)
+    terms = (_DEGREES + 1) * np.log1p(draws**2 / _DEGREES) + np.log(_DEGREES)
+    return draws, np.sum(-terms / 2 - betaln(_DEGREES / 2, 0.5), axis=1)
+
+
+def effective_share(log_weights: np.ndarray) -> float:
+    return float(1 / np.sum(softmax(log_weights) ** 2) / len(log_weights))
+
+
+class Islands:
+    """For the burst of one of the mixture's results.
+
+    Attributes:
+        modes: Each with its guide.
+        uncovered: The mixture's weight for modes that have none.
+        size: The particles of a filter.
+    """
+
+    def __init__(
+        self, found: MixturePosterior, num_particles: int, random: np.random.Generator
+    ) -> None:
+        receiver, done = filtered_pass(found)
+        self._passes = _passes.get(receiver) or _passes.setdefault(receiver, _Passes(receiver))
+        self.receiver, self.space, self._data = receiver, receiver.space, done.data
+        self._prepared = receiver.prepare(done.data, np.asarray(done.fitted.mean))[0]
+        self._burst = jax.device_put(self._passes.survey(self._prepared)), receiver.length
+        self.modes, self.uncovered = find_modes(
+            partial(self._passes.refit, self._prepared, *self._burst),
+            self.space,
+            on_host(self._burst[0]),
+            done.lattice.periods,
+            sketches(found, _SKETCHES),
+        )
+        if not any(mode.is_shown for mode in self.modes):
+            raise FilterError("GuidedSMC finds no Gaussian that fits this posterior; use SMC.")
+        self.size, self.filters = 2 * -(-num_particles // ISLANDS // 2), 1
+        self._proposal = done.fitted
+        if receiver.roles.fitted:
+            # The weights of a filter spread as the burst grows, and those of θ do not.
+            self.filters = max(self.size // 2, 2)
+            self.size = min(self.size, max(self.space.capacity // 256 * 2, 4))
+            self._adapt(random)
+
+    def _filter(self, mode: Mode, prepared: Prepared, random: np.random.Generator) -> Any:
+        space, count = self.space, self.size
+        # In opposite pairs, which takes most of the error out of the means.
+        normals = random.normal(size=(space.capacity, count // 2, space.noise_size))
+        chance = Chance(
+            *_student(random, count, space.start_size),
+            np.hstack([normals, -normals]),
+            random.uniform(size=(space.capacity, 1 + count)),
+        )
+        other = self._prepared if self.space.roles.fitted else None
+        return self._passes.run(prepared, other, *self._burst, mode.guide, mode.cell, chance)
+
+    def _drawn(
+        self, mode: Mode, count: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, list[Paths]]:
+        """The fitted sites' noise, and a filter at each."""
+        mean, root = self._proposal.mean, np.linalg.cholesky(self._proposal.covariance)
+        whitened, log_densities = _student(random, count, len(mean))
+        draws, found = mean + whitened @ root.T, []
+        for draw, log_density in zip(
+            draws, log_densities - np.log(root.diagonal()).sum(), strict=True
+        ):
+            prepared, log_prior = (
+                self.receiver.prepare(self._data, draw) if len(mean) else (self._prepared, 0.0)
+            )
+            paths = on_host(self._filter(mode, prepared, random))
+            log_weights = paths.log_weights + float(log_prior) - log_density
+            found.append(paths._replace(log_weights=np.fmax(log_weights, -np.inf)))
+        return draws, found
+
+    def _adapt(self, random: np.random.Generator) -> None:
+        size = len(self._proposal.mean)
+        for _ in range(_MOST_TRIALS):
+            draws, found = self._drawn(self.modes[0], 16 + 16 * size, random)
+            log_weights = np.array([logsumexp(paths.log_weights) for paths in found])
+            if not np.isfinite(log_weights.max()):
+                return
+            # Tempered, so that the moments never rest on a few draws.
+            powers = (x for x in 0.7 ** np.arange(40) if effective_share(x * log_weights) > 0.4)
+            weights = softmax((power := next(powers, 1e-9)) * log_weights)
+            apart = draws - weights @ draws
+            covariance = apart.T * weights @ apart + 0.02 * self._proposal.covariance
+            self._proposal = Belief(weights @ draws, covariance)
+            if power == 1:
+                return
+
+    def counts(self) -> list[int]:
+        """The islands of each mode: by its weight, but enough to show its error."""
+        return [max(round(ISLANDS * mode.weight), 2) for mode in self.modes]
+
+    def run(self, mode: Mode, count: int, random: np.random.Generator) -> Iterator[Paths]:
+        """`count` islands. The exponentials of all their log-weights sum to the cell's evidence."""
+        for _ in range(count):
+            found = self._drawn(mode, self.filters, random)[1]
+            log_weights, values, shown = jax.tree.map(
+                lambda *each: np.concatenate(each), *(paths[:3] for paths in found)
+            )
+            totals = np.array([logsumexp(paths.log_weights) for paths in found])
+            shares = softmax(np.maximum(totals, -1e300))
+            rest = jax.tree.map(
+                lambda *each, shares=shares: np.tensordot(shares, each, 1),
+                *(paths[3:] for paths in found),
+            )
+            yield Paths(log_weights - np.log(count * len(log_weights)), values, shown, *rest)
