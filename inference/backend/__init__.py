@@ -10,6 +10,7 @@ from .arithmetic import once, running_total, times
 from .batching import batched
 from .buffers import at, lanes_at, put_lanes, read_now
 from .compiling import Compiled, Effort, padded_length, to_numpy
+from .kernels import in_few_kernels
 from .noise import quick_normal, truncated_normal
 from .phasor import phasor, with_quick_phasors
 from .store import share_with_jax

@@ -144,7 +144,8 @@ def surveyor(space: Space) -> Callable[[Prepared], Memories]:
             steps.append((states, successors.reshape(count, width).astype(np.int32)))
             states, count = take(found, founders), len(founders)
         size = max(size, count)
-        steps += [(states, np.zeros((1, width), np.int32))] * (space.capacity - space.length)
+        staying = np.repeat(np.arange(count, dtype=np.int32)[:, None], width, axis=1)
+        steps += [(states, staying)] * (space.capacity - space.length)
         return Memories(*jax.tree.map(lambda *x: np.stack(x), *filled(steps, size)))
 
     return survey

@@ -18,16 +18,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
+from jax.scipy.stats import norm
 
-from ..backend import at, batched, times
+from ..backend import at, batched, in_few_kernels, times
 from ..mixture import Memory, is_circle
-from ..numerics import Conditional, at_positions, bcjr, normalise, smoothing, take
+from ..numerics import Quadratic, at_positions, bcjr, normalise, select, smoothing, take
 from ..program import Values
-from .density import Density, branches, first_log_weights
-from .guide import Guide, GuidedBurst, transported
+from .density import Density, Memories, branches, first_log_weights
+from .guide import Guide, GuidedBurst, in_chunks, transported
 
 # In nats. A state that the guide rules out keeps this much, in case a particle knows better.
 _LEAST_LATER = -30.0
+_MOST_OWED = 2.0  # nats; with no limit, one wild start can take over a filter before it has paid
+_STRETCH = 8  # steps that are weighed side by side, between two chances to resample
 
 
 class Chance(NamedTuple):
@@ -81,93 +84,122 @@ class Paths(NamedTuple):
 
 
 class _Particles(NamedTuple):
-    """`ahead` is log ψ, and `trellis` the log-probabilities of its states, (states, particles)."""
+    """Along the first axis.
+
+    Attributes:
+        trellis: The log-probabilities of its states, (particles, states).
+        ahead: log ψ.
+        instalment: A start in the proposal's wide tails has a low weight, which the samples may make
+            up for. So it is paid in equal parts over the steps, lest the particle be resampled away.
+    """
 
     state: jax.Array
     trellis: jax.Array
     ahead: jax.Array
+    instalment: jax.Array
 
 
-def _log_ratio(conditional: Conditional, noise: jax.Array, normal: jax.Array) -> jax.Array:
-    """log N(noise; 0, I) − log q, where the noise was drawn with `normal`."""
-    log_scale = jnp.log(conditional.root.diagonal()).sum()
-    return (times(normal, normal) - times(noise, noise)) / 2 + log_scale
+class _Outlook(NamedTuple):
+    """What the guide expects after a stage: the state's mean, and ψ in it and in the trellis's."""
 
+    mean: jax.Array
+    future: Quadratic
+    later: jax.Array
 
-def _looking_ahead(state: Any, trellis: Any, costs: Any, later: Any) -> tuple[_Particles, Any]:
-    """With the logarithm of the sum of the `trellis`."""
-    if len(trellis) == 1:
-        return _Particles(state, 0 * trellis, -costs), trellis[0]
-    total = logsumexp(trellis, axis=0)
-    trellis = jnp.maximum(trellis - total, bcjr.FLOOR)
-    later = jnp.maximum(later, _LEAST_LATER)[:, None]
-    return _Particles(state, trellis, logsumexp(trellis + later, axis=0) - costs), total
-
-
-def _first(burst: GuidedBurst, stage: Any, cell: Cell, chance: Chance) -> Any:
-    """The starts' points, the first particles, and their log-weights."""
-    density, (mean, conditional, future, following, later) = burst.density, stage
-    is_flat = np.array([is_circle(variable) for variable in burst.space.owners], bool)
-
-    def one(whitened: jax.Array) -> Any:
-        point = mean + conditional.deviation(jnp.zeros(0), whitened)
-        flat = jnp.where(abs(point - cell.centre) <= cell.width / 2, -jnp.log(cell.width), -np.inf)
-        prior = jnp.where(is_flat, flat, -(point**2 + np.log(2 * np.pi)) / 2).sum()
-        state, weights = density.first_state(point), first_log_weights(density, len(later), point)
-        return point, state, weights, future(state - following), prior
-
-    points, state, trellis, costs, prior = jax.vmap(one)(chance.start)
-    particles, total = _looking_ahead(state, trellis.T, costs, later)
-    proposal = chance.log_density - jnp.log(conditional.root.diagonal()).sum()
-    return points, particles, _alive(prior - proposal + total + particles.ahead)
+    def __call__(self, state: jax.Array, trellis: jax.Array) -> jax.Array:
+        discrete = logsumexp(trellis + jnp.maximum(self.later, _LEAST_LATER), axis=1)
+        return discrete - jax.vmap(self.future)(state - self.mean)
 
 
 def _alive(log_weights: jax.Array) -> jax.Array:
     return jnp.where(log_weights > bcjr.FLOOR / 2, log_weights, -np.inf)
 
 
-def _step(burst: GuidedBurst, carry: Any, inputs: Any) -> Any:
-    particles, log_weights, log_evidence, resamplings = carry
-    (entering, successors), time, stage, normals, levels = inputs
-    (mean, conditional, future, following, later), size = stage, burst.space.size
-    count = len(log_weights)
+def _first(burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell, chance: Chance) -> Any:
+    """The starts' points, the first particles, and their log-weights."""
+    density, (mean, conditional) = burst.density, stage
+    is_flat = np.array([is_circle(variable) for variable in burst.space.owners], bool)
 
-    def resampled() -> Any:
-        parents = at_positions(log_weights, (np.arange(count) + levels[0]) / count)
-        state, trellis, ahead = particles
-        chosen = _Particles(state[parents], trellis[:, parents], ahead[parents])
-        return chosen, jnp.full(count, -np.log(count)), parents
+    def one(whitened: jax.Array) -> Any:
+        point = mean + conditional.deviation(jnp.zeros(0), whitened)
+        flat = jnp.where(abs(point - cell.centre) <= cell.width / 2, -jnp.log(cell.width), -np.inf)
+        prior = jnp.where(is_flat, flat, norm.logpdf(point)).sum()
+        weights = first_log_weights(density, burst.shape[0], point)
+        total = logsumexp(weights)
+        return point, density.first_state(point), weights - total, prior + total
 
-    is_uneven = count * jnp.sum(jnp.exp(2 * log_weights)) > 2
-    kept = particles, log_weights, jnp.arange(count, dtype=np.int32)
-    particles, log_weights, parents = jax.lax.cond(is_uneven, resampled, lambda: kept)
+    points, state, trellis, target = jax.vmap(one)(chance.start)
+    owed = jnp.maximum(norm.logpdf(chance.start).sum(axis=1) - chance.log_density, -_MOST_OWED)
+    particles = _Particles(state, trellis, outlook(state, trellis), owed / burst.is_real.sum())
+    proposal = chance.log_density + owed - jnp.log(conditional.root.diagonal()).sum()
+    return points, particles, _alive(target + particles.ahead - proposal)
 
-    def move(state: jax.Array, normal: jax.Array) -> Any:
+
+def _moved(burst: GuidedBurst, state: jax.Array, inputs: Any) -> Any:
+    """One step's next states; its points, and log N(noise; 0, I) − log q."""
+    (entering, time, mean, conditional, normals), size = inputs, burst.space.size
+
+    def one(state: jax.Array, normal: jax.Array) -> Any:
         noise = (mean + conditional.deviation(state - mean[:size], normal))[size:]
-        state = burst.density.state(entering, time, point := jnp.append(state, noise))
-        return point, state, future(state - following), _log_ratio(conditional, noise, normal)
+        ratio = (times(normal, normal) - times(noise, noise)) / 2
+        point = jnp.append(state, noise)
+        return burst.density.state(entering, time, point), (point, ratio)
 
-    points, state, costs, ratio = batched(move, 0, 0)(particles.state, normals)
-    weigh = batched(partial(burst.density.weight, time), 0, 1)
-    table = weigh(points, branches(entering, burst.shape)).T.reshape(*burst.shape, count)
-    table += particles.trellis[:, None]
-    trellis = logsumexp(table, axis=1) if len(table) == 1 else bcjr.merged(table, successors)
-    new, total = _looking_ahead(state, trellis, costs, later)
-    log_weights, gain, _ = normalise(
-        log_weights, _alive(ratio + total + new.ahead - particles.ahead)
-    )
-    carry = new, log_weights, log_evidence + gain, resamplings + is_uneven
-    return carry, (parents, points, (table - total).astype(np.float32))
+    state, (points, ratios) = batched(one, 0, 0)(state, normals)
+    return state, (points, ratios + jnp.log(conditional.root.diagonal()).sum())
+
+
+def _weighed(burst: GuidedBurst, memories: Memories, clock: Any, points: jax.Array) -> jax.Array:
+    """The log-weights of the branches of some steps, (steps, states, outcomes, particles)."""
+
+    def step(inputs: Any) -> jax.Array:
+        weigh = batched(partial(burst.density.weight, inputs[1]), 0, 1)
+        return weigh(inputs[2], branches(inputs[0], burst.shape)).T.reshape(*burst.shape, -1)
+
+    return jax.lax.map(step, (memories.entering, clock, points))
+
+
+def _stretch(burst: GuidedBurst, carry: Any, inputs: Any) -> Any:
+    """Resamples if the weights are uneven, and takes `_STRETCH` steps."""
+    particles, log_weights, log_evidence, resamplings = carry
+    is_real, memories, clock, stages, outlook, normals, levels = inputs
+    count = len(log_weights)
+    is_uneven = count * jnp.sum(jnp.exp(2 * log_weights)) > 2
+    parents = at_positions(log_weights, (np.arange(count) + levels[0]) / count)
+    parents = jnp.where(is_uneven, parents, np.arange(count, dtype=np.int32))
+    particles, log_weights = take(particles, parents), jnp.where(is_uneven, -np.log(count), log_weights)
+
+    def walk(state: jax.Array, each: Any) -> Any:
+        return jax.lax.scan(partial(_moved, burst), state, each)
+
+    each = memories.entering, clock, *stages, normals
+    state, (points, ratios) = in_few_kernels(walk)(particles.state, each)
+    tables = _weighed(burst, memories, clock, points)
+    tables = select(is_real, tables, jnp.full_like(tables, -np.log(burst.shape[1])))
+    if burst.shape[0] == 1:
+        trellis, gains = particles.trellis, logsumexp(tables, axis=(1, 2))
+    else:
+        before, gains = bcjr.forward(particles.trellis.T, tables, memories.successors)
+        tables, gains = tables + before[:, :, None], gains[1:]
+        trellis = (bcjr.merged(tables[-1], memories.successors[-1]) - gains[-1]).T
+    # After the last step there is nothing to look ahead to, and the padding's states may be anything.
+    ahead = jnp.where(is_real[-1], take(outlook, -1)(state, trellis), 0)
+    total = jnp.sum(jnp.where(is_real[:, None], gains + ratios + particles.instalment, 0), axis=0)
+    log_weights, gain, _ = normalise(log_weights, _alive(total + ahead - particles.ahead))
+    particles = _Particles(state, trellis, ahead, particles.instalment)
+    carry = particles, log_weights, log_evidence + gain, resamplings + is_uneven
+    return carry, (parents, points, (tables - gains[:, None, None]).astype(np.float32))
 
 
 def _traced(parents: jax.Array, points: jax.Array, tables: jax.Array) -> Any:
     """Along the last particles' lines: the first ancestors, and each step's points and tables."""
 
-    def back(line: jax.Array, step: Any) -> Any:
-        return step[0][line], (step[1][line], step[2][..., line])
+    def back(line: jax.Array, stretch: Any) -> Any:
+        return stretch[0][line], (stretch[1][:, line], stretch[2][..., line])
 
     last = jnp.arange(parents.shape[1], dtype=np.int32)
-    return jax.lax.scan(back, last, (parents, points, tables), reverse=True)
+    first, found = jax.lax.scan(back, last, (parents, points, tables), reverse=True)
+    return first, [each.reshape(len(each) * _STRETCH, *each.shape[2:]) for each in found]
 
 
 def _is_inside(cell: Cell, starts: jax.Array, points: jax.Array) -> jax.Array:
@@ -204,29 +236,25 @@ def run_filter(
     if fitted_at is not None:
         points, factors = transported(burst, fitted_at, points, factors)
     maps = burst.transitions(origin, points)
-    first, later = smoothing.look_ahead(*burst.linear(maps, (guide.start.factor, factors)))
+    linear = burst.linear(maps, (guide.start.factor, factors))
+    first, later = in_few_kernels(smoothing.look_ahead)(*linear)
     following = jnp.vstack([points[:, :size], maps[1].value[-1]])
-    stage = origin, *first, following[0], guide.later[0]
-    starts, particles, log_weights = _first(burst, stage, cell, chance)
-    count = len(log_weights)
+    outlook = _Outlook(following[0], first[1], guide.later[0])
+    starts, particles, log_weights = _first(burst, (origin, first[0]), outlook, cell, chance)
+    count, outlooks = len(log_weights), _Outlook(following[1:], later[1], guide.later[1:])
 
     def idle(carry: Any, _: Any) -> Any:
-        # The padding's one branch from each state leads to state 0, and tells nothing.
-        table = jnp.full((*burst.shape, count), bcjr.FLOOR, np.float32)
-        table = table.at[:, 0].set(carry[0].trellis.astype(np.float32))
-        ended = jnp.full_like(carry[0].trellis, bcjr.FLOOR).at[0].set(0)
-        record = jnp.arange(count, dtype=np.int32), jnp.zeros((count, space.point_size)), table
-        return (carry[0]._replace(trellis=ended), *carry[1:]), record
+        points = jnp.zeros((_STRETCH, count, space.point_size))
+        tables = jnp.broadcast_to(carry[0].trellis.T[:, None], (_STRETCH, *burst.shape, count))
+        return carry, (jnp.arange(count, dtype=np.int32), points, tables.astype(np.float32))
 
-    def step(carry: Any, inputs: Any) -> Any:
-        return jax.lax.cond(inputs[0], partial(_step, burst), idle, carry, inputs[1])
+    def stretch(carry: Any, inputs: Any) -> Any:
+        return jax.lax.cond(inputs[0][0], partial(_stretch, burst), idle, carry, inputs)
 
-    stages = points, *later, following[1:], guide.later[1:]
-    inputs = burst.memories, burst.clock, stages, chance.normals, chance.levels
+    inputs = burst.is_real, burst.memories, burst.clock, (points, later[0]), outlooks
+    inputs = in_chunks((*inputs, chance.normals, chance.levels[:, 0]), _STRETCH)
     carry = particles, *normalise(jnp.full(count, -np.log(count)), log_weights)[:2], 0
-    (last, log_weights, log_evidence, resamplings), records = jax.lax.scan(
-        step, carry, (burst.is_real, inputs)
-    )
+    (last, log_weights, log_evidence, resamplings), records = jax.lax.scan(stretch, carry, inputs)
     ancestors, (points, tables) = _traced(*records)
     log_weights += log_evidence + np.log(count) - last.ahead
     starts = starts[ancestors]

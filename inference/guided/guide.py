@@ -133,6 +133,10 @@ class GuidedBurst:
         return later[0], before[..., None] + after, later
 
 
+def in_chunks(tree: Any, size: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), tree)
+
+
 def _averaged(function: Callable[[jax.Array], jax.Array], belief: Belief) -> Quadratic:
     """The cost with the mean gradient and Hessian of −`function`."""
     mean, covariance = belief
@@ -191,8 +195,7 @@ def refit(
     maps = burst.transitions(start.belief.mean, steps.belief.mean)
     following = jnp.vstack([steps.belief.mean[:, :size], maps[1].value[-1]])
     every = burst.memories.entering, burst.clock, biases, history[1], maps[1], following[1:], steps
-    chunks = jax.tree.map(lambda x: x.reshape(len(x) // _CHUNK, _CHUNK, *x.shape[1:]), every)
-    found = jax.lax.map(lambda chunk: batched(step, *[0] * len(chunk))(*chunk), chunks)
+    found = jax.lax.map(lambda chunk: batched(step, *[0] * len(chunk))(*chunk), in_chunks(every, _CHUNK))
     factors = (
         _factor(first_weight, density.first_state, maps[0], following[0], start),
         jax.tree.map(lambda new, old: new.reshape(old.shape), found, steps.factor),

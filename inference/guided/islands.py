@@ -23,6 +23,7 @@ from ..mixture import (
     Prepared,
     Space,
     filtered_pass,
+    is_circle,
     sketches,
 )
 from ..numerics import Belief, on_host
@@ -34,7 +35,9 @@ from .modes import Mode, find_modes
 ISLANDS = 8
 
 _SKETCHES = 16
-_DEGREES = 8  # of Student's t, whose tails keep the weights of static sites bounded
+# Of Student's t, whose tails keep the weights of static sites bounded. At the edge of a bounded prior one
+# tail is as wide as the prior's, so those sites get the second.
+_DEGREES = 10, 3
 _MOST_TRIALS = 8
 
 
@@ -55,19 +58,19 @@ class _Passes:
     def __init__(self, receiver: MixtureReceiver) -> None:
         check(space := receiver.space)
         self.survey = surveyor(space)
-        self.refit = receiver.compiled("guide", partial(_refit, space), Effort.QUICK)
-        self.run = receiver.compiled("guided", partial(_run, space), Effort.KERNEL)
+        self.refit = receiver.compiled("guide", partial(_refit, space), Effort.KERNEL)
+        self.run = receiver.compiled("guided", partial(_run, space), Effort.LOOP)
 
 
 _passes = WeakKeyDictionary[MixtureReceiver, _Passes]()
 
 
-def _student(random: np.random.Generator, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """A Latin hypercube of draws, (count, size), and their log-densities."""
-    strata = random.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
-    draws = stdtrit(_DEGREES, (strata + random.uniform(1e-12, 1, strata.shape)) / count)
-    terms = (_DEGREES + 1) * np.log1p(draws**2 / _DEGREES) + np.log(_DEGREES)
-    return draws, np.sum(-terms / 2 - betaln(_DEGREES / 2, 0.5), axis=1)
+def _student(random: np.random.Generator, count: int, degrees: np.ndarray) -> tuple[Any, Any]:
+    """A Latin hypercube of draws, (count, degrees), and their log-densities."""
+    strata = random.permuted(np.tile(np.arange(count), (len(degrees), 1)), axis=1).T
+    draws = stdtrit(degrees, (strata + random.uniform(1e-12, 1, strata.shape)) / count)
+    terms = (degrees + 1) * np.log1p(draws**2 / degrees) + np.log(degrees)
+    return draws, np.sum(-terms / 2 - betaln(degrees / 2, 0.5), axis=1)
 
 
 def effective_share(log_weights: np.ndarray) -> float:
@@ -102,6 +105,8 @@ class Islands:
             raise FilterError("GuidedSMC finds no Gaussian that fits this posterior; use SMC.")
         self.size, self.filters = 2 * -(-num_particles // ISLANDS // 2), 1
         self._proposal = done.fitted
+        is_bent = [not (site.gaussian or is_circle(site)) for site in self.space.owners]
+        self._degrees = np.take(_DEGREES, np.array(is_bent, int))
         if receiver.roles.fitted:
             # The weights of a filter spread as the burst grows, and those of θ do not.
             self.filters = max(self.size // 2, 2)
@@ -113,7 +118,7 @@ class Islands:
         # In opposite pairs, which takes most of the error out of the means.
         normals = random.normal(size=(space.capacity, count // 2, space.noise_size))
         chance = Chance(
-            *_student(random, count, space.start_size),
+            *_student(random, count, self._degrees),
             np.hstack([normals, -normals]),
             random.uniform(size=(space.capacity, 1 + count)),
         )
@@ -125,7 +130,7 @@ class Islands:
     ) -> tuple[np.ndarray, list[Paths]]:
         """The fitted sites' noise, and a filter at each."""
         mean, root = self._proposal.mean, np.linalg.cholesky(self._proposal.covariance)
-        whitened, log_densities = _student(random, count, len(mean))
+        whitened, log_densities = _student(random, count, np.full(len(mean), 5))
         draws, found = mean + whitened @ root.T, []
         for draw, log_density in zip(
             draws, log_densities - np.log(root.diagonal()).sum(), strict=True
