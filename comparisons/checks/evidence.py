@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 from scipy.special import logsumexp
 
-from ...inference import FilterError, collected_problems
-from ...inference.receivers import Settings
+from ...inference import FilterError, announce, collected_problems
+from ...inference.receivers import Settings, System, Trial, correcting, shared_mixture
+from ...inference.results import Engine
 from ...models.blocks import whole_number
 from ..display import Displayed, aligned
 from ..plotting import REFERENCE, literal, panels
@@ -137,7 +138,8 @@ def _evidence(contender: Contender, keys: jax.Array, arguments: Settings) -> Evi
         # A model that does not fit may well collapse; that goes beside its name, as a note.
         with collected_problems() as caught:
             try:
-                posterior = contender.run(key, **arguments)
+                posterior = correcting(contender.run(key, **arguments), key)
+                announce(posterior.algorithm if posterior.approximate else None)
             except FilterError as error:
                 posterior = None
                 notes.append(str(error))
@@ -148,6 +150,19 @@ def _evidence(contender: Contender, keys: jax.Array, arguments: Settings) -> Evi
             return Evidence(runs[0], 0.0, np.array(runs), steps[0], notes[0] if notes else "")
     pooled = _pooled(np.array(runs))
     return Evidence(*pooled, np.array(runs), steps[np.argmax(runs)], notes[0] if notes else "")
+
+
+def _guided(system: System, keys: jax.Array, arguments: Settings) -> Evidence | None:
+    """None unless the guided filter takes the model, and every run passes its checks."""
+    first = Trial.of(shared_mixture(system.model, 32), keys[0], arguments)
+    found: list[Any] = []
+    for key in keys:
+        with collected_problems():
+            if first.error or (posterior := correcting(first.posterior, key)).approximate:
+                return None
+        found.append(posterior)
+    runs = np.array([each.log_evidence for each in found])
+    return Evidence(*_pooled(runs), runs, found[0].log_predictive, "".join(first.problems[:1]))
 
 
 def rank_models(
@@ -162,14 +177,15 @@ def rank_models(
 ) -> Ranking:
     """Ranks models by the probability that each gives to one burst.
 
-    `received` is (steps, ...), and log-evidences are in nats. A method with nothing random in it
-    runs once, and its error of zero leaves out that of its approximation.
+    `received` is (steps, ...), and log-evidences are in nats. A model goes to `GuidedSMC`, or to `SMC` if
+    that fails. A `MixtureKalman` is corrected as under `best`; where it cannot be, a note says so, and
+    its error of zero leaves out that of its approximation.
 
     Args:
         candidates: By name, a model or a pair of a model and its own settings. A model is a name
-            in the zoo, `file.py:function`, a NumPyro program, an `SMC`, a `MixtureKalman` or a
-            `Grid`. All must observe the same samples.
-        num_particles: None takes each system's default.
+            in the zoo, `file.py:function`, a NumPyro program, or an engine. All must observe the
+            same samples.
+        num_particles: Insists on `SMC`, with so many.
         num_runs: Independent runs of each filter, whose spread gives the Monte Carlo error.
         settings: The keywords that all the models share.
 
@@ -186,11 +202,12 @@ def rank_models(
         model, own = candidate if isinstance(candidate, tuple) else (candidate, {})
         system = subject_system(model)
         arguments = one_burst(system, key, received, settings | own).keywords
-        prepared[str(name)] = find_contender(system, None, num_particles), arguments
-    found = {
-        name: _evidence(contender, own_keys, arguments)
-        for (name, (contender, arguments)), own_keys in zip(prepared.items(), keys, strict=True)
-    }
+        prepared[str(name)] = system, arguments, num_particles is None and not isinstance(model, Engine)
+    found = {}
+    for (name, (system, arguments, is_free)), own_keys in zip(prepared.items(), keys, strict=True):
+        found[name] = (_guided(system, own_keys, arguments) if is_free else None) or _evidence(
+            find_contender(system, None, num_particles), own_keys, arguments
+        )
     ranking = Ranking(dict(sorted(found.items(), key=lambda item: -item[1].log_evidence)))
     if (best := found[ranking.best]).log_predictive is None:
         raise FilterError(f"No model has an answer. {best.note}")

@@ -22,15 +22,16 @@ from ...inference.receivers import (
     Trial,
     shared_filter,
     shared_grid,
+    shared_guided,
     shared_mixture,
 )
 from ...inference.results import Engine, with_model
 from .source import Sent
 
-EVIDENCES = ("best", "exact", "mixture-kalman", "smc")
+EVIDENCES = ("best", "exact", "mixture-kalman", "guided", "smc")
 TOLERANCE = 0.01 * np.log(2)  # nats per symbol
 
-_PARTICLES, _MANY_PARTICLES, _SURVIVORS = 1000, 5000, 32
+_PARTICLES, _MANY_PARTICLES, _GUIDED, _SURVIVORS = 1000, 5000, 64, 32
 # In nats per burst. Up to the first, a particle filter's estimate of its own error holds.
 _KNOWN_ERROR, _SMALLEST_TOLERANCE, _CHANCE = 0.7, 0.3, 3.0
 
@@ -98,8 +99,9 @@ def _engines(
         exact = unmoved(1)
     # Where symbols are summed, a few particles come before the mixture, as their error is known.
     quick = [unmoved(_PARTICLES)] * 2 * (plan.roles[site] == "enumerated")
-    named = {"exact": [exact], "mixture-kalman": mixtures, "smc": [smc, smc]}
-    return named.get(choice, [exact, *quick, *mixtures, smc, smc])
+    guided = shared_guided(model, size if choice == "guided" and size else _GUIDED, _SURVIVORS)
+    named = {"exact": [exact], "mixture-kalman": mixtures, "guided": [guided], "smc": [smc, smc]}
+    return named.get(choice, [exact, *quick, guided, *mixtures, smc, smc])
 
 
 _for_model = lru_cache(maxsize=64)(with_model)
@@ -169,11 +171,12 @@ def _judged(algorithm: str, results: list[Any], surprisal: float, tolerance: flo
         # The logarithm of an unbiased estimate is too low by half its variance.
         if not error**2 <= max(tolerance, 1.5):
             problem = "the particles have degenerated"
-    elif algorithm == "mixture-kalman" or "grid" in results[1].plan.values():
+    elif algorithm in ("mixture-kalman", "guided") or "grid" in results[1].plan.values():
         problem = next(filter(None, (each.problem for each in results)), "")
+        is_sure |= algorithm == "guided"
     # This is −log p(symbols | y), which no true evidences can make negative.
     equivocation = surprisal - (evidences[0] - evidences[1])
-    if not equivocation > -tolerance - _CHANCE * (algorithm == "smc"):
+    if not equivocation > -tolerance - _CHANCE * (algorithm in ("smc", "guided")):
         problem = problem or "p(y) has missed the symbols that were sent"
     if "propagated" in results[1].plan.values():
         is_sure = equivocation < tolerance

@@ -5,5 +5,5 @@ that the mixture found, `filter` draws and weighs particles under one, and `isla
 the `posterior` and its errors need.
 """
 
-from .interface import GuidedSMC, corrected
+from .interface import NUM_PARTICLES, GuidedSMC, corrected
 from .posterior import GuidedPosterior

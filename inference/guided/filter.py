@@ -167,7 +167,10 @@ def _stretch(burst: GuidedBurst, carry: Any, inputs: Any) -> Any:
     is_uneven = count * jnp.sum(jnp.exp(2 * log_weights)) > 2
     parents = at_positions(log_weights, (np.arange(count) + levels[0]) / count)
     parents = jnp.where(is_uneven, parents, np.arange(count, dtype=np.int32))
-    particles, log_weights = take(particles, parents), jnp.where(is_uneven, -np.log(count), log_weights)
+    particles, log_weights = (
+        take(particles, parents),
+        jnp.where(is_uneven, -np.log(count), log_weights),
+    )
 
     def walk(state: jax.Array, each: Any) -> Any:
         return jax.lax.scan(partial(_moved, burst), state, each)

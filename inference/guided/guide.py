@@ -37,7 +37,6 @@ from ..numerics import (
 from .density import Density, Memories, branches, first_log_weights
 
 _REACH = 3**0.5  # standard deviations; the averages are then exact for a quartic along each axis
-_CHUNK = 128  # steps that are fitted side by side
 
 
 class Fit(NamedTuple):
@@ -195,7 +194,9 @@ def refit(
     maps = burst.transitions(start.belief.mean, steps.belief.mean)
     following = jnp.vstack([steps.belief.mean[:, :size], maps[1].value[-1]])
     every = burst.memories.entering, burst.clock, biases, history[1], maps[1], following[1:], steps
-    found = jax.lax.map(lambda chunk: batched(step, *[0] * len(chunk))(*chunk), in_chunks(every, _CHUNK))
+    # The steps are fitted side by side, as many as leave the memory small.
+    chunks = in_chunks(every, 128 if burst.space.point_size**2 * biases[0].size < 2**12 else 8)
+    found = jax.lax.map(lambda chunk: batched(step, *[0] * len(chunk))(*chunk), chunks)
     factors = (
         _factor(first_weight, density.first_state, maps[0], following[0], start),
         jax.tree.map(lambda new, old: new.reshape(old.shape), found, steps.factor),

@@ -1,5 +1,6 @@
 """The guided filter's public face."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 from ...models.blocks import whole_number
 from ..backend import one_blas_thread
 from ..errors import ProgramError, announce, collected_problems
-from ..mixture import MixtureKalman, MixturePosterior, TurboPosterior, filtered_pass, space_of
+from ..mixture import MixtureKalman, MixturePosterior, TurboPosterior, space_of
 from ..results import Engine
 from .density import check, refusal
 from .islands import ISLANDS
@@ -17,20 +18,17 @@ from .posterior import GuidedPosterior
 NUM_PARTICLES = 256
 
 
-def check_correctable(quick: MixturePosterior) -> None:
-    """Raises `ProgramError` if the guided filter cannot take the burst of this result."""
-    if isinstance(quick, TurboPosterior):
-        raise refusal("its steps have too many unknowns")
-    check(filtered_pass(quick)[0].space)
-
-
 def corrected(
-    quick: MixturePosterior, key: jax.Array, num_particles: int = NUM_PARTICLES
+    quick: MixturePosterior,
+    key: jax.Array,
+    num_particles: int = NUM_PARTICLES,
+    most_work: float = math.inf,
 ) -> GuidedPosterior:
     """The guided filter's result, from the mixture's. It gives no warning."""
-    check_correctable(quick)
+    if isinstance(quick, TurboPosterior):
+        raise refusal("its steps have too many unknowns")
     with jax.enable_x64(), one_blas_thread():
-        return GuidedPosterior(quick, key, num_particles)
+        return GuidedPosterior(quick, key, num_particles, most_work)
 
 
 class GuidedSMC(Engine):

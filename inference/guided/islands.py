@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import betaln, logsumexp, softmax, stdtrit
 
 from ..backend import Effort
-from ..errors import FilterError
+from ..errors import FilterError, ProgramError
 from ..mixture import (
     MixturePosterior,
     MixtureReceiver,
@@ -80,6 +80,9 @@ def effective_share(log_weights: np.ndarray) -> float:
 class Islands:
     """For the burst of one of the mixture's results.
 
+    Args:
+        most_work: In a step: branches × real observations × the points at which they are evaluated.
+
     Attributes:
         modes: Each with its guide.
         uncovered: The mixture's weight for modes that have none.
@@ -87,13 +90,21 @@ class Islands:
     """
 
     def __init__(
-        self, found: MixturePosterior, num_particles: int, random: np.random.Generator
+        self,
+        found: MixturePosterior,
+        num_particles: int,
+        most_work: float,
+        random: np.random.Generator,
     ) -> None:
         receiver, done = filtered_pass(found)
         self._passes = _passes.get(receiver) or _passes.setdefault(receiver, _Passes(receiver))
         self.receiver, self.space, self._data = receiver, receiver.space, done.data
         self._prepared = receiver.prepare(done.data, np.asarray(done.fitted.mean))[0]
         self._burst = jax.device_put(self._passes.survey(self._prepared)), receiver.length
+        rows = max(self.space.declaration.step.outputs["rows"].residual.aval.size, 1)
+        points = num_particles + 8 * self.space.point_size**2  # the second for the fit
+        if self._burst[0].successors[0].size * rows * points > most_work:
+            raise ProgramError("GuidedSMC would be slow")
         self.modes, self.uncovered = find_modes(
             partial(self._passes.refit, self._prepared, *self._burst),
             self.space,

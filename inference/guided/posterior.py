@@ -54,9 +54,11 @@ class GuidedPosterior(Result):
         filtered, log_predictive: The mixture's, and so approximate.
     """
 
-    def __init__(self, quick: MixturePosterior, key: jax.Array, num_particles: int) -> None:
+    def __init__(
+        self, quick: MixturePosterior, key: jax.Array, num_particles: int, most_work: float
+    ) -> None:
         self._quick, random = quick, host_random(key)
-        self._islands = islands = Islands(quick, num_particles, random)
+        self._islands = islands = Islands(quick, num_particles, most_work, random)
         self._structure, self._data = islands.receiver.structure, filtered_pass(quick)[1].data
         roles = {"gaussian": "guided", "survivors": "summed", "fitted": "drawn first"}
         self.plan = {name: roles[role] for name, role in quick.plan.items()}
@@ -133,10 +135,14 @@ class GuidedPosterior(Result):
             spread = (own.sd**2 + abs(apart) ** 2 - sd**2) / (2 * sd + 1e-300)
             more = None if pmf is None else error(own.probabilities - pmf)
             errors[name] = Moments(error(apart), error(spread), more)
-        self._smoothed, self.errors = (
+        self._smoothed, self._errors = (
             {name: each[name] for name in variables if name in each}
             for each in map(receiver.unpadded, (pooled, errors))
         )
+        self.errors = self._errors
+        for name, (mean, *rest) in self._smoothed.items():  # on the mixture's branch
+            near = self._quick.smoothed()[name].mean
+            self._smoothed[name] = Moments(fold(mean, near, variables[name].period), *rest)
 
     def _problem(self) -> str | None:
         if doubt := doubt_of_modes(self._quick):
@@ -148,7 +154,7 @@ class GuidedPosterior(Result):
         if not self.log_evidence_error <= _MOST_NATS:
             return "its islands disagree on the evidence"
         for site in self._islands.space.roles.structure.latent():
-            error, sd = self.errors[site.name].mean, self._smoothed[site.name].sd
+            error, sd = self._errors[site.name].mean, self._smoothed[site.name].sd
             if not site.discrete and not np.sum(error**2) <= _MOST_ERROR**2 * np.sum(sd**2):
                 return f"its islands disagree on site {site.name!r}"
         return None
@@ -173,10 +179,6 @@ class GuidedPosterior(Result):
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:
         """`Moments` by site given all the data, from the run's own particles; the arguments are not used."""
         return dict(self._smoothed)
-
-    def _draw(self, key: jax.Array, count: int) -> tuple[Values, Values]:
-        found = {name: each.probabilities for name, each in self._smoothed.items()}
-        return self.sample(key, count), {n: x for n, x in found.items() if x is not None}
 
     def sample(self, key: jax.Array, num_samples: int = 1000) -> Values:
         """Joint draws given all the data, shaped as `MCMC.get_samples()`.

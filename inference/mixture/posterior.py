@@ -99,7 +99,7 @@ class MixturePosterior(Result):
         problem: Why the approximation cannot be trusted; None if it passed its checks.
     """
 
-    is_random, _residuals = False, (0.0, 0.0)
+    approximate, is_random, _residuals = True, False, (0.0, 0.0)
 
     def __init__(
         self, receiver: MixtureReceiver, done: MixturePass, may_be_blind: bool = True

@@ -17,8 +17,10 @@ from .choice import (
     Best,
     Trial as Trial,
     shared_grid as shared_grid,
+    shared_guided as shared_guided,
     shared_mixture as shared_mixture,
 )
+from .corrected import correcting as correcting
 from .declared import METHODS as METHODS, DeclaredSystem as DeclaredSystem
 from .link import link_of as link_of
 from .outputs import decisions as decisions, outputs as outputs

@@ -12,9 +12,11 @@ import numpy as np
 from ..density import declares_blindness
 from ..errors import FilterError, ProgramError, announce, collected_problems
 from ..grid import Grid, QuickGrid, TooSlow
-from ..mixture import MixtureKalman, has_lost_lock, is_misfit
+from ..guided import GuidedSMC
+from ..mixture import MixtureKalman, doubt_of_modes, has_lost_lock, is_misfit
 from ..program import Plan, read
 from ..results import Engine, Result, solve
+from .corrected import Corrected, clause, correcting
 from .system import Settings, shared_filter
 
 _TIED = 0.96
@@ -36,6 +38,12 @@ def shared_grid(model: Callable[..., Any], fast: bool, kind: type[Grid] = Grid) 
 def shared_mixture(model: Callable[..., Any], num_survivors: int) -> MixtureKalman:
     """As `shared_grid`."""
     return MixtureKalman(model, num_survivors)
+
+
+@lru_cache(maxsize=32)
+def shared_guided(model: Callable[..., Any], num_particles: int, num_survivors: int) -> GuidedSMC:
+    """As `shared_grid`."""
+    return GuidedSMC(model, num_particles, num_survivors=num_survivors)
 
 
 class Trial(NamedTuple):
@@ -73,11 +81,6 @@ class Ladder(NamedTuple):
         return cls(shared_grid(model, True, QuickGrid), shared_mixture(model, survivors), smc)
 
 
-def _clause(error: Exception) -> str:
-    text = str(error).partition(";")[0].rstrip(".")
-    return text if text.startswith("MixtureKalman") else text[0].lower() + text[1:]
-
-
 def _try_grid(grid: Engine, key: jax.Array, keywords: Settings) -> Trial | str:
     """The exact result, or why there is none to use."""
     structure = read(grid.model, keywords)[0]
@@ -89,7 +92,7 @@ def _try_grid(grid: Engine, key: jax.Array, keywords: Settings) -> Trial | str:
         return "a grid would be slow"
     if error:
         is_refused = isinstance(error, ProgramError)
-        return "its unknowns do not fit on a grid" if is_refused else _clause(error)
+        return "its unknowns do not fit on a grid" if is_refused else clause(error)
     if found.problem:
         return f"on a grid {found.problem}"
     pmfs = [m.probabilities for m in found.smoothed().values() if m.probabilities is not None]
@@ -115,8 +118,11 @@ def _work_ratio(smc: Engine, first: Any, keywords: Settings) -> float:
 class Best(Engine):
     """The method `best`: the grid where that is exact and quick, else the mixture, else particles.
 
-    If the mixture loses lock, or finds a model without symbols far from Gaussian, the particle filter
-    gets a try. If the model does not fit throughout, no other algorithm would help.
+    `GuidedSMC` corrects the mixture's continuous sites and evidence, when they are first asked for. Where
+    it cannot, the result's `approximate` is true, and its `algorithm` says why.
+
+    If the mixture loses lock, or finds a model without symbols far from Gaussian and beyond correction,
+    `SMC` gets a try. If the model does not fit throughout, no other algorithm would help.
 
     Args:
         model: The program. It takes its arguments as keywords.
@@ -148,14 +154,22 @@ class Best(Engine):
 
     def run(self, key: jax.Array, /, **keywords: Any) -> Result:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The posterior of one burst. Its `algorithm` says which it chose, and why."""
+        return correcting(self._chosen(key, keywords), key)
+
+    def _chosen(self, key: jax.Array, keywords: Settings) -> Result:
         grid, first, smc = self._ladder()
         if isinstance(exact := _try_grid(grid, key, keywords), Trial):
             return exact.kept("one real unknown fits there")
         found, _, error = mixture = Trial.of(first, key, keywords)
+        # A posterior that is merely curved is what the guided filter mends.
+        is_curved = not error and found.problem and not doubt_of_modes(found)
+        if is_curved and not (mended := Corrected(found, key)).approximate:
+            mixture._replace(problems=()).kept(exact)
+            return mended
         if smc is None:
             return mixture.kept(exact)
         if error:
-            return Trial.of(smc, key, keywords).kept(_clause(error))
+            return Trial.of(smc, key, keywords).kept(clause(error))
         roles = set(found.plan.values())
         # Symbols survive a posterior that is merely curved; and particles cannot enumerate a block either.
         fails = has_lost_lock(found) or found.problem and "survivors" not in roles
@@ -165,7 +179,7 @@ class Best(Engine):
         if (ratio := _work_ratio(smc, found, keywords)) > self.fallback_budget:
             return mixture.kept(f"{failed} smc would need a fallback_budget of {math.ceil(ratio)}")
         if error := (particles := Trial.of(smc, key, keywords)).error:
-            return mixture.kept(f"{failed} so does smc: {_clause(error)}")
+            return mixture.kept(f"{failed} so does smc: {clause(error)}")
         # If the samples fit the particles no better, the model is at fault, and the warning must stay.
         gain = particles.posterior.log_evidence - found.log_evidence
         if has_lost_lock(found) and not gain > _CLEARLY_BETTER:

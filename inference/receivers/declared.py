@@ -1,7 +1,8 @@
 """The receivers that any program gets from its declaration alone."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, lru_cache, partial
+from dataclasses import replace
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from numpyro import handlers
 
 from ...models import Constellation
 from ..errors import ProgramError, collected_problems, in_burst
+from ..guided import NUM_PARTICLES
 from ..program import Structure, read, unedited
 from ..results import (
     Engine,
@@ -20,15 +22,17 @@ from ..results import (
     equalized_of,
     moments,
     solve,
+    variables_of,
     with_particles,
 )
 from ..smc import SMC
-from .choice import BestOf, Ladder, shared_grid, shared_mixture
+from .choice import BestOf, Ladder, shared_grid, shared_guided, shared_mixture
+from .corrected import Corrected, correcting
 from .link import link_of
 from .outputs import main_source, outputs
 from .system import Arrays, Bursts, Received, Receiver, Settings, System
 
-METHODS = ("best", "smc", "mixture-kalman", "exact")
+METHODS = ("best", "smc", "mixture-kalman", "guided", "exact")
 
 
 def _summaries(posterior: Result, key: jax.Array, structure: Structure) -> dict[str, Moments]:
@@ -43,6 +47,22 @@ def _summaries(posterior: Result, key: jax.Array, structure: Structure) -> dict[
             raise ValueError(f"{posterior.algorithm} gives no posterior of site {lacking[0]!r}.")
         found |= {v.name: jax.device_get(moments(v, even, draws[v.name])) for v in missing}
     return found
+
+
+def _continuous(posterior: Result) -> list[str]:
+    sites = variables_of(posterior).values()
+    return [v.name for v in sites if v.kind != "observed" and v.outcomes is None]
+
+
+def _errors(arrays: Arrays, posterior: Result) -> Arrays:
+    """The Monte Carlo error of each mean among the `arrays`, or NaN; and whether they are approximate."""
+    known = {name: each.mean for name, each in (posterior.errors or {}).items()}
+    known["log_evidence"] = getattr(posterior, "log_evidence_error", np.nan)
+    return {
+        f"{name}_mcse": np.asarray(known.get(name, np.full(np.shape(arrays[name]), np.nan)))
+        for name in (*_continuous(posterior), "log_evidence")
+        if name in arrays
+    } | {"approximate": np.asarray(posterior.approximate)}
 
 
 @lru_cache(maxsize=32)
@@ -63,7 +83,7 @@ class DeclaredSystem(System):
     """
 
     # Any of these may refuse a given model, or take minutes.
-    only_by_name = ("smc", "mixture-kalman", "exact", "genie")
+    only_by_name = ("smc", "mixture-kalman", "guided", "exact", "genie")
     num_survivors = 32
     smc_takes_over = True
     keeps_labels = False
@@ -86,6 +106,8 @@ class DeclaredSystem(System):
             return shared_grid(self.model, False)
         if method == "mixture-kalman":
             return shared_mixture(self.model, self.num_survivors)
+        if method == "guided":
+            return shared_guided(self.model, num_particles or NUM_PARTICLES, self.num_survivors)
         smc = self.filter("smc", num_particles)
         if method == "smc":
             return smc
@@ -110,7 +132,7 @@ class DeclaredSystem(System):
         return arrays | outputs(found, link.alphabets, known, equalized, False, self.keeps_labels)
 
     def receive(self, method: str | Engine, bursts: Bursts) -> Received:
-        count, results, notes = bursts.num_particles, [], []
+        count, solved, quick = bursts.num_particles, [], []
         engine = (
             self.engine(method, count) if isinstance(method, str) else with_particles(method, count)
         )
@@ -120,8 +142,34 @@ class DeclaredSystem(System):
                 keywords = self.keywords(received, settings)
                 with in_burst(index):
                     posterior = solve(engine, filter_key, **keywords)
-                results.append((self.arrays(posterior, smoother_key, keywords), posterior))
-                notes.append(f"{posterior.algorithm}\n{described_call(self.model, keywords)}")
+                posterior = correcting(posterior, filter_key) if method == "best" else posterior
+                solved.append((posterior, smoother_key, keywords))
+                first = posterior.quick if isinstance(posterior, Corrected) else posterior
+                quick.append((self.arrays(first, smoother_key, keywords), first))
+        if not any(isinstance(each[0], Corrected) for each in solved):
+            return self._received(solved, quick, quick[0][1].errors is not None)
+
+        @cache
+        def corrected() -> Received:
+            later = []
+            for index, ((posterior, *rest), first) in enumerate(zip(solved, quick, strict=True)):
+                with in_burst(index):
+                    is_new = isinstance(posterior, Corrected) and not posterior.approximate
+                with collected_problems():  # They were announced the first time.
+                    later.append((self.arrays(posterior, *rest) if is_new else first[0], posterior))
+            found = self._received(solved, later, True)
+            return replace(found, arrays=result.arrays | {n: found.arrays[n] for n in names})
+
+        result, sites = self._received(solved, quick, True), _continuous(quick[0][1])
+        names = {name + end for name in (*sites, "log_evidence") for end in ("", "_sd", "_mcse")}
+        names = (names | {"approximate"}) & result.arrays.keys()
+        return replace(result, correction=(names, corrected))
+
+    def _received(self, solved: list[Any], found: list[Any], has_errors: bool) -> Received:
+        results, notes = [], []
+        for (whole, _, keywords), (arrays, posterior) in zip(solved, found, strict=True):
+            results.append(((_errors(arrays, posterior) if has_errors else {}) | arrays, whole))
+            notes.append(f"{posterior.algorithm}\n{described_call(self.model, keywords)}")
         return Received.stack(results, notes)
 
     def with_true_sites(self, bursts: Bursts, truth: Arrays) -> Received:

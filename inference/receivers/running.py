@@ -80,30 +80,40 @@ class Estimate(Mapping[str, np.ndarray]):
 
     `symbols` and `equalized` are complex, (steps, ...). `llr` is log P(0)/P(1), (steps, ..., bits).
     Each site has its posterior mean under its name, and `<site>_sd`, in the site's shape and unit.
+
+    Where `best` takes the mixture, its guided filter runs when a continuous site or the evidence is
+    first read. `<site>_mcse` and `log_evidence_mcse` are then the Monte Carlo errors, unless
+    `approximate` is true.
     """
 
     def __init__(self, result: Received, batched: bool) -> None:
         self._result, self._batched = result, batched
 
     def __getitem__(self, name: str) -> np.ndarray:
-        array = self._result.arrays[name]
+        array = self._result.corrected(name).arrays[name]
         return array if self._batched else array[0]
 
     def __iter__(self) -> Iterator[str]:
         return iter(sorted(self._result.arrays))
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._result.arrays
+
     def __len__(self) -> int:
         return len(self._result.arrays)
 
     def __repr__(self) -> str:
-        return f"Estimate({', '.join(f'{name}: {array.shape}' for name, array in self.items())})"
+        shapes = (
+            f"{name}: {self._result.arrays[name].shape[not self._batched :]}" for name in self
+        )
+        return f"Estimate({', '.join(shapes)})"
 
     def explain(self) -> str:
         """The algorithm that ran and why; and in a second line the model, with the settings it got.
 
         In a batch, each algorithm has those of the first burst that it ran on.
         """
-        notes = [note.partition("\n") for note in self._result.notes]
+        notes = [note.partition("\n") for note in self._result.corrected().notes]
         counts, calls = Counter(each[0] for each in notes), {a: b for a, _, b in notes[::-1]}
         share = " ({} of {} bursts)" * (len(counts) > 1)
         parts = ((a + share.format(count, len(notes)), calls[a]) for a, count in counts.items())

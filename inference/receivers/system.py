@@ -2,9 +2,9 @@
 
 import difflib
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -62,12 +62,16 @@ class Received:
 
     If the filter ran on padded samples, `steps` is the number of the real ones. `notes` say
     for each burst which algorithm ran, and in a second line on which model and settings.
+
+    `correction` is for `best`: the names of the arrays that its guided filter changes, and what gives
+    this result with those changed. It is called only when one of them is read.
     """
 
     arrays: Arrays
     posteriors: list[Result] = field(default_factory=list)
     steps: int | None = None
     notes: list[str] = field(default_factory=list)
+    correction: "tuple[Collection[str], Callable[[], Received]] | None" = None
 
     @classmethod
     def stack(
@@ -78,6 +82,18 @@ class Received:
         arrays = {name: np.stack([each[name] for each, _ in results]) for name in names}
         posteriors = [posterior for _, posterior in results if posterior is not None]
         return cls(arrays, posteriors, notes=list(notes))
+
+    def corrected(self, name: str | None = None) -> "Received":
+        """After any `correction`; unless that leaves the array `name` as it is."""
+        if self.correction is None or name is not None and name not in self.correction[0]:
+            return self
+        return self.correction[1]()
+
+    def mapped(self, function: Callable[[Arrays], Arrays], **changes: Any) -> "Received":
+        """With `function` applied to the arrays, now and after any correction."""
+        later = cache(lambda: self.corrected().mapped(function, **changes))
+        correction = self.correction and (self.correction[0], later)
+        return replace(self, arrays=function(self.arrays), correction=correction, **changes)
 
 
 Receiver = Callable[[Bursts], Received]

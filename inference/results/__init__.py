@@ -23,6 +23,7 @@ from .face import (
     draws_with_probabilities,
     equalized_of,
     sample_last,
+    variables_of,
 )
 from .files import replacing
 from .reference import Mode, Reference, ReferenceEngine

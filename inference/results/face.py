@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..numerics import take
-from ..program import Data, Structure, Values
+from ..program import Data, Structure, Values, Variable
 from .arviz import TIME, dataset, dimensions, draws_dataset, inference_data
 from .summaries import Moments
 
@@ -25,7 +25,9 @@ class Result:
         plan: For each latent site, how it was treated.
         log_evidence: log p(all the data); NaN if the algorithm gives none.
         filtered: `Moments` by site, with time first; step t is given the data up to t.
+        errors: By site, the Monte Carlo errors of the smoothed `Moments`; None if they are not known.
         problem: Why the result cannot be trusted; None if no check found a reason.
+        approximate: Whether it has an error that no more particles or draws would remove.
         is_random: Whether another key would give another result.
         ambiguous: True if the symbols are known only up to a rotation of their constellation, and
             the result has one of those rotations.
@@ -35,7 +37,9 @@ class Result:
     plan: Any
     log_evidence: float = math.nan
     filtered: Any
+    errors: dict[str, Moments] | None = None
     problem: str | None = None
+    approximate = False
     is_random = True
     ambiguous: Any = False
     _structure: Structure
@@ -82,7 +86,7 @@ class Result:
         return {}
 
     def _draw(self, key: jax.Array, count: int) -> tuple[Values, Values]:
-        found = {} if self.is_random else self.smoothed(key)
+        found = {} if self.is_random and self.errors is None else self.smoothed(key)
         discrete = {n: x.probabilities for n, x in found.items() if x.probabilities is not None}
         return self.sample(key, count), discrete
 
@@ -135,6 +139,10 @@ def datasets(result: Result) -> dict[str, Any]:
 def draws_with_probabilities(result: Result, key: jax.Array, count: int) -> tuple[Values, Values]:
     """Joint draws; and the probabilities of the discrete sites for which counting those is not needed."""
     return jax.device_get(result._draw(key, count))
+
+
+def variables_of(result: Result) -> dict[str, Variable]:
+    return result._structure.variables
 
 
 def equalized_of(result: Result) -> dict[str, np.ndarray]:

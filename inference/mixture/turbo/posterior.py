@@ -60,7 +60,7 @@ class TurboPosterior(MixturePosterior):
         # Group by group, since one that has lost lock would be lost among many.
         misfits = np.array([scores[:, 1], [each.counts for each in steps]]).T
         self.problem = next(filter(None, map(misfit_problem, misfits)), None)
-        self._lost = self.problem is not None
+        self._lost, self._doubt = self.problem is not None, self.problem
         self.problem = self.problem or bend_problem(np.mean([each.bend for each in steps]))
         if self.problem is None and not done.is_settled:
             self.problem = "its estimates still move by more than their spread from pass to pass"

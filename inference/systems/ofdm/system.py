@@ -94,6 +94,7 @@ class _Ofdm(DeclaredSystem):
                 own["preceding_samples"] = parts[-1]["signal"][0, -count:]
                 own["preceding_variance"] = np.mean(parts[-1]["signal_sd"] ** 2) + 1e-12
         arrays = {n: np.concatenate([np.atleast_1d(p[n]) for p in parts]) for n in parts[0]}
+        arrays["approximate"] = np.array(True)
         return arrays, f"{engine.name} on each OFDM symbol apart\n{described_call(ofdm, calls[0])}"
 
     def receive(self, method: str | Engine, bursts: Bursts) -> Received:

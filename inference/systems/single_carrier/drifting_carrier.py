@@ -14,13 +14,14 @@ import numpy as np
 
 from ....models import bursty_carrier, constellation, drifting_carrier
 from ...errors import announce, collected_problems, in_burst
+from ...numerics import take
 from ...receivers import Arrays, Bursts, DeclaredSystem, Received, Settings, shared_filter
 from ...results import Engine, Result, described_call
 from ...smc import SMC
 from ..captures import is_psk, receive_capture, steady_bursts
 
 _SHORTEST = 512
-_BY_SYMBOL = ("symbols", "llr", "equalized", "phase", "phase_sd")
+_BY_SYMBOL = ("symbols", "llr", "equalized", "phase", "phase_sd", "phase_mcse")
 _FOR_CAPTURES = ("constellation", "noise_variance", "phase_step_variance", "drift_sd")
 # In symbols: the longest frame, and the longest in which a weak carrier may show no line.
 _FRAME, _LINELESS = 4096, 512
@@ -105,15 +106,18 @@ class _DriftingCarrier(DeclaredSystem):
 
     def receive(self, method: str | Engine, bursts: Bursts) -> Received:
         result = self._best(bursts) if method == "best" else self._frames(method, bursts)
-        return replace(result, arrays=result.arrays | self._more, steps=bursts.received.shape[1])
+        return result.mapped(lambda arrays: arrays | self._more, steps=bursts.received.shape[1])
 
     def _frames(self, method: str | Engine, bursts: Bursts) -> Received:
         """Each as one steady burst."""
-        result, length = super().receive(method, bursts), bursts.received.shape[1]
-        cut = {
-            name: result.arrays[name][:, :length] for name in _BY_SYMBOL if name in result.arrays
-        }
-        return replace(result, arrays=result.arrays | cut)
+        length = bursts.received.shape[1]
+
+        def cut(arrays: Arrays) -> Arrays:
+            return arrays | {
+                name: arrays[name][:, :length] for name in _BY_SYMBOL if name in arrays
+            }
+
+        return super().receive(method, bursts).mapped(cut)
 
     def _best(self, bursts: Bursts) -> Received:
         shown = bursts.progress_bar and len(bursts.received) == 1
@@ -122,11 +126,20 @@ class _DriftingCarrier(DeclaredSystem):
             with in_burst(index):
                 one = Bursts(key[None], received[None], settings, {}, bursts.num_particles, shown)
                 found.append(self._one(one))
-        arrays, makers, notes = (list(each) for each in zip(*found, strict=True))
-        return Received(_stacked(arrays), _OnDemand(makers if all(makers) else []), notes=notes)
+        makers = [maker for _, maker in found]
+        posteriors = _OnDemand(makers if all(makers) else [])
 
-    def _one(self, burst: Bursts) -> tuple[Arrays, Callable[[], Result] | None, str]:
-        """The arrays of one frame or capture, what gives its posterior, and a note on the method."""
+        def joined(results: list[Received]) -> Received:
+            arrays = _stacked([take(each.arrays, 0) for each in results])
+            return Received(arrays, posteriors, notes=[each.notes[0] for each in results])
+
+        results = [result for result, _ in found]
+        names = set().union(*(each.correction[0] for each in results if each.correction))
+        later = cache(lambda: joined([each.corrected() for each in results]))
+        return replace(joined(results), correction=(names, later))
+
+    def _one(self, burst: Bursts) -> tuple[Received, Callable[[], Result] | None]:
+        """The result for one frame or capture, and what gives its posterior."""
         received, length = burst.received[0], burst.received.shape[1]
         settings = {"constellation": self.defaults["constellation"]} | burst.shared
         has_line = is_psk(constellation(settings["constellation"]))
@@ -137,19 +150,20 @@ class _DriftingCarrier(DeclaredSystem):
                 result = self._frames("best", burst)
             return result, {name: values[0] for name, values in result.arrays.items()}, caught
 
-        def as_frame(rival: Arrays | None = None) -> tuple[Arrays, Callable[[], Result], str]:
-            result, arrays, caught = trial()
+        def as_frame(rival: Arrays | None = None) -> tuple[Received, Callable[[], Result]]:
+            result, quick, caught = trial()
             announce(*caught)
-            # A retune of a hertz shows only in how far the two models differ.
-            if rival is not None:
-                arrays = arrays | {
-                    f"{name}_sd": np.hypot(arrays[f"{name}_sd"], arrays[name] - rival[name])
-                    for name in ("cfo", "drift")
-                }
-            more = steady_bursts(
-                {"noise_variance": np.asarray(settings.get("noise_variance"))} | arrays, length
-            )
-            return arrays | more, partial(result.posteriors.__getitem__, 0), result.notes[0]
+            noise = {"noise_variance": np.asarray(settings.get("noise_variance"))}
+            more = take(steady_bursts(noise | quick, length), None)
+
+            def finished(arrays: Arrays) -> Arrays:
+                # A retune of a hertz shows only in how far the two models differ.
+                for name in ("cfo", "drift") if rival else ():
+                    apart = arrays[name] - rival[name]  # pyright: ignore[reportOptionalSubscript]
+                    arrays = arrays | {f"{name}_sd": np.hypot(arrays[f"{name}_sd"], apart)}
+                return arrays | more
+
+            return result.mapped(finished), partial(result.posteriors.__getitem__, 0)
 
         if settings.get("front_end") is not None or length < _BRIEF:
             return as_frame()
@@ -178,7 +192,8 @@ class _DriftingCarrier(DeclaredSystem):
 
         note = "mixture-kalman in windows, since this is no short, steady frame\n"
         note += described_call(bursty_carrier, {"received": received} | chosen)
-        return decoded.arrays, posterior if length <= 4 * _FRAME else None, note
+        arrays = take(decoded.arrays | {"approximate": np.array(True)}, None)
+        return Received(arrays, notes=[note]), posterior if length <= 4 * _FRAME else None
 
     def data_mask(self, bursts: Bursts, truth: Arrays) -> np.ndarray:
         return np.array(True)

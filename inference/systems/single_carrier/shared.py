@@ -79,7 +79,7 @@ class CheckedBurst:
 class SingleCarrier(DeclaredSystem):
     """A system whose sites `symbol` and `phase` make each sample, and that knows some symbols."""
 
-    only_by_name = ("mixture-kalman", "genie")
+    only_by_name = ("mixture-kalman", "guided", "genie")
 
     def known_symbols(self, length: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
         """Their positions and their values."""

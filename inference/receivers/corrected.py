@@ -1,0 +1,101 @@
+"""The mixture's result as `best` gives it: corrected by the guided filter, once that is asked for."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import FilterError, ProgramError, announce
+from ..guided import GuidedPosterior, corrected
+from ..mixture import MixturePosterior
+from ..program import Values
+from ..results import Moments, Result
+
+# In a step, as `GuidedSMC` counts it. That is 256-QAM with five unknowns, and about a millisecond.
+_MOST_WORK = 3e5
+_SURELY_HIGHER = 5.0  # nats; an unbiased evidence is that far too high once in 150 times at most
+
+
+def clause(error: Exception) -> str:
+    """An error's cause, to go within a sentence."""
+    text = str(error).partition(";")[0].rstrip(".")
+    return text if text.startswith(("MixtureKalman", "GuidedSMC")) else text[0].lower() + text[1:]
+
+
+class Corrected(Result):
+    """The guided filter's result, but with the mixture's discrete sites, which allow for every cycle slip.
+
+    Attributes:
+        quick: The mixture's result, which also gives any attribute that this lacks.
+        approximate: Whether the guided filter failed, so that everything is the mixture's.
+    """
+
+    def __init__(self, quick: MixturePosterior, key: jax.Array) -> None:
+        self.quick, self._key, self.plan, self.ambiguous = quick, key, quick.plan, quick.ambiguous
+        self._structure, self._data = quick._structure, quick._data
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "quick":
+            raise AttributeError(name)
+        return getattr(self.quick, name)
+
+    def __repr__(self) -> str:
+        return repr(self._best)
+
+    @cached_property
+    def _guided(self) -> GuidedPosterior | str:
+        """Or why there is none."""
+        try:
+            found = corrected(self.quick, self._key, most_work=_MOST_WORK)
+        except (ProgramError, FilterError) as error:
+            return clause(error)
+        if not found.problem:
+            return found
+        if (gain := found.log_evidence - self.quick.log_evidence) > _SURELY_HIGHER:
+            announce(
+                f"The continuous sites may be wrong: the mixture's evidence is {gain:.0f} nats below "
+                f"that of GuidedSMC, which cannot correct it, as {found.problem}."
+            )
+        return f"GuidedSMC fails its check: {found.problem}"
+
+    @property
+    def approximate(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return isinstance(self._guided, str)
+
+    @property
+    def _best(self) -> Any:
+        return self.quick if self.approximate else self._guided
+
+    @property
+    def algorithm(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        if self.approximate:
+            return f"{self.quick.algorithm}; its moments and evidence are approximate, since {self._guided}"
+        return f"{self.quick.algorithm}; corrected by {self._best.algorithm}"
+
+    log_evidence = property(lambda self: self._best.log_evidence)  # pyright: ignore
+    log_evidence_error = property(lambda self: getattr(self._best, "log_evidence_error", np.nan))
+    errors = property(lambda self: self._best.errors)  # pyright: ignore
+    problem = property(lambda self: self._best.problem)  # pyright: ignore
+    is_random = property(lambda self: self._best.is_random)  # pyright: ignore
+
+    def _details(self) -> str:
+        return self.quick._details()
+
+    def _by_step(self) -> dict[str, np.ndarray]:
+        return self.quick._by_step()
+
+    def _equalized(self) -> dict[str, np.ndarray]:
+        return self.quick._equalized()
+
+    def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:
+        discrete = {n: x for n, x in self.quick.smoothed().items() if x.probabilities is not None}
+        return self._best.smoothed() | discrete
+
+    def sample(self, key: jax.Array, num_samples: int = 1000) -> Values:
+        return self._best.sample(key, num_samples)
+
+
+def correcting(posterior: Result, key: jax.Array) -> Result:
+    """Any other result than the mixture's stays as it is."""
+    return Corrected(posterior, key) if isinstance(posterior, MixturePosterior) else posterior
