@@ -105,7 +105,7 @@ def refuse_options_as_settings(function: Any, settings: dict[str, Any]) -> None:
 @click.option(
     "--evidence",
     metavar="NAME[:N]",
-    help="For that rate: exact, smc or mixture-kalman, with N particles or survivors.  "
+    help="For that rate: exact, guided, smc or mixture-kalman, with N particles or survivors.  "
     "[default: the quickest that passes its checks]",
 )
 @click.option(

@@ -202,7 +202,11 @@ def rank_models(
         model, own = candidate if isinstance(candidate, tuple) else (candidate, {})
         system = subject_system(model)
         arguments = one_burst(system, key, received, settings | own).keywords
-        prepared[str(name)] = system, arguments, num_particles is None and not isinstance(model, Engine)
+        prepared[str(name)] = (
+            system,
+            arguments,
+            num_particles is None and not isinstance(model, Engine),
+        )
     found = {}
     for (name, (system, arguments, is_free)), own_keys in zip(prepared.items(), keys, strict=True):
         found[name] = (_guided(system, own_keys, arguments) if is_free else None) or _evidence(

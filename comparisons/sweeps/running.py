@@ -78,8 +78,10 @@ def _chosen_evidence(system: System, choice: bool | str | Engine | Method) -> Me
         )
     if method.num_particles is not None:
         whole_number("The evidence's particles or survivors", method.num_particles, 2)
-        if method.name not in ("smc", "mixture-kalman"):
-            raise ValueError("Only the evidences smc and mixture-kalman take a size; name one.")
+        if method.name not in ("smc", "guided", "mixture-kalman"):
+            raise ValueError(
+                "Only the evidences smc, guided and mixture-kalman take a size; name one."
+            )
     return method
 
 
@@ -155,7 +157,7 @@ def sweep(
         measures: From (a method's arrays, the truth, the `Bursts`) to more scores by name, each
             (bursts, ...), to be averaged.
         information_rate: Also gives the link's own rate, (log p(y | symbols) − log p(y)) / n.
-            True finds the quickest evidence that passes its checks. "exact", "smc" or
+            True finds the quickest evidence that passes its checks. "exact", "guided", "smc" or
             "mixture-kalman", or an engine, insists on one; a `Method` also sets its size.
             With it, `methods` may be empty.
         rates_per: What n counts, in that rate and in each method's `gmi`. "symbol" is every symbol

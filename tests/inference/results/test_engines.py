@@ -36,6 +36,7 @@ def level(received=None, noise_variance=1.0):
 ENGINES = {
     "smc": (lambda: cz.SMC(level, 2000, marginalize=False, num_moves=0), 4 / 400**0.5),
     "mixture-kalman": (lambda: cz.MixtureKalman(level), 1e-6),
+    "guided": (lambda: cz.GuidedSMC(level), 4 / 200**0.5),
     "exact": (lambda: cz.Grid(level), 1e-4),
     "grid": (lambda: cz.GridReference(level), 4 / 4000**0.5),
     "nuts": (lambda: cz.NUTSReference(level), 4 / 400**0.5),
