@@ -1,6 +1,7 @@
 """A small form of `benchmarks/best.py`: `best` is near its genie, and its LLRs mean what they say."""
 
 import best
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -23,3 +24,12 @@ def test_errors_and_llrs(name):
     spread = max(excess.var(ddof=1) * len(excess), scores.predicted_bits.sum()) ** 0.5
     assert abs(excess.sum()) < 4 * spread
     assert scores.sure_and_wrong.sum() <= stats.poisson.isf(_RISK, scores.predicted_sure.sum())
+
+
+@pytest.mark.slow
+def test_every_burst_of_a_one_bit_receiver_has_the_errors_that_it_predicts():
+    scores = best.measure("signs", 20)
+    # Its errors are independent given the gains, and those add about as much variance again.
+    assert np.all(
+        abs(scores.wrong_bits - scores.predicted_bits) < 4 * np.sqrt(2 * scores.predicted_bits)
+    )

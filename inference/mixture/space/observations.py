@@ -110,7 +110,11 @@ def _expected_power(base: Any, peak: jax.Array) -> jax.Array:
 def _deviance_residuals(site: Site, present: jax.Array) -> WhitenedResiduals:
     log_prob, base = site.log_prob(), site.base
     if isinstance(base, _QUANTISED):
-        residual = jnp.where(present, jnp.sqrt(-2 * log_prob + 1e-12), 0)
+        # The deviance residual has as little as half of a probit's curvature. Merging would then widen
+        # the Gaussians faster than the samples narrow them. This one has the same score, and all of it.
+        fixed = stop_gradient(log_prob)
+        size = jnp.sqrt(fixed * (jnp.exp(fixed) - 2) + 1e-12)
+        residual = jnp.where(present, size + (fixed - log_prob) / size, 0)
         # A bit says nothing of how far the signal lay from its threshold, so it tests no fit.
         present = jnp.zeros(residual.shape)
     else:

@@ -78,6 +78,7 @@ def bend_of(
     directions = rows / jnp.sqrt(jnp.maximum(variances, 1e-300))[:, None]
     found = jax.vmap(linearised)(prior.mean + _PROBE * jnp.pad(directions, ((1, 0), (0, 0))))
     values, centre = found.stage.rows.residual, found.residual[0]
+    slack = (found.stage.rows.present[0] == 0) / 2  # A quantiser's rows move by half their slope.
 
     def power(matrix: jax.Array) -> jax.Array:
         return _sum(kalman.variances(matrix, prior.covariance))
@@ -86,7 +87,9 @@ def bend_of(
         change = (jacobian - centre) / _PROBE
         along = _sum((change * centre).T) / (_sum((centre**2).T) + 1e-300)
         # After a whole turn the Jacobian is the same again, but the trapezoidal rule then fails.
-        missed = _sum(((value - values[0]) / _PROBE - times(jacobian + centre, direction) / 2) ** 2)
+        slope = times(jacobian + centre, direction) / 2
+        missed = abs((value - values[0]) / _PROBE - slope) - slack * abs(slope)
+        missed = _sum(jnp.maximum(missed, 0) ** 2)
         return power(change - (1 - _STRETCH) * along * centre) + missed, power(change) + missed
 
     sizes, errors = jax.vmap(probe)(values[1:], found.residual[1:], directions)
