@@ -58,7 +58,7 @@ $(PEERS)/.venv-peers/installed:
 	$(@D)/bin/python -m pip install --quiet cuthbert numba OptiCommPy
 	touch $@
 
-BENCHMARKS ?= best locking grid methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
+BENCHMARKS ?= best locking guided grid methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
 
 bench: install $(PEERS)/.venv-particles/installed $(PEERS)/.venv-peers/installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -30,7 +30,7 @@ from ..numerics import Belief, put, take
 
 HISTORIES = 8  # that are traced and smoothed side by side
 
-# In nats. λ holds only near the mean, and a tilt adds to it: with 5, a one-bit receiver's symbols can all turn.
+# In nats. λ holds only near the mean, and a tilt adds to it. With 5, a one-bit receiver can lose its lock.
 # With 0.5, 8PSK at 7 dB loses twice as much.
 _MOST_TILT = 1.0
 
