@@ -16,8 +16,10 @@ from jax.lax import stop_gradient
 from ..backend import Compiled, times
 from ..density import MAX_BRANCHES, MAX_STATES, distinct
 from ..errors import ProgramError
-from ..mixture import Memory, Prepared, Space, Stage
+from ..mixture import Memory, Prepared, Space, Stage, is_circle
 from ..numerics import bcjr, on_host, take
+
+_MOST_DRAWN_FIRST = 6  # as for the mixture's fitted sites
 
 
 class Memories(NamedTuple):
@@ -54,6 +56,23 @@ def check(space: Space) -> None:
     for part in (start, step):
         for each in part.reads([part.outputs["carry"][i] for i in space.carried]) & inputs.keys():
             raise refusal(f"the discrete site {inputs[each]!r} steers a continuous state")
+
+
+def bending_sites(space: Space) -> np.ndarray:
+    """The positions in the start's point of the few static sites that bend the steps' transitions.
+
+    A CFO that turns a fading gain is one. No one Gaussian fits it together with the states.
+    """
+    roles, structure = space.roles, space.roles.structure
+    bent = [structure.carry[index] for index in space.carried]
+    bent += [
+        structure.flow["residual"][v.name] for v in roles.tracked if v.gaussian and not v.static
+    ]
+    names = set().union(*(each.nonlinear for each in bent))
+    found = [
+        i for i in space.kept if space.owners[i].name in names and not is_circle(space.owners[i])
+    ]
+    return np.array(found if len(found) + roles.fitted_size <= _MOST_DRAWN_FIRST else [], int)
 
 
 def _log_weight(stage: Stage, excess: list[jax.Array]) -> jax.Array:

@@ -25,11 +25,13 @@ from ..mixture import Memory, is_circle
 from ..numerics import Quadratic, at_positions, bcjr, normalise, select, smoothing, take
 from ..program import Values
 from .density import Density, Memories, branches, first_log_weights
-from .guide import Guide, GuidedBurst, in_chunks, transported
+from .guide import Guide, GuidedBurst, in_chunks
+from .transport import transported
 
 # In nats. A state that the guide rules out keeps this much, in case a particle knows better.
 _LEAST_LATER = -30.0
 _MOST_OWED = 2.0  # nats; with no limit, one wild start can take over a filter before it has paid
+_PINNED = 1e30  # the precision of a known coordinate
 _STRETCH = 8  # steps that are weighed side by side, between two chances to resample
 
 
@@ -37,11 +39,13 @@ class Chance(NamedTuple):
     """All that is random in one filter.
 
     Attributes:
-        start: The whitened start of each particle, (particles, start size), drawn with `log_density`.
+        bending: The noise of the static sites that bend the transitions, which all particles share.
+        start: The rest of each particle's start, whitened; it was drawn with `log_density`.
         normals: (steps, particles, noise size).
         levels: Uniform, (steps, 1 + particles): for resampling, and for each particle's outcome.
     """
 
+    bending: Any
     start: Any
     log_density: Any
     normals: Any
@@ -119,9 +123,11 @@ def _first(burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell, chance
     """The starts' points, the first particles, and their log-weights."""
     density, (mean, conditional) = burst.density, stage
     is_flat = np.array([is_circle(variable) for variable in burst.space.owners], bool)
+    free = np.delete(np.arange(len(mean)), burst.bending)
+    shift, root = conditional.shift[free], conditional.root[free][:, free]
 
     def one(whitened: jax.Array) -> Any:
-        point = mean + conditional.deviation(jnp.zeros(0), whitened)
+        point = mean.at[free].add(shift + times(root.T, whitened))
         flat = jnp.where(abs(point - cell.centre) <= cell.width / 2, -jnp.log(cell.width), -np.inf)
         prior = jnp.where(is_flat, flat, norm.logpdf(point)).sum()
         weights = first_log_weights(density, burst.shape[0], point)
@@ -131,7 +137,7 @@ def _first(burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell, chance
     points, state, trellis, target = jax.vmap(one)(chance.start)
     owed = jnp.maximum(norm.logpdf(chance.start).sum(axis=1) - chance.log_density, -_MOST_OWED)
     particles = _Particles(state, trellis, outlook(state, trellis), owed / burst.is_real.sum())
-    proposal = chance.log_density + owed - jnp.log(conditional.root.diagonal()).sum()
+    proposal = chance.log_density + owed - jnp.log(root.diagonal()).sum()
     return points, particles, _alive(target + particles.ahead - proposal)
 
 
@@ -233,14 +239,18 @@ def _discrete(burst: GuidedBurst, tables: jax.Array, levels: jax.Array) -> Any:
 def run_filter(
     burst: GuidedBurst, fitted_at: Density | None, guide: Guide, cell: Cell, chance: Chance
 ) -> Paths:
-    """`fitted_at` is the density that the guide was fitted to, if that is not the burst's."""
+    """`fitted_at` is the density that the guide was fitted to, if some sites are drawn first."""
     density, space, size = burst.density, burst.space, burst.space.size
     origin, points, factors = guide.start.belief.mean, guide.steps.belief.mean, guide.steps.factor
     if fitted_at is not None:
-        points, factors = transported(burst, fitted_at, points, factors)
+        origin, points, factors = transported(burst, fitted_at, guide, chance.bending)
     maps = burst.transitions(origin, points)
-    linear = burst.linear(maps, (guide.start.factor, factors))
-    first, later = in_few_kernels(smoothing.look_ahead)(*linear)
+    head, rest = burst.linear(maps, (guide.start.factor, factors))
+    head = head._replace(
+        offset=head.offset.at[burst.bending].set(0),
+        precision=head.precision.at[burst.bending].set(_PINNED),
+    )
+    first, later = in_few_kernels(smoothing.look_ahead)(head, rest)
     following = jnp.vstack([points[:, :size], maps[1].value[-1]])
     outlook = _Outlook(following[0], first[1], guide.later[0])
     starts, particles, log_weights = _first(burst, (origin, first[0]), outlook, cell, chance)

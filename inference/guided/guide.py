@@ -20,7 +20,7 @@ import numpy as np
 from jax.nn import logsumexp
 
 from ..backend import batched, times
-from ..mixture import Memory, Space, is_circle
+from ..mixture import Memory, is_circle
 from ..numerics import (
     Affine,
     Belief,
@@ -28,13 +28,11 @@ from ..numerics import (
     Quadratic,
     bcjr,
     linearise,
-    pack,
     select,
     smoothing,
-    take,
     whitener,
 )
-from .density import Density, Memories, branches, first_log_weights
+from .density import Density, Memories, bending_sites, branches, first_log_weights
 
 _REACH = 3**0.5  # standard deviations; the averages are then exact for a quartic along each axis
 
@@ -79,6 +77,7 @@ class GuidedBurst:
         self.density, self.space, self.memories = density, density.space, memories
         self.is_real = jnp.arange(self.space.capacity) < length
         self.clock = jnp.minimum(jnp.arange(self.space.capacity), length - 1)
+        self.bending = bending_sites(self.space)
         self.shape = memories.successors.shape[1:]
 
     def unpadded(self, tree: Any) -> Any:
@@ -154,14 +153,6 @@ def _averaged(function: Callable[[jax.Array], jax.Array], belief: Belief) -> Qua
     return select(jnp.isfinite(curvature.sum()), found, jax.tree.map(jnp.zeros_like, found))
 
 
-def _factor(weight: Any, onward: Any, linear: Affine, following: Any, fit: Fit) -> Quadratic:
-    def remainder(point: jax.Array) -> jax.Array:
-        true, taken = (fit.future(each(point) - following) for each in (onward, linear))
-        return weight(point) - true + taken
-
-    return _averaged(remainder, fit.belief)
-
-
 def refit(
     burst: GuidedBurst, guide: Guide, history: tuple[Any, Any], is_given: Any, share: Any
 ) -> tuple[Guide, jax.Array]:
@@ -179,6 +170,14 @@ def refit(
         is_chosen = jnp.arange(bias.size).reshape(bias.shape) == chosen
         return jnp.where(is_given, jnp.where(is_chosen, 0, bcjr.FLOOR), bias)
 
+    def factor(weight: Any, onward: Any, linear: Affine, following: Any, fit: Fit) -> Quadratic:
+        def with_bend(point: jax.Array) -> jax.Array:
+            true, taken = (fit.future(each(point) - following) for each in (onward, linear))
+            return weight(point) - true + taken
+
+        # With sites that bend them, the transitions are linearised anew for each draw of those.
+        return _averaged(weight if len(burst.bending) else with_bend, fit.belief)
+
     def first_weight(point: jax.Array) -> jax.Array:
         weights = first_log_weights(density, len(opening), point)
         return logsumexp(weights + biased(opening, history[0]))
@@ -189,7 +188,7 @@ def refit(
         def weight(point: jax.Array) -> jax.Array:
             return logsumexp(burst.table(entering, time, point) + bias)
 
-        return _factor(weight, partial(density.state, entering, time), *rest)
+        return factor(weight, partial(density.state, entering, time), *rest)
 
     maps = burst.transitions(start.belief.mean, steps.belief.mean)
     following = jnp.vstack([steps.belief.mean[:, :size], maps[1].value[-1]])
@@ -198,7 +197,7 @@ def refit(
     chunks = in_chunks(every, 128 if burst.space.point_size**2 * biases[0].size < 2**12 else 8)
     found = jax.lax.map(lambda chunk: batched(step, *[0] * len(chunk))(*chunk), chunks)
     factors = (
-        _factor(first_weight, density.first_state, maps[0], following[0], start),
+        factor(first_weight, density.first_state, maps[0], following[0], start),
         jax.tree.map(lambda new, old: new.reshape(old.shape), found, steps.factor),
     )
     factors = jax.tree.map(
@@ -222,38 +221,3 @@ def refit(
 
 def variances_of(belief: Belief) -> Any:
     return belief.covariance.diagonal(0, -2, -1)
-
-
-def transported(
-    burst: GuidedBurst, fitted_at: Density, points: jax.Array, factors: Quadratic
-) -> tuple[jax.Array, Quadratic]:
-    """The steps' points and factors for other values of the fitted sites than those of `fitted_at`.
-
-    The same noise then means another value of a site, and it is of the values that the samples tell.
-    """
-    space: Space = burst.space
-    size, outputs = space.size, space.declaration.step.outputs["values"]
-    own = [v for v in space.roles.tracked if not v.static]
-
-    def step(entering: Memory, time: Any, point: jax.Array, factor: Quadratic) -> Any:
-        def values(density: Density, at: jax.Array) -> Affine:
-            wanted, first = [outputs[v.name] for v in own], take(entering, 0)
-            return linearise(
-                lambda x: (pack(density.at_step(first, 0, time, x, wanted)), None), at
-            )[0]
-
-        def noise_for(linear: Affine, change: jax.Array) -> jax.Array:
-            by_noise = linear.jacobian[:, size:]
-            root = whitener(times(by_noise.T, by_noise) + 1e-30 * np.eye(space.noise_size))
-            return times(root.T, times(root, times(by_noise.T, change)))
-
-        old = new = values(fitted_at, point)
-        for _ in range(1 if all(v.gaussian for v in own) else 3):  # Newton's steps
-            new = values(burst.density, point)
-            point += jnp.pad(noise_for(new, old.value - new.value), (size, 0))
-        change = jnp.pad(noise_for(old, new.jacobian - old.jacobian), ((size, 0), (0, 0)))
-        back = np.eye(len(point)) + change
-        curvature = times(times(back.T, factor.curvature), back)
-        return point, Quadratic(curvature, times(back.T, factor.gradient))
-
-    return burst.each_step(step, points, factors) if own else (points, factors)

@@ -1,6 +1,7 @@
-"""Runs independent filters under the guides, and draws the sites that set a variance.
+"""Runs independent filters under the guides, and draws the sites θ that come first.
 
-An island is one independent estimate of a cell's evidence and moments. Without fitted sites it is one
+Those are the static sites that set a variance or bend a transition; given them, the rest is near Gaussian.
+An island is one independent estimate of a cell's evidence and moments. Without such sites it is one
 filter. With them it is many small ones, each at a draw θ of its own, with the weight p(θ) Ẑ(θ) / q(θ).
 That is importance sampling squared (Tran, Scharth, Pitt and Kohn, 2013). The proposal q starts from the
 mixture's fit, and is matched to the moments of a few trial rounds.
@@ -13,6 +14,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import betaln, logsumexp, softmax, stdtrit
 
 from ..backend import Effort
@@ -27,7 +29,7 @@ from ..mixture import (
     sketches,
 )
 from ..numerics import Belief, on_host
-from .density import Density, Memories, check, surveyor
+from .density import Density, Memories, bending_sites, check, surveyor
 from .filter import Chance, Paths, run_filter
 from .guide import GuidedBurst, refit
 from .modes import Mode, find_modes
@@ -73,7 +75,7 @@ def _student(random: np.random.Generator, count: int, degrees: np.ndarray) -> tu
     return draws, np.sum(-terms / 2 - betaln(degrees / 2, 0.5), axis=1)
 
 
-def effective_share(log_weights: np.ndarray) -> float:
+def _effective_share(log_weights: np.ndarray) -> float:
     return float(1 / np.sum(softmax(log_weights) ** 2) / len(log_weights))
 
 
@@ -86,7 +88,8 @@ class Islands:
     Attributes:
         modes: Each with its guide.
         uncovered: The mixture's weight for modes that have none.
-        size: The particles of a filter.
+        filters, size: The filters of an island, and the particles of each.
+        bending: The positions in the start's point that are drawn first.
     """
 
     def __init__(
@@ -114,59 +117,72 @@ class Islands:
         )
         if not any(mode.is_shown for mode in self.modes):
             raise FilterError("GuidedSMC finds no Gaussian that fits this posterior; use SMC.")
-        self.size, self.filters = 2 * -(-num_particles // ISLANDS // 2), 1
-        self._proposal = done.fitted
+        self.bending, fitted = bending_sites(self.space), done.fitted
         is_bent = [not (site.gaussian or is_circle(site)) for site in self.space.owners]
-        self._degrees = np.take(_DEGREES, np.array(is_bent, int))
-        if receiver.roles.fitted:
+        self._degrees = np.delete(np.take(_DEGREES, np.array(is_bent, int)), self.bending)
+        self._draws_first = bool(len(fitted.mean) + len(self.bending))
+        self.size, self.filters = 2 * -(-num_particles // ISLANDS // 2), 1
+        if self._draws_first:
             # The weights of a filter spread as the burst grows, and those of θ do not.
             self.filters = max(self.size // 2, 2)
             self.size = min(self.size, max(self.space.capacity // 256 * 2, 4))
-            self._adapt(random)
+        for mode in self.modes:
+            (mean, covariance), own = mode.guide.start.belief, self.bending
+            covariance = block_diag(fitted.covariance, covariance[np.ix_(own, own)])
+            mode.proposal = Belief(np.append(fitted.mean, mean[own]), covariance)
+            if self._draws_first and mode is self.modes[0]:
+                self._adapt(mode, random)
+                count = len(fitted.mean)  # The other modes start from what the first has learnt.
+                fitted = Belief(
+                    mode.proposal.mean[:count], mode.proposal.covariance[:count, :count]
+                )
 
-    def _filter(self, mode: Mode, prepared: Prepared, random: np.random.Generator) -> Any:
-        space, count = self.space, self.size
+    def _filter(self, mode: Mode, draw: np.ndarray, random: np.random.Generator) -> Paths:
+        """At one `draw` of the sites that come first, whose prior is in its weights."""
+        space, count, prepared, log_prior = self.space, self.size, self._prepared, 0.0
+        fitted, bending = np.split(draw, [space.roles.fitted_size])
+        if len(fitted):
+            prepared, log_prior = self.receiver.prepare(self._data, fitted)
         # In opposite pairs, which takes most of the error out of the means.
         normals = random.normal(size=(space.capacity, count // 2, space.noise_size))
         chance = Chance(
+            bending,
             *_student(random, count, self._degrees),
             np.hstack([normals, -normals]),
             random.uniform(size=(space.capacity, 1 + count)),
         )
-        other = self._prepared if self.space.roles.fitted else None
-        return self._passes.run(prepared, other, *self._burst, mode.guide, mode.cell, chance)
+        other = self._prepared if self._draws_first else None
+        paths = on_host(
+            self._passes.run(prepared, other, *self._burst, mode.guide, mode.cell, chance)
+        )
+        return paths._replace(log_weights=np.fmax(paths.log_weights + float(log_prior), -np.inf))
 
     def _drawn(
         self, mode: Mode, count: int, random: np.random.Generator
     ) -> tuple[np.ndarray, list[Paths]]:
-        """The fitted sites' noise, and a filter at each."""
-        mean, root = self._proposal.mean, np.linalg.cholesky(self._proposal.covariance)
+        """The noise of the sites that come first, and a filter at each."""
+        mean, root = mode.proposal.mean, np.linalg.cholesky(mode.proposal.covariance)
         whitened, log_densities = _student(random, count, np.full(len(mean), 5))
-        draws, found = mean + whitened @ root.T, []
-        for draw, log_density in zip(
-            draws, log_densities - np.log(root.diagonal()).sum(), strict=True
-        ):
-            prepared, log_prior = (
-                self.receiver.prepare(self._data, draw) if len(mean) else (self._prepared, 0.0)
-            )
-            paths = on_host(self._filter(mode, prepared, random))
-            log_weights = paths.log_weights + float(log_prior) - log_density
-            found.append(paths._replace(log_weights=np.fmax(log_weights, -np.inf)))
-        return draws, found
+        draws, log_densities = (
+            mean + whitened @ root.T,
+            log_densities - np.log(root.diagonal()).sum(),
+        )
+        found = [self._filter(mode, draw, random) for draw in draws]
+        pairs = zip(found, log_densities, strict=True)
+        return draws, [each._replace(log_weights=each.log_weights - x) for each, x in pairs]
 
-    def _adapt(self, random: np.random.Generator) -> None:
-        size = len(self._proposal.mean)
+    def _adapt(self, mode: Mode, random: np.random.Generator) -> None:
         for _ in range(_MOST_TRIALS):
-            draws, found = self._drawn(self.modes[0], 16 + 16 * size, random)
+            draws, found = self._drawn(mode, 16 + 16 * len(mode.proposal.mean), random)
             log_weights = np.array([logsumexp(paths.log_weights) for paths in found])
             if not np.isfinite(log_weights.max()):
                 return
             # Tempered, so that the moments never rest on a few draws.
-            powers = (x for x in 0.7 ** np.arange(40) if effective_share(x * log_weights) > 0.4)
+            powers = (x for x in 0.7 ** np.arange(40) if _effective_share(x * log_weights) > 0.4)
             weights = softmax((power := next(powers, 1e-9)) * log_weights)
             apart = draws - weights @ draws
-            covariance = apart.T * weights @ apart + 0.02 * self._proposal.covariance
-            self._proposal = Belief(weights @ draws, covariance)
+            covariance = apart.T * weights @ apart + 0.02 * mode.proposal.covariance
+            mode.proposal = Belief(weights @ draws, covariance)
             if power == 1:
                 return
 

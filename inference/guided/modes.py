@@ -31,12 +31,17 @@ Refit = Callable[[Guide, tuple[Any, Any], Any, Any], tuple[Guide, Any]]
 
 @dataclass
 class Mode:
-    """A guide, with the mixture's weight for it; and whether it is of the symmetric copy to be reported."""
+    """A guide, with the mixture's weight for it; and whether it is of the symmetric copy to be reported.
+
+    Attributes:
+        proposal: The `Belief` from which the sites that are drawn first come.
+    """
 
     guide: Guide
     weight: float
     is_shown: bool
     cell: Any = None
+    proposal: Any = None
 
 
 def _fitted(refit: Refit, space: Space, memories: Memories, sketch: Sketch) -> Guide | None:

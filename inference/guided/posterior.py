@@ -44,7 +44,8 @@ class GuidedPosterior(Result):
     """The result of `GuidedSMC.run`.
 
     Attributes:
-        plan: For each latent site "guided", "summed", or "drawn first" if it sets a variance.
+        plan: For each latent site "guided", "summed", or "drawn first" if it sets a variance or bends
+            a transition.
         log_evidence: log p(all the data). Its exponential is unbiased.
         log_evidence_error: Its Monte Carlo standard error.
         errors: By site, the Monte Carlo standard errors of the `smoothed` moments.
@@ -62,6 +63,9 @@ class GuidedPosterior(Result):
         self._structure, self._data = islands.receiver.structure, filtered_pass(quick)[1].data
         roles = {"gaussian": "guided", "survivors": "summed", "fitted": "drawn first"}
         self.plan = {name: roles[role] for name, role in quick.plan.items()}
+        self.plan |= {
+            islands.space.owners[place].name: roles["fitted"] for place in islands.bending
+        }
         self.ambiguous, self.log_predictive = quick.ambiguous, quick.log_predictive
         self.num_modes, counts = len(islands.modes), islands.counts()
         self.algorithm = f"guided with {num_particles} particles"
