@@ -154,7 +154,7 @@ class Best(Engine):
 
     def run(self, key: jax.Array, /, **keywords: Any) -> Result:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The posterior of one burst. Its `algorithm` says which it chose, and why."""
-        return correcting(self._chosen(key, keywords), key)
+        return correcting(self._chosen(key, keywords))
 
     def _chosen(self, key: jax.Array, keywords: Settings) -> Result:
         grid, first, smc = self._ladder()
@@ -163,7 +163,7 @@ class Best(Engine):
         found, _, error = mixture = Trial.of(first, key, keywords)
         # A posterior that is merely curved is what the guided filter mends.
         is_curved = not error and found.problem and not doubt_of_modes(found)
-        if is_curved and not (mended := Corrected(found, key)).approximate:
+        if is_curved and not (mended := Corrected(found)).approximate:
             mixture._replace(problems=()).kept(exact)
             return mended
         if smc is None:

@@ -1,5 +1,6 @@
 """The mixture's result as `best` gives it: corrected by the guided filter, once that is asked for."""
 
+import zlib
 from functools import cached_property
 from typing import Any
 
@@ -26,12 +27,15 @@ def clause(error: Exception) -> str:
 class Corrected(Result):
     """The guided filter's result, but with the mixture's discrete sites, which allow for every cycle slip.
 
+    Args:
+        key: None takes a seed from the data, so that a burst has one answer, alone or in a batch.
+
     Attributes:
         quick: The mixture's result, which also gives any attribute that this lacks.
         approximate: Whether the guided filter failed, so that everything is the mixture's.
     """
 
-    def __init__(self, quick: MixturePosterior, key: jax.Array) -> None:
+    def __init__(self, quick: MixturePosterior, key: jax.Array | None = None) -> None:
         self.quick, self._key, self.plan, self.ambiguous = quick, key, quick.plan, quick.ambiguous
         self._structure, self._data = quick._structure, quick._data
 
@@ -46,8 +50,10 @@ class Corrected(Result):
     @cached_property
     def _guided(self) -> GuidedPosterior | str:
         """Or why there is none."""
+        seed = zlib.crc32(b"".join(np.asarray(leaf).tobytes() for leaf in self._data))
+        key = jax.random.key(seed >> 1, impl="threefry2x32") if self._key is None else self._key
         try:
-            found = corrected(self.quick, self._key, most_work=_MOST_WORK)
+            found = corrected(self.quick, key, most_work=_MOST_WORK)
         except (ProgramError, FilterError) as error:
             return clause(error)
         if not found.problem:
@@ -77,7 +83,7 @@ class Corrected(Result):
     log_evidence_error = property(lambda self: getattr(self._best, "log_evidence_error", np.nan))
     errors = property(lambda self: self._best.errors)  # pyright: ignore
     problem = property(lambda self: self._best.problem)  # pyright: ignore
-    is_random = property(lambda self: self._best.is_random)  # pyright: ignore
+    is_random = property(lambda self: self._key is not None and self._best.is_random)  # pyright: ignore
 
     def _details(self) -> str:
         return self.quick._details()
@@ -96,6 +102,6 @@ class Corrected(Result):
         return self._best.sample(key, num_samples)
 
 
-def correcting(posterior: Result, key: jax.Array) -> Result:
+def correcting(posterior: Result, key: jax.Array | None = None) -> Result:
     """Any other result than the mixture's stays as it is."""
     return Corrected(posterior, key) if isinstance(posterior, MixturePosterior) else posterior

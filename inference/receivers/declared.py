@@ -142,7 +142,7 @@ class DeclaredSystem(System):
                 keywords = self.keywords(received, settings)
                 with in_burst(index):
                     posterior = solve(engine, filter_key, **keywords)
-                posterior = correcting(posterior, filter_key) if method == "best" else posterior
+                posterior = correcting(posterior) if method == "best" else posterior
                 solved.append((posterior, smoother_key, keywords))
                 first = posterior.quick if isinstance(posterior, Corrected) else posterior
                 quick.append((self.arrays(first, smoother_key, keywords), first))
@@ -162,7 +162,7 @@ class DeclaredSystem(System):
 
         result, sites = self._received(solved, quick, True), _continuous(quick[0][1])
         names = {name + end for name in (*sites, "log_evidence") for end in ("", "_sd", "_mcse")}
-        names = (names | {"approximate"}) & result.arrays.keys()
+        names = {n for n in result.arrays if n in names or n.endswith(("approximate", "equalized"))}
         return replace(result, correction=(names, corrected))
 
     def _received(self, solved: list[Any], found: list[Any], has_errors: bool) -> Received:

@@ -81,8 +81,8 @@ class Estimate(Mapping[str, np.ndarray]):
     `symbols` and `equalized` are complex, (steps, ...). `llr` is log P(0)/P(1), (steps, ..., bits).
     Each site has its posterior mean under its name, and `<site>_sd`, in the site's shape and unit.
 
-    Where `best` takes the mixture, its guided filter runs when a continuous site or the evidence is
-    first read. `<site>_mcse` and `log_evidence_mcse` are then the Monte Carlo errors, unless
+    Where `best` takes the mixture, its guided filter runs when a continuous site, `equalized` or the
+    evidence is first read. `<site>_mcse` and `log_evidence_mcse` are then the Monte Carlo errors, unless
     `approximate` is true.
     """
 
