@@ -55,6 +55,7 @@ nav:
       - model a MIMO link: mimo.md
       - model an oversampled link: oversampled.md
       - get symbols and LLRs: receivers.md
+      - get an exact posterior of a long burst: guided.md
       - receive with many antennas: turbo.md
       - measure error and information rates: sweeps.md
       - get a verdict on a receiver: comparing.md

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from harness import ROOT
 
-from carrierzoo.inference import SMC, Grid, MixtureKalman, NUTSReference
+from carrierzoo.inference import SMC, Grid, GuidedSMC, MixtureKalman, NUTSReference
 from carrierzoo.inference.receivers import simulate
 
 jax.config.update("jax_enable_x64", True)
@@ -15,9 +15,10 @@ jax.config.update("jax_enable_x64", True)
 wander = runpy.run_path(str(ROOT / "examples/wander.py"))["wander"]
 key = jax.random.key(0)
 bursts = [simulate(wander, each).received for each in jax.random.split(key, 6)]
-grid, mixture, smc, nuts = (
+grid, mixture, guided, smc, nuts = (
     Grid(wander),
     MixtureKalman(wander),
+    GuidedSMC(wander),
     SMC(wander, 2000),
     NUTSReference(wander),
 )
@@ -31,6 +32,7 @@ def by_nuts(received):
 METHODS = {
     "exact": lambda received: grid.run(received).smoothed()["phase"][:2],
     "mixture-kalman": lambda received: mixture.run(received).smoothed()["phase"][:2],
+    "guided": lambda received: guided.run(key, received).smoothed()["phase"][:2],
     "smc": lambda received: smc.run(key, received).smoothed(key)["phase"][:2],
     "NUTS": by_nuts,
 }

@@ -11,7 +11,7 @@ from ..errors import FilterError, ProgramError, announce
 from ..guided import GuidedPosterior, corrected
 from ..mixture import MixturePosterior
 from ..program import Values
-from ..results import Moments, Result
+from ..results import Moments, Result, burst_of
 
 # In a step, as `GuidedSMC` counts it. That is 256-QAM with five unknowns, and about a millisecond.
 _MOST_WORK = 3e5
@@ -37,7 +37,7 @@ class Corrected(Result):
 
     def __init__(self, quick: MixturePosterior, key: jax.Array | None = None) -> None:
         self.quick, self._key, self.plan, self.ambiguous = quick, key, quick.plan, quick.ambiguous
-        self._structure, self._data = quick._structure, quick._data
+        self._structure, self._data = burst_of(quick)
 
     def __getattr__(self, name: str) -> Any:
         if name == "quick":

@@ -18,11 +18,11 @@ from ..results import (
     Engine,
     Moments,
     Result,
+    burst_of,
     described_call,
     equalized_of,
     moments,
     solve,
-    variables_of,
     with_particles,
 )
 from ..smc import SMC
@@ -50,7 +50,7 @@ def _summaries(posterior: Result, key: jax.Array, structure: Structure) -> dict[
 
 
 def _continuous(posterior: Result) -> list[str]:
-    sites = variables_of(posterior).values()
+    sites = burst_of(posterior)[0].variables.values()
     return [v.name for v in sites if v.kind != "observed" and v.outcomes is None]
 
 
@@ -117,7 +117,9 @@ class DeclaredSystem(System):
 
     def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
         """Every site's smoothed moments, and for a `data_symbol` the decisions."""
-        structure, data = read(self.model, keywords)
+        # A correction comes later, when the model or the samples may have been changed.
+        is_late = isinstance(posterior, Corrected)
+        structure, data = burst_of(posterior) if is_late else read(self.model, keywords)
         found, link = _summaries(posterior, key, structure), link_of(structure)
         arrays, known, equalized = {"log_evidence": np.asarray(posterior.log_evidence)}, {}, {}
         if link.alphabets:

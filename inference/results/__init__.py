@@ -18,12 +18,12 @@ from .convergence import Draws, diagnose, failed_check, side_by_side
 from .engine import Engine, solve, with_model, with_particles
 from .face import (
     Result,
+    burst_of,
     datasets,
     described_call,
     draws_with_probabilities,
     equalized_of,
     sample_last,
-    variables_of,
 )
 from .files import replacing
 from .reference import Mode, Reference, ReferenceEngine

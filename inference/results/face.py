@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..numerics import take
-from ..program import Data, Structure, Values, Variable
+from ..program import Data, Structure, Values
 from .arviz import TIME, dataset, dimensions, draws_dataset, inference_data
 from .summaries import Moments
 
@@ -141,8 +141,8 @@ def draws_with_probabilities(result: Result, key: jax.Array, count: int) -> tupl
     return jax.device_get(result._draw(key, count))
 
 
-def variables_of(result: Result) -> dict[str, Variable]:
-    return result._structure.variables
+def burst_of(result: Result) -> tuple[Structure, Data]:
+    return result._structure, result._data
 
 
 def equalized_of(result: Result) -> dict[str, np.ndarray]:

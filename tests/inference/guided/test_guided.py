@@ -258,7 +258,8 @@ def test_best_corrects_what_is_read_and_no_more(monkeypatch):
     model, received, exact = amplifier_case()
     calls, begin = [], islands.Islands.__init__
     monkeypatch.setattr(islands.Islands, "__init__", lambda *x: calls.append(0) or begin(*x))
-    found = cz.estimate(model, KEY, np.stack([received] * 2))
+    found = cz.estimate(model, KEY, batch := np.stack([received] * 2))
+    batch[:] = 1
     quick = cz.estimate(model, KEY, received, method="mixture-kalman")
     np.testing.assert_array_equal(found["llr"][1], quick["llr"])
     assert "gain_mcse" in found and "gain: (2,)" in repr(found) and not calls
@@ -269,6 +270,7 @@ def test_best_corrects_what_is_read_and_no_more(monkeypatch):
         abs(found["log_evidence"] - exact["evidence"]) < bound * found["log_evidence_mcse"]
     )
     assert np.all(found["gain_mcse"] < 0.1 * found["gain_sd"]) and not found["approximate"].any()
+    np.testing.assert_allclose(abs(found["equalized"][0]) * found["gain"][0], abs(received))
     assert "corrected by guided" in found.explain() and len(calls) == 2
 
 
