@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from ...models.blocks import whole_number
 from ..backend import one_blas_thread
@@ -27,7 +28,8 @@ def corrected(
     """The guided filter's result, from the mixture's. It gives no warning."""
     if isinstance(quick, TurboPosterior):
         raise refusal("its steps have too many unknowns")
-    with jax.enable_x64(), one_blas_thread():
+    # A particle without weight may hold anything.
+    with jax.enable_x64(), one_blas_thread(), np.errstate(invalid="ignore"):
         return GuidedPosterior(quick, key, num_particles, most_work)
 
 

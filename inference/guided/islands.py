@@ -129,7 +129,7 @@ class Islands:
         for mode in self.modes:
             (mean, covariance), own = mode.guide.start.belief, self.bending
             covariance = block_diag(fitted.covariance, covariance[np.ix_(own, own)])
-            mode.proposal = Belief(np.append(fitted.mean, mean[own]), covariance)
+            mode.proposal = Belief(np.append(fitted.mean, mean[own]), covariance)  # pyright: ignore
             if self._draws_first and mode is self.modes[0]:
                 self._adapt(mode, random)
                 count = len(fitted.mean)  # The other modes start from what the first has learnt.

@@ -50,18 +50,27 @@ def _fitted(refit: Refit, space: Space, memories: Memories, sketch: Sketch) -> G
     for time in range(space.length - 1 if successors.shape[1] > 1 else 0):
         states[time + 1] = successors[time, states[time], sketch.choices[time]]
     history = np.int64(sketch.opening), states * space.num_choices + sketch.choices
-    guide = Guide.blank(sketch.start, sketch.steps, space.size, successors.shape[1])
-    rounds, caution = 0, 1.0
+    guides = [Guide.blank(sketch.start, sketch.steps, space.size, successors.shape[1])]
+
+    def attempt(share: float) -> tuple[Guide, float]:
+        new, change = on_host(
+            refit(guides[-1], history, np.bool_(len(guides) == 1), np.float64(share))
+        )
+        return new, change + 0 * new.start.belief.mean.sum()
+
+    caution = 1.0
     for _ in range(_MOST_ROUNDS):
-        share = np.float64(caution * (_SHARE if rounds else 1))
-        new, change = on_host(refit(guide, history, np.bool_(not rounds), share))
-        if not np.isfinite(change + new.start.belief.mean.sum()):
-            caution /= 2
-            continue
-        guide, rounds = new, rounds + 1
-        if rounds > 2 and change < _SETTLED * caution**2:
-            break
-    return guide if rounds else None
+        new, change = attempt(caution * (_SHARE if guides[1:] else 1))
+        if np.isfinite(change):
+            guides.append(new)
+            if len(guides) > 3 and change < _SETTLED * caution**2:
+                return new
+        else:
+            # The last round may have gone where the transitions make its own factors improper.
+            guides, caution = guides[:-1] or guides, caution / 2
+    while guides[1:] and not np.isfinite(attempt(0.0)[1]):
+        guides.pop()
+    return guides[-1] if guides[1:] else None
 
 
 class _Layout:

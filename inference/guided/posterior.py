@@ -76,12 +76,14 @@ class GuidedPosterior(Result):
                 log_weights.append(paths.log_weights)
                 found += [self._moments(paths)] if mode.is_shown else []
                 self._resamplings.append(paths.resamplings)
-        totals, modes = logsumexp(log_weights, axis=1), np.repeat(range(len(counts)), counts)
+        totals: Any = logsumexp(log_weights, axis=1)
+        modes = np.repeat(range(len(counts)), counts)
         if not np.isfinite(totals[: len(found)].max()):
             raise FilterError("No particle of GuidedSMC can explain the samples; use SMC.")
-        self.log_evidence = float(logsumexp(totals))
+        self.log_evidence = float(np.logaddexp.reduce(totals))
         self.log_evidence_error = float(_error(softmax(totals), modes))
-        self.pareto_k = _pareto_k(np.ravel(log_weights[: counts[0]]))
+        heaviest = np.bincount(modes, softmax(totals)).argmax()
+        self.pareto_k = _pareto_k(np.array(log_weights)[modes == heaviest].ravel())
         self._pool(found, softmax(totals[: len(found)]), modes[: len(found)])
         self.problem = self._problem()
 

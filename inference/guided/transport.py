@@ -48,7 +48,7 @@ def transported(
             new = values(burst.density, point)
             point += jnp.pad(noise_for(new, old.value - new.value), (size, 0))
         change = jnp.pad(noise_for(old, new.jacobian - old.jacobian), ((size, 0), (0, 0)))
-        back = np.eye(len(point)) + change
+        back = jnp.eye(len(point)) + change
         curvature = times(times(back.T, factor.curvature), back)
         return point, Quadratic(curvature, times(back.T, factor.gradient))
 

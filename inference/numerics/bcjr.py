@@ -62,7 +62,8 @@ def backward(tables: jax.Array, successors: Any) -> jax.Array:
 
     def back(later: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
         weights = logsumexp(inputs[1] + later[_at(successors, inputs[0])], axis=1)
-        return (weights - weights.max(axis=0),) * 2
+        weights -= weights.max(axis=0)
+        return weights, weights
 
     last, inputs = jnp.zeros_like(tables[0, :, 0]), (jnp.arange(len(tables)), tables)
     return jnp.concatenate([jax.lax.scan(back, last, inputs, reverse=True)[1], last[None]])

@@ -165,6 +165,28 @@ def quarter_turn_case():
     return quarter_turn, received, {"evidence": evidence}
 
 
+def jumping(received):
+    def step(level, sample):
+        level = numpyro.sample("level", dist.StudentT(3, level, 0.1))
+        numpyro.sample("received", dist.Laplace(level, 0.3), obs=sample)
+        return level, None
+
+    scan(step, 0.0, received)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::carrierzoo.FilterWarning")
+def test_heavy_tails_are_weighed_as_declared_though_a_fit_overshoots():
+    random, grid = np.random.default_rng(0), np.linspace(-8, 8, 1601)
+    received = np.cumsum(0.1 * random.standard_t(3, 60)) + random.laplace(0, 0.3, 60)
+    moves = stats.t.pdf(grid, 3, grid[:, None], 0.1) * 0.01
+    evidence, _, pmf = programs.forward_backward(
+        moves[800], moves, stats.laplace.pdf(received[:, None], grid, 0.3)
+    )
+    level = pmf @ grid, np.sqrt(pmf @ grid**2 - (pmf @ grid) ** 2)
+    assert_exact(replicated(jumping, received), {"evidence": evidence, "level": level})
+
+
 def replicated(model, received, count=RUNS):
     engine = cz.GuidedSMC(model)
     return [engine.run(key, received) for key in programs.keys(count)]
