@@ -84,7 +84,7 @@ def _log_weight(stage: Stage, excess: list[jax.Array]) -> jax.Array:
     return jnp.where(total > bcjr.FLOOR, total, bcjr.FLOOR)
 
 
-class Density:
+class ExactDensity:
     """For one burst, and one value of the fitted sites. Its weights leave out the standard normal prior."""
 
     def __init__(self, space: Space, prepared: Prepared) -> None:
@@ -120,7 +120,7 @@ def branches(entering: Memory, shape: tuple[int, ...]) -> tuple[Memory, Any]:
     return take(entering, states), jnp.asarray(choices)
 
 
-def first_log_weights(density: Density, count: int, point: jax.Array) -> jax.Array:
+def first_log_weights(density: ExactDensity, count: int, point: jax.Array) -> jax.Array:
     """Of the trellis's `count` first states."""
     openings = density.space.num_openings
     found = jax.vmap(density.first_weight, (0, None))(jnp.arange(openings), point)

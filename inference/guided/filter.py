@@ -24,7 +24,7 @@ from ..backend import at, batched, in_few_kernels, times
 from ..mixture import Memory, is_circle
 from ..numerics import Quadratic, at_positions, bcjr, normalise, select, smoothing, take
 from ..program import Values
-from .density import Density, Memories, branches, first_log_weights
+from .density import ExactDensity, Memories, branches, first_log_weights
 from .guide import Guide, GuidedBurst, in_chunks
 from .transport import transported
 
@@ -35,7 +35,7 @@ _PINNED = 1e30  # the precision of a known coordinate
 _STRETCH = 8  # steps that are weighed side by side, between two chances to resample
 
 
-class Chance(NamedTuple):
+class FilterNoise(NamedTuple):
     """All that is random in one filter.
 
     Attributes:
@@ -70,7 +70,7 @@ class Cell(NamedTuple):
     width: Any
 
 
-class Paths(NamedTuple):
+class WeightedPaths(NamedTuple):
     """A filter's last particles, with their ancestors.
 
     Attributes:
@@ -87,7 +87,7 @@ class Paths(NamedTuple):
     resamplings: Any
 
 
-class _Particles(NamedTuple):
+class _Swarm(NamedTuple):
     """Along the first axis.
 
     Attributes:
@@ -119,7 +119,9 @@ def _alive(log_weights: jax.Array) -> jax.Array:
     return jnp.where(log_weights > bcjr.FLOOR / 2, log_weights, -np.inf)
 
 
-def _first(burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell, chance: Chance) -> Any:
+def _first(
+    burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell, chance: FilterNoise
+) -> Any:
     """The starts' points, the first particles, and their log-weights."""
     density, (mean, conditional) = burst.density, stage
     is_flat = np.array([is_circle(variable) for variable in burst.space.owners], bool)
@@ -136,7 +138,7 @@ def _first(burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell, chance
 
     points, state, trellis, target = jax.vmap(one)(chance.start)
     owed = jnp.maximum(norm.logpdf(chance.start).sum(axis=1) - chance.log_density, -_MOST_OWED)
-    particles = _Particles(state, trellis, outlook(state, trellis), owed / burst.is_real.sum())
+    particles = _Swarm(state, trellis, outlook(state, trellis), owed / burst.is_real.sum())
     proposal = chance.log_density + owed - jnp.log(root.diagonal()).sum()
     return points, particles, _alive(target + particles.ahead - proposal)
 
@@ -195,7 +197,7 @@ def _stretch(burst: GuidedBurst, carry: Any, inputs: Any) -> Any:
     ahead = jnp.where(is_real[-1], take(outlook, -1)(state, trellis), 0)
     total = jnp.sum(jnp.where(is_real[:, None], gains + ratios + particles.instalment, 0), axis=0)
     log_weights, gain, _ = normalise(log_weights, _alive(total + ahead - particles.ahead))
-    particles = _Particles(state, trellis, ahead, particles.instalment)
+    particles = _Swarm(state, trellis, ahead, particles.instalment)
     carry = particles, log_weights, log_evidence + gain, resamplings + is_uneven
     return carry, (parents, points, (tables - gains[:, None, None]).astype(np.float32))
 
@@ -237,8 +239,12 @@ def _discrete(burst: GuidedBurst, tables: jax.Array, levels: jax.Array) -> Any:
 
 
 def run_filter(
-    burst: GuidedBurst, fitted_at: Density | None, guide: Guide, cell: Cell, chance: Chance
-) -> Paths:
+    burst: GuidedBurst,
+    fitted_at: ExactDensity | None,
+    guide: Guide,
+    cell: Cell,
+    chance: FilterNoise,
+) -> WeightedPaths:
     """`fitted_at` is the density that the guide was fitted to, if some sites are drawn first."""
     density, space, size = burst.density, burst.space, burst.space.size
     origin, points, factors = guide.start.belief.mean, guide.steps.belief.mean, guide.steps.factor
@@ -293,4 +299,4 @@ def run_filter(
     )
     values, shown = (one | other for one, other in zip(static, moving, strict=True))
     openings = pmf[0, : space.num_openings].sum(axis=1)
-    return Paths(log_weights, values, shown, openings, pmf.sum(axis=1), resamplings)
+    return WeightedPaths(log_weights, values, shown, openings, pmf.sum(axis=1), resamplings)

@@ -32,12 +32,12 @@ from ..numerics import (
     smoothing,
     whitener,
 )
-from .density import Density, Memories, bending_sites, branches, first_log_weights
+from .density import ExactDensity, Memories, bending_sites, branches, first_log_weights
 
 _REACH = 3**0.5  # standard deviations; the averages are then exact for a quartic along each axis
 
 
-class Fit(NamedTuple):
+class StageFit(NamedTuple):
     """One stage's smoothed belief, its factor, and the later stages' cost; both about their means."""
 
     belief: Belief
@@ -52,20 +52,20 @@ class Guide(NamedTuple):
         later: The log-likelihood of the later steps in each state of the trellis, (1 + steps, states).
     """
 
-    start: Fit
-    steps: Fit
+    start: StageFit
+    steps: StageFit
     later: Any
 
     @classmethod
     def blank(cls, start: Belief, steps: Belief, size: int, states: int) -> "Guide":
         """At these beliefs, with no factors yet; `size` is the state's."""
 
-        def fit(belief: Belief) -> Fit:
+        def fit(belief: Belief) -> StageFit:
             *leading, own = belief.mean.shape
             costs = (
                 Quadratic(np.zeros((*leading, n, n)), np.zeros((*leading, n))) for n in (own, size)
             )
-            return Fit(belief, *costs)
+            return StageFit(belief, *costs)
 
         return cls(fit(start), fit(steps), np.zeros((1 + len(steps.mean), states)))
 
@@ -73,7 +73,7 @@ class Guide(NamedTuple):
 class GuidedBurst:
     """A burst of `length` steps. Those of the padding repeat the last, and count for nothing."""
 
-    def __init__(self, density: Density, memories: Memories, length: Any) -> None:
+    def __init__(self, density: ExactDensity, memories: Memories, length: Any) -> None:
         self.density, self.space, self.memories = density, density.space, memories
         self.is_real = jnp.arange(self.space.capacity) < length
         self.clock = jnp.minimum(jnp.arange(self.space.capacity), length - 1)
@@ -170,7 +170,9 @@ def refit(
         is_chosen = jnp.arange(bias.size).reshape(bias.shape) == chosen
         return jnp.where(is_given, jnp.where(is_chosen, 0, bcjr.FLOOR), bias)
 
-    def factor(weight: Any, onward: Any, linear: Affine, following: Any, fit: Fit) -> Quadratic:
+    def factor(
+        weight: Any, onward: Any, linear: Affine, following: Any, fit: StageFit
+    ) -> Quadratic:
         def with_bend(point: jax.Array) -> jax.Array:
             true, taken = (fit.future(each(point) - following) for each in (onward, linear))
             return weight(point) - true + taken
@@ -208,9 +210,11 @@ def refit(
     moved, moves = smoothing.marginals(*linear, first, conditionals)
     onward = jnp.pad(moves.mean[:, :size], ((0, 1), (0, 0)))
 
-    def recentred(mean: Any, move: Belief, factor: Quadratic, future: Quadratic, next_: Any) -> Fit:
+    def recentred(
+        mean: Any, move: Belief, factor: Quadratic, future: Quadratic, next_: Any
+    ) -> StageFit:
         belief = Belief(mean + move.mean, move.covariance)
-        return Fit(belief, factor.about(move.mean), future.about(next_))
+        return StageFit(belief, factor.about(move.mean), future.about(next_))
 
     start = recentred(start.belief.mean, moved, factors[0], ahead, onward[0])
     each = steps.belief.mean, moves, factors[1], futures, onward[1:]

@@ -29,10 +29,10 @@ from ..mixture import (
     sketches,
 )
 from ..numerics import Belief, on_host
-from .density import Density, Memories, bending_sites, check, surveyor
-from .filter import Chance, Paths, run_filter
+from .density import ExactDensity, Memories, bending_sites, check, surveyor
+from .filter import FilterNoise, WeightedPaths, run_filter
 from .guide import GuidedBurst, refit
-from .modes import Mode, find_modes
+from .modes import GuidedMode, find_modes
 
 ISLANDS = 8
 
@@ -44,17 +44,17 @@ _MOST_TRIALS = 8
 
 
 def _refit(space: Space, prepared: Prepared, memories: Memories, length: Any, *rest: Any) -> Any:
-    return refit(GuidedBurst(Density(space, prepared), memories, length), *rest)
+    return refit(GuidedBurst(ExactDensity(space, prepared), memories, length), *rest)
 
 
 def _run(
     space: Space, prepared: Prepared, other: Any, memories: Memories, length: Any, *rest: Any
-) -> Paths:
-    burst = GuidedBurst(Density(space, prepared), memories, length)
-    return run_filter(burst, other and Density(space, other), *rest)
+) -> WeightedPaths:
+    burst = GuidedBurst(ExactDensity(space, prepared), memories, length)
+    return run_filter(burst, other and ExactDensity(space, other), *rest)
 
 
-class _Passes:
+class _GuidedPasses:
     """The compiled passes for one of the mixture's receivers."""
 
     def __init__(self, receiver: MixtureReceiver) -> None:
@@ -64,7 +64,7 @@ class _Passes:
         self.run = receiver.compiled("guided", partial(_run, space), Effort.LOOP)
 
 
-_passes = WeakKeyDictionary[MixtureReceiver, _Passes]()
+_passes = WeakKeyDictionary[MixtureReceiver, _GuidedPasses]()
 
 
 def _student(random: np.random.Generator, count: int, degrees: np.ndarray) -> tuple[Any, Any]:
@@ -100,7 +100,9 @@ class Islands:
         random: np.random.Generator,
     ) -> None:
         receiver, done = filtered_pass(found)
-        self._passes = _passes.get(receiver) or _passes.setdefault(receiver, _Passes(receiver))
+        self._passes = _passes.get(receiver) or _passes.setdefault(
+            receiver, _GuidedPasses(receiver)
+        )
         self.receiver, self.space, self._data = receiver, receiver.space, done.data
         self._prepared = receiver.prepare(done.data, np.asarray(done.fitted.mean))[0]
         self._burst = jax.device_put(self._passes.survey(self._prepared)), receiver.length
@@ -137,7 +139,9 @@ class Islands:
                     mode.proposal.mean[:count], mode.proposal.covariance[:count, :count]
                 )
 
-    def _filter(self, mode: Mode, draw: np.ndarray, random: np.random.Generator) -> Paths:
+    def _filter(
+        self, mode: GuidedMode, draw: np.ndarray, random: np.random.Generator
+    ) -> WeightedPaths:
         """At one `draw` of the sites that come first, whose prior is in its weights."""
         space, count, prepared, log_prior = self.space, self.size, self._prepared, 0.0
         fitted, bending = np.split(draw, [space.roles.fitted_size])
@@ -145,7 +149,7 @@ class Islands:
             prepared, log_prior = self.receiver.prepare(self._data, fitted)
         # In opposite pairs, which takes most of the error out of the means.
         normals = random.normal(size=(space.capacity, count // 2, space.noise_size))
-        chance = Chance(
+        chance = FilterNoise(
             bending,
             *_student(random, count, self._degrees),
             np.hstack([normals, -normals]),
@@ -158,8 +162,8 @@ class Islands:
         return paths._replace(log_weights=np.fmax(paths.log_weights + float(log_prior), -np.inf))
 
     def _drawn(
-        self, mode: Mode, count: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, list[Paths]]:
+        self, mode: GuidedMode, count: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, list[WeightedPaths]]:
         """The noise of the sites that come first, and a filter at each."""
         mean, root = mode.proposal.mean, np.linalg.cholesky(mode.proposal.covariance)
         whitened, log_densities = _student(random, count, np.full(len(mean), 5))
@@ -171,7 +175,7 @@ class Islands:
         pairs = zip(found, log_densities, strict=True)
         return draws, [each._replace(log_weights=each.log_weights - x) for each, x in pairs]
 
-    def _adapt(self, mode: Mode, random: np.random.Generator) -> None:
+    def _adapt(self, mode: GuidedMode, random: np.random.Generator) -> None:
         for _ in range(_MOST_TRIALS):
             draws, found = self._drawn(mode, 16 + 16 * len(mode.proposal.mean), random)
             log_weights = np.array([logsumexp(paths.log_weights) for paths in found])
@@ -190,7 +194,9 @@ class Islands:
         """The islands of each mode: by its weight, but enough to show its error."""
         return [max(round(ISLANDS * mode.weight), 2) for mode in self.modes]
 
-    def run(self, mode: Mode, count: int, random: np.random.Generator) -> Iterator[Paths]:
+    def run(
+        self, mode: GuidedMode, count: int, random: np.random.Generator
+    ) -> Iterator[WeightedPaths]:
         """`count` islands. The exponentials of all their log-weights sum to the cell's evidence."""
         for _ in range(count):
             found = self._drawn(mode, self.filters, random)[1]
@@ -203,4 +209,6 @@ class Islands:
                 lambda *each, shares=shares: np.tensordot(shares, each, 1),
                 *(paths[3:] for paths in found),
             )
-            yield Paths(log_weights - np.log(count * len(log_weights)), values, shown, *rest)
+            yield WeightedPaths(
+                log_weights - np.log(count * len(log_weights)), values, shown, *rest
+            )

@@ -30,7 +30,7 @@ Refit = Callable[[Guide, tuple[Any, Any], Any, Any], tuple[Guide, Any]]
 
 
 @dataclass
-class Mode:
+class GuidedMode:
     """A guide, with the mixture's weight for it; and whether it is of the symmetric copy to be reported.
 
     Attributes:
@@ -73,7 +73,7 @@ def _fitted(refit: Refit, space: Space, memories: Memories, sketch: Sketch) -> G
     return guides[-1] if guides[1:] else None
 
 
-class _Layout:
+class _Rows:
     """A path as one row: the start's point, and then each step's."""
 
     def __init__(self, space: Space, periods: np.ndarray) -> None:
@@ -99,7 +99,9 @@ class _Layout:
     def of(self, guide: Guide) -> tuple[np.ndarray, np.ndarray]:
         return self.row(guide.start.belief, guide.steps.belief)
 
-    def nearest(self, modes: list[Mode], means: np.ndarray, reach: float) -> Mode | None:
+    def nearest(
+        self, modes: list[GuidedMode], means: np.ndarray, reach: float
+    ) -> GuidedMode | None:
         distances = []
         for mode in modes:
             own, precisions = self.of(mode.guide)
@@ -108,7 +110,7 @@ class _Layout:
             distances.append(np.max(apart**2 * precisions, initial=0))
         return modes[np.argmin(distances)] if min(distances, default=np.inf) < reach**2 else None
 
-    def give_cells(self, modes: list[Mode]) -> None:
+    def give_cells(self, modes: list[GuidedMode]) -> None:
         rows = [self.of(mode.guide) for mode in modes]
         means = np.zeros((MOST_GUIDES, len(self.periods)))
         means[: len(modes)] = [each[0] for each in rows]
@@ -122,15 +124,15 @@ class _Layout:
 
 def find_modes(
     refit: Refit, space: Space, memories: Memories, periods: np.ndarray, sketches: list[Sketch]
-) -> tuple[list[Mode], float]:
+) -> tuple[list[GuidedMode], float]:
     """The modes, and the weight of the histories that none of them answers for."""
-    layout, modes, left, fits = _Layout(space, periods), list[Mode](), 0.0, 0
+    layout, modes, left, fits = _Rows(space, periods), list[GuidedMode](), 0.0, 0
     for sketch in sketches:
         mode = layout.nearest(modes, layout.row(sketch.start, sketch.steps)[0], _COVERED)
         if mode is None and len(modes) < MOST_GUIDES and fits < _MOST_FITS:
             guide, fits = _fitted(refit, space, memories, sketch), fits + 1
             if guide and not (mode := layout.nearest(modes, layout.of(guide)[0], _SAME)):
-                modes.append(mode := Mode(guide, 0.0, sketch.is_shown))
+                modes.append(mode := GuidedMode(guide, 0.0, sketch.is_shown))
         if mode is None:
             left += sketch.weight
         elif mode.is_shown == sketch.is_shown:

@@ -17,7 +17,7 @@ from ..mixture import MixturePosterior, SiteMoments, discrete_moments, doubt_of_
 from ..numerics import fold, host_random, on_host, take
 from ..program import Values
 from ..results import Moments, Result
-from .filter import Paths
+from .filter import WeightedPaths
 from .islands import ISLANDS, Islands
 from .modes import MOST_GUIDES
 
@@ -95,7 +95,7 @@ class GuidedPosterior(Result):
             self._islands.receiver.summarise(np.pad(weights, (0, size - len(weights))), reports)
         )
 
-    def _moments(self, paths: Paths) -> dict[str, Moments]:
+    def _moments(self, paths: WeightedPaths) -> dict[str, Moments]:
         space = self._islands.space
         summed = {v.name: v for v in space.roles.enumerated}
         reports = {
@@ -138,7 +138,7 @@ class GuidedPosterior(Result):
         for name, (mean, sd, pmf) in pooled.items():
             own = stacked[name]
             apart = fold(own.mean, mean, variables[name].period) - mean
-            spread = (own.sd**2 + abs(apart) ** 2 - sd**2) / (2 * sd + 1e-300)
+            spread = (own.sd**2 + abs(apart) ** 2 - sd**2) / np.where(sd > 0, 2 * sd, np.inf)
             more = None if pmf is None else error(own.probabilities - pmf)
             errors[name] = Moments(error(apart), error(spread), more)
         self._smoothed, self._errors = (

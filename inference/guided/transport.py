@@ -14,12 +14,12 @@ import numpy as np
 from ..backend import times
 from ..mixture import Memory
 from ..numerics import Affine, Quadratic, linearise, pack, take, whitener
-from .density import Density
+from .density import ExactDensity
 from .guide import Guide, GuidedBurst
 
 
 def transported(
-    burst: GuidedBurst, fitted_at: Density, guide: Guide, bending: jax.Array
+    burst: GuidedBurst, fitted_at: ExactDensity, guide: Guide, bending: jax.Array
 ) -> tuple[jax.Array, jax.Array, Quadratic]:
     """The start's point, and the steps' points and factors, under the burst's density and `bending`.
 
@@ -37,7 +37,7 @@ def transported(
         return times(root.T, times(root, times(by_noise.T, change)))
 
     def step(entering: Memory, time: Any, before: jax.Array, point: Any, factor: Quadratic) -> Any:
-        def values(density: Density, at: jax.Array) -> Affine:
+        def values(density: ExactDensity, at: jax.Array) -> Affine:
             def packed(point: jax.Array) -> tuple[jax.Array, None]:
                 return pack(density.at_step(take(entering, 0), 0, time, point, wanted)), None
 

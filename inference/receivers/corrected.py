@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import FilterError, ProgramError, announce
 from ..guided import GuidedPosterior, corrected
-from ..mixture import MixturePosterior
+from ..mixture import MixturePosterior, doubt_of_modes
 from ..program import Values
 from ..results import Moments, Result, burst_of
 
@@ -50,6 +50,8 @@ class Corrected(Result):
     @cached_property
     def _guided(self) -> GuidedPosterior | str:
         """Or why there is none."""
+        if doubt_of_modes(self.quick):
+            return "the mixture fails its check"
         seed = zlib.crc32(b"".join(np.asarray(leaf).tobytes() for leaf in self._data))
         key = jax.random.key(seed >> 1, impl="threefry2x32") if self._key is None else self._key
         try:
