@@ -5,7 +5,15 @@ joint density strings those steps together over a burst. Proposals draw a step.
 """
 
 from .completion import complete
-from .joint import Joint, Terms, chain_sites, continuous_sites, joint_weights, shifting_support
+from .joint import (
+    Excerpt,
+    Joint,
+    Terms,
+    chain_sites,
+    continuous_sites,
+    joint_weights,
+    shifting_support,
+)
 from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes
 from .proposals import LAPLACE, LINEARIZED, Advance, Proposal, ProposalContext, Proposer, Randomness

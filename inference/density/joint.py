@@ -7,6 +7,7 @@ the forward algorithm. If the plan has a Kalman part, that is integrated out.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,8 +18,18 @@ import numpyro.distributions as dist
 from jax.nn import logsumexp
 from numpyro.distributions.transforms import biject_to
 
-from ..numerics import Belief, bcjr, categorical, pack, split, take
-from ..program import Data, Execution, Plan, Values, Variable, configurations, count_configurations
+from ..numerics import Belief, bcjr, categorical, pack, select, split, take
+from ..program import (
+    Chooser,
+    Data,
+    Execution,
+    Plan,
+    Program,
+    Values,
+    Variable,
+    configurations,
+    count_configurations,
+)
 from .chain import by_state
 from .kernel import Kernel
 from .particle import Particle, Weights
@@ -36,6 +47,32 @@ class Terms(NamedTuple):
     def tempered(self, powers: jax.Array) -> jax.Array:
         """By entry. One whose likelihood has no power yet is left out altogether."""
         return jnp.where(powers > 0, self.prior + powers * self.likelihood, 0)
+
+
+class Excerpt(NamedTuple):
+    """`length` steps of a burst, which then count from zero.
+
+    They begin at step `first`, which may be traced, and are entered with the leaves `carry`; with
+    None, by what the code before the scan gives.
+    """
+
+    length: int
+    first: Any = 0
+    carry: list[jax.Array] | None = None
+
+
+@dataclass
+class _ExcerptProgram(Program):
+    excerpt: Excerpt = Excerpt(0)
+
+    def start(self, choose: Chooser, shifts: Any = None) -> Execution:
+        run = super().start(choose, shifts)
+        return run._replace(carry=self.excerpt.carry or run.carry)
+
+    def step(
+        self, static: Values, carry: Any, time: Any, choose: Chooser, shifts: Any = None
+    ) -> Execution:
+        return super().step(static, carry, self.excerpt.first + time, choose, shifts)
 
 
 def joint_weights(weights: Any) -> jax.Array:
@@ -109,12 +146,21 @@ class Joint:
     """
 
     def __init__(
-        self, plan: Plan, data: Data, *, sum_chain: bool = True, unbounded: bool = False
+        self,
+        plan: Plan,
+        data: Data,
+        *,
+        sum_chain: bool = True,
+        unbounded: bool = False,
+        excerpt: Excerpt | None = None,
     ) -> None:
         self.plan, self.kernel = plan, Kernel(plan, data, lean=True)
         if unbounded:
             self.kernel.program.priors = _unbounded_priors(plan)
-        self.times = jnp.arange(plan.structure.length)
+        if excerpt:
+            self.kernel.program = _ExcerptProgram(**vars(self.kernel.program), excerpt=excerpt)
+            self.kernel.length = excerpt.length
+        self.times = jnp.arange(self.kernel.length)
         self.chain = chain_sites(plan) if sum_chain else []
         self._states = configurations(self.chain, jointly=True)
         self._num_states = count_configurations(self.chain, jointly=True)
@@ -305,6 +351,18 @@ class Joint:
         )
         start = self._start(static)[1], self._certain_start()
         return static | jax.lax.scan(step, start, (self.times, self._by_step(values)))[1]
+
+    def carry_after(self, values: Values, count: Any) -> list[jax.Array]:
+        """The carry that `count` steps leave. A site that is not in `values` gets a placeholder."""
+        program, known = self.kernel.program, self._fillers | values
+
+        def step(carry: list[jax.Array], inputs: Any) -> tuple[list[jax.Array], None]:
+            time, given = inputs[0], known | inputs[1]
+            following = program.step(known, carry, time, lambda name, _: given[name]).carry
+            return select(time < count, following, carry), None
+
+        first = program.start(lambda name, _: known[name]).carry
+        return jax.lax.scan(step, first, (self.times, self._by_step(values)))[0]
 
     def draw_discrete(self, key: jax.Array, values: Values) -> tuple[Values, Values]:
         """Exact draws of the chain and the symbols given the rest, and the symbols' probabilities."""

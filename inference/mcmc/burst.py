@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..density import Joint, Terms, complete
+from ..backend import with_quick_phasors
+from ..density import Excerpt, Joint, Terms, complete
 from ..program import Data, Plan, Values, Variable
 
 
@@ -37,6 +38,7 @@ class PointLayout(NamedTuple):
         columns: For each continuous site, the coordinates that hold its first value.
         sampled: The discrete sites that get Gibbs updates.
         unread: The discrete sites that are neither sampled nor summed. With any, nothing works.
+        local: Whether any stretch of steps can be moved alone, at a cost in proportion to it.
     """
 
     steps: np.ndarray
@@ -45,6 +47,7 @@ class PointLayout(NamedTuple):
     columns: dict[str, np.ndarray]
     sampled: list[Variable]
     unread: list[Variable]
+    local: bool
 
     @property
     def sweeps(self) -> bool:
@@ -61,17 +64,22 @@ class BurstDensity:
 
     method = ""
 
-    def __init__(self, plan: Plan, data: Data, sum_chain: bool = True) -> None:
+    def __init__(
+        self, plan: Plan, data: Data, excerpt: Excerpt | None = None, sum_chain: bool = True
+    ) -> None:
         self.plan, self.data = plan, data
-        self.joint = Joint(plan, data, sum_chain=sum_chain, unbounded=True)
+        self.joint = Joint(plan, data, sum_chain=sum_chain, unbounded=True, excerpt=excerpt)
         self.kernel, self.times = self.joint.kernel, self.joint.times
         self.steps, self.size = self.joint.steps, len(self.joint.steps)
         self.sampled: list[Variable] = []
         self.unread = [v for v in self.joint.held if sum_chain or v.outcomes is None]
+        self.local = not plan.linear
 
     def layout(self) -> PointLayout:
         entries, columns = 1 + len(self.times), self.joint.first_columns()
-        return PointLayout(self.steps, entries, self.size, columns, self.sampled, self.unread)
+        return PointLayout(
+            self.steps, entries, self.size, columns, self.sampled, self.unread, self.local
+        )
 
     def flatten(self, values: Values) -> jax.Array:
         return self.joint.flatten(values)
@@ -81,7 +89,7 @@ class BurstDensity:
         return self.joint.constrain(point[: self.size], {})[0]
 
     def terms(self, point: jax.Array) -> Terms:
-        return self.joint.terms(point, {})
+        return with_quick_phasors(lambda: self.joint.terms(point, {}))
 
     def conditional(self, point: jax.Array) -> Terms:
         """What gradient moves follow: the terms given all that the point holds."""

@@ -14,7 +14,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
 from ..backend import in_threads, to_numpy
-from ..numerics import host_key
+from ..numerics import Metric, host_key
 from .burst import BurstDensity
 
 CHUNK = 100
@@ -49,14 +49,14 @@ class Sampler:
         key: jax.Array,
         data: Any,
         start: jax.Array,
-        factor: jax.Array,
+        metric: Metric,
         target: Any,
     ) -> Any:
-        burst, size = self._burst(data), len(factor)
-        sweeps = len(start) > size
+        burst = self._burst(data)
+        size, sweeps = burst.size, len(start) > burst.size
 
         def place(z: jax.Array, indices: jax.Array) -> jax.Array:
-            return jnp.append(start[:size] + factor @ z[:size], indices)
+            return jnp.append(start[:size] + metric.color(z[:size]), indices)
 
         def potential(indices: jax.Array) -> Callable[[jax.Array], jax.Array]:
             return lambda z: -jnp.sum(jnp.add(*burst.conditional(place(z, indices))))
@@ -97,9 +97,9 @@ class Sampler:
         return state, each, {name: pmf.mean(axis=0) for name, pmf in pmfs.items()}
 
     def _first_call(
-        self, key: jax.Array, data: Any, start: np.ndarray, factor: np.ndarray, target: float
+        self, key: jax.Array, data: Any, start: np.ndarray, metric: Metric, target: float
     ) -> tuple[Any, ...]:
-        arguments = True, key, data, start, factor, target
+        arguments = True, key, data, start, metric, target
         like = self._first_state.eval_shape(None, *arguments)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like), *arguments
 
@@ -108,14 +108,14 @@ class Sampler:
         random: np.random.Generator,
         data: Any,
         starts: np.ndarray,
-        factor: np.ndarray,
+        metric: Metric,
         draws: int,
         target: float,
         tick: Callable[[int], Any],
     ) -> Chains:
         """One chain from each of `starts`. `target` is the acceptance rate to tune for."""
-        factor, chunks = factor.astype(starts.dtype), []
-        calls = [self._first_call(host_key(random), data, each, factor, target) for each in starts]
+        chunks = []
+        calls = [self._first_call(host_key(random), data, each, metric, target) for each in starts]
         for _ in range(-(-(_WARMUP + draws) // CHUNK)):
             results = in_threads(self._chunk, calls)
             calls = [(new[0], False, *old[2:]) for new, old in zip(results, calls, strict=True)]

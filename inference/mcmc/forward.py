@@ -1,12 +1,13 @@
 """Bursts whose discrete sites have a trellis."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..density import Paths, Terms, Trellis, joint_weights
+from ..density import Excerpt, Paths, Terms, Trellis, joint_weights
 from ..numerics import bcjr
 from ..program import Data, Plan, Values
 from .burst import BurstDensity, Swept
@@ -22,9 +23,18 @@ class SummedBurst(BurstDensity):
 
     method = "the discrete sites summed over a trellis"
 
-    def __init__(self, plan: Plan, data: tuple[Data, Trellis]) -> None:
-        super().__init__(plan, data[0], sum_chain=False)
-        self.paths = Paths(self.kernel, data[1])
+    def __init__(
+        self, plan: Plan, data: tuple[Data, Trellis], excerpt: Excerpt | None = None
+    ) -> None:
+        super().__init__(plan, data[0], excerpt, sum_chain=False)
+        trellis = data[1]
+        if excerpt:
+            # A later excerpt then starts in a state that may be wrong, and its first steps suffer.
+            cut = partial(
+                jax.lax.dynamic_slice_in_dim, start_index=excerpt.first, slice_size=excerpt.length
+            )
+            trellis = jax.tree.map(cut, trellis)
+        self.paths = Paths(self.kernel, trellis)
 
     def terms(self, point: jax.Array) -> Terms:
         values, log_jacobian = self.joint.constrain(point[: self.size], {})
@@ -61,8 +71,10 @@ class PathBurst(SummedBurst):
 
     method = "exact draws of the discrete sites from a trellis"
 
-    def __init__(self, plan: Plan, data: tuple[Data, Trellis]) -> None:
-        super().__init__(plan, data)
+    def __init__(
+        self, plan: Plan, data: tuple[Data, Trellis], excerpt: Excerpt | None = None
+    ) -> None:
+        super().__init__(plan, data, excerpt)
         self.steps = np.append(self.steps, np.arange(1 + len(self.times)))
 
     def extend(self, key: jax.Array, point: jax.Array, kept: Any) -> jax.Array:

@@ -4,8 +4,8 @@ A few discrete values s are drawn from p(s | the rest, y) ∝ p(s, the rest, y),
 a blocked Gibbs update (Liu, Wong and Kong, 1994).
 
 Two things let them move where one symbol at a time would be stuck. A few neighbours are redrawn
-together. And a point holds each Gaussian site of the scan as its standard noise, so that a phase
-follows a change of the symbol that turned it.
+together. And where symbols steer a phase, a point holds each Gaussian site of the scan as its
+standard noise, so that the phase follows a change of the symbol that turned it.
 
 NumPyro's `DiscreteHMCGibbs` does neither, and reads the whole burst for each outcome of each symbol.
 Here the steps are all updated at once wherever they do not affect each other.
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend import with_quick_phasors
-from ..density import Particle, Terms, by_step, unsummed
+from ..density import Excerpt, Particle, Terms, by_step, steers, unsummed
 from ..numerics import categorical, pack, real_size, split, unpack
 from ..program import Data, Plan, Values, gaussian_of
 from .burst import BurstDensity, Swept
@@ -33,6 +33,9 @@ _LATEST_STEPS = 9
 
 def _standardised(plan: Plan) -> set[str]:
     """The Gaussian sites of the scan, but for those that bound another or follow a summed symbol."""
+    if not steers(plan):
+        # Each noise reaches all later steps, which would make the metric dense.
+        return set()
     flow, symbols = plan.structure.flow, {symbol.name for symbol in plan.symbols}
     bounding = {
         name for bounds in flow["support"].values() for bound in bounds for name in bound.sources
@@ -49,8 +52,8 @@ class GibbsBurst(BurstDensity):
 
     method = "Gibbs updates of the discrete sites"
 
-    def __init__(self, plan: Plan, data: Data) -> None:
-        super().__init__(plan, data, sum_chain=False)
+    def __init__(self, plan: Plan, data: Data, excerpt: Excerpt | None = None) -> None:
+        super().__init__(plan, data, excerpt, sum_chain=False)
         self.sampled = [] if self.unread else unsummed(plan)
         self._static = [site for site in self.sampled if site.static]
         self._moving = [site for site in self.sampled if not site.static]
@@ -66,7 +69,7 @@ class GibbsBurst(BurstDensity):
         lasting = [*plan.structure.carry, *(densities[name] for name in self._standard)]
         # A lane is a part of the burst whose discrete sites are independent of the others'.
         apart = not first and not any(each.sources & names for each in lasting)
-        self._lanes = length if apart else 1
+        self._lanes, self.local = length if apart else 1, apart
 
     def _by_site(self, elements: jax.Array) -> Values:
         """Cuts the last axis, which has the order of a point, into the discrete sites."""

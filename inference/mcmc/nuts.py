@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,8 +14,11 @@ from ..backend import to_numpy
 from ..density import Surveyor, comparable_sites, steers, unsummed
 from ..numerics import host_random, take
 from ..program import Cache, Data, Plan, Structure
-from ..results import Mode, Reference, ReferenceEngine, failed_check
-from .explorer import CHAINS, Explorer
+from ..results import Mode, Reference, ReferenceEngine
+from .burst import BurstDensity
+from .checked import CHAINS, CheckedChains
+from .explorer import Explorer
+from .extending import extend_modes
 from .forward import PathBurst, SummedBurst
 from .gibbs import GibbsBurst
 from .search import SearchError
@@ -23,6 +26,14 @@ from .target import Target
 
 # In a step of a trellis. With more, NUTS first tries to do without their gradient.
 _FEW_BRANCHES = 32
+
+
+class _Way(NamedTuple):
+    """A target with the data that it takes; and the same for its head, if the burst is long."""
+
+    target: Target
+    data: Any
+    head: "_Way | None" = None
 
 
 class _Samplers:
@@ -33,35 +44,41 @@ class _Samplers:
         marginal, plans = Plan(structure), [full]
         if marginal.linear and not marginal.entangled and marginalize is not False:
             plans = [marginal] if marginalize else [full, marginal]
-        self._plain = [] if unsummed(full) else [Target(plan, full) for plan in plans]
+        self._plain = [] if unsummed(full) else plans
         self._surveyor = Surveyor(full)
-        self._built: dict[type, Target] = {}
+        self._built: dict[tuple[Plan, type, bool], Target] = {}
         self._pinned = to_numpy(lambda data: SummedBurst(full, data).pinned(jax.random.key(0)))
 
-    def _target(self, kind: type, data: Any) -> tuple[Target, Any]:
-        if kind not in self._built:
-            self._built[kind] = Target(self._full, self._full, kind, data)
-        return self._built[kind], data
+    def _way(self, kind: type, data: Any, plan: Plan | None = None, head: bool = False) -> _Way:
+        if (key := (plan or self._full, kind, head)) not in self._built:
+            self._built[key] = Target(key[0], self._full, kind, data, head)
+        target = self._built[key]
+        return _Way(target, data, target.follower and self._way(kind, data, plan, head=True))
 
-    def targets(self, data: Data) -> Iterator[tuple[Target, Any]]:
-        """Each with the data that it takes, in the order in which to try them."""
+    def ways(self, data: Data) -> Iterator[_Way]:
+        """In the order in which to try them."""
         if self._plain:
-            yield from ((target, data) for target in self._plain)
+            yield from (self._way(BurstDensity, data, plan) for plan in self._plain)
             return
         if (trellis := self._surveyor.find(data)) is None:
-            yield self._target(GibbsBurst, data)
+            yield self._way(GibbsBurst, data)
             return
         both, steered = (data, trellis), steers(self._full)
-        summed = self._target(SummedBurst, both)
-        pinned = steered and not summed[0].obstacle() and self._pinned(both)
+        summed = self._way(SummedBurst, both)
+        pinned = steered and not summed.target.obstacle() and self._pinned(both)
         if pinned:
-            yield self._target(GibbsBurst, data)
-        elif summed[0].layout.size and trellis.successors[0].size > _FEW_BRANCHES:
-            yield self._target(PathBurst, both)
+            yield self._way(GibbsBurst, data)
+        elif summed.target.layout.size and trellis.successors[0].size > _FEW_BRANCHES:
+            drawn = self._way(PathBurst, both)
+            if drawn.head and not steered and (gibbs := self._way(GibbsBurst, data)).head:
+                # Many outcomes and no memory. Only the head can afford to try them all.
+                yield gibbs._replace(head=drawn.head)
+                return
+            yield drawn
         yield summed
         # Otherwise Gibbs updates could only mix worse, and might hide what the sum has shown.
         if not pinned and (steered or trellis.memories is None):
-            yield self._target(GibbsBurst, data)
+            yield self._way(GibbsBurst, data)
 
 
 class NUTSReference(ReferenceEngine):
@@ -107,27 +124,70 @@ class NUTSReference(ReferenceEngine):
         """Why `run` could give no reference for the model's arguments, or None. It samples nothing."""
         options, data = self._cache.find(args, kwargs)
         obstacle = None
-        for target, _ in options.targets(data):
-            if not (obstacle := target.obstacle()):
+        for way in options.ways(data):
+            if not (obstacle := way.target.obstacle(way.data)):
                 break
         return obstacle
 
     def _reference(self, key: jax.Array, args: Any, kwargs: Any) -> Reference:
         reference = None
         options, data = self._cache.find(args, kwargs)
-        for target, own in options.targets(data):
-            if reference is None or not target.obstacle():
-                reference = self._run(target, key, own)
+        for way in options.ways(data):
+            if reference is None or not way.target.obstacle(way.data):
+                reference = self._run(way, key)
             if reference.problem is None:
                 break
         assert reference is not None
         return reference
 
-    def _run(self, target: Target, key: jax.Array, data: Any) -> Reference:
-        plan = target.plan
+    def _sampled(self, way: _Way, random: np.random.Generator) -> dict[str, Any]:
+        """The fields of a reference that come from the search and the chains."""
+        first = way.head if way.head and self._search else way
+        search, shown = first.target.search, self._progress_bar
+        found = (
+            search.run(random, first.data, shown)
+            if self._search
+            else search.from_prior(random, first.data)
+        )
+        # Only the start of this point counts, and a head has the same one.
+        point, size = (
+            way.target.search.blank(1)[0],
+            found.points.shape[-1] if first is way else first.target.layout.size,
+        )
+        point[:size] = found.points[0, 0, :size]
+        symmetry = way.target.symmetry(random, way.data, point)
+
+        def chains(own: _Way) -> CheckedChains:
+            return CheckedChains(own.target, random, own.data, symmetry, self._num_draws, shown)
+
+        if not self._search:
+            mode = chains(way).sample(found.points[0, :CHAINS])
+            problem = mode.problem or "no search for other modes was made"
+            return symmetry._asdict() | {"modes": [mode.chains], "problem": problem}
+        explorer = Explorer(chains(first), found)
+        modes, problem = explorer.explore()
+        weights, covariance = explorer.weigh(modes, refine=problem is None)
+        if first is not way:
+            if problem:
+                raise SearchError(
+                    f"in the first {first.target.layout.entries - 1} steps, {problem}"
+                )
+            modes, weights, covariance, problem = extend_modes(
+                chains(way), modes, weights, covariance, found.stride
+            )
+        order = np.argsort(-weights)
+        return symmetry._asdict() | {
+            "modes": [modes[index].chains for index in order],
+            "weights": weights[order],
+            "weight_covariance": covariance[np.ix_(order, order)],
+            "problem": problem,
+        }
+
+    def _run(self, way: _Way, key: jax.Array) -> Reference:
+        target, data, plan = way.target, way.data, way.target.plan
         detail = "the Kalman part integrated out" if plan.linear else target.method
         reference = Reference(f"NUTS, with {detail}" if detail else "NUTS", plan.variables)
-        if obstacle := target.obstacle():
+        if obstacle := target.obstacle(data):
             return replace(reference, problem=obstacle)
         random = host_random(key)
         if len(target.layout.steps) == 0:
@@ -138,23 +198,10 @@ class NUTSReference(ReferenceEngine):
                 modes=[Mode(draws, {}, pmfs)],
             )
         else:
-            search = partial(target.search.run, progress=self._progress_bar)
             try:
-                found = (search if self._search else target.search.from_prior)(random, data)
+                reference = replace(reference, **self._sampled(way, random))
             except SearchError as error:
                 return replace(reference, problem=str(error))
-            explorer = Explorer(target, random, data, found, self._num_draws, self._progress_bar)
-            reference = replace(reference, **explorer.symmetry._asdict())
-            if self._search:
-                modes, problem = explorer.explore()
-                weights, covariance = explorer.weigh(modes, refine=problem is None)
-                order = np.argsort(-weights)
-                modes, covariance = [modes[i] for i in order], covariance[np.ix_(order, order)]
-                reference = replace(reference, weights=weights[order], weight_covariance=covariance)
-            else:
-                modes = [explorer.sample(explorer.points[:CHAINS])]
-                problem = failed_check(modes[0].diagnostics) or "no search for other modes was made"
-            reference = replace(reference, modes=modes, problem=problem)
         observed = target.observed(data, take(reference.modes[0].draws, (0, 0)))
         compared = comparable_sites(target.full, reference.variables)
         return replace(

@@ -19,12 +19,12 @@ from scipy.special import logsumexp
 from tqdm.auto import tqdm
 
 from ..backend import to_numpy
-from ..numerics import Hamiltonian, annealing, in_parts, select
+from ..numerics import Hamiltonian, Metric, annealing, in_parts, select
 from .burst import BurstDensity, PointLayout, Swept
 
 POPULATIONS = 4
 # The members are computed in this many parts, for as many cores.
-_PARTS = 2
+PARTS = 2
 _JUMPS = 4
 _MAX_STAGES = 2000
 
@@ -34,10 +34,14 @@ class SearchError(Exception):
 
 
 class Found(NamedTuple):
-    """Points (populations, members, size), and each population's estimate of the log-evidence."""
+    """Points (populations, members, size), and each population's estimate of the log-evidence.
+
+    `stride` is the median number of steps that a stage took in, in the later half of the stages.
+    """
 
     points: np.ndarray
     log_evidences: np.ndarray
+    stride: float = 0.0
 
 
 class Search:
@@ -47,14 +51,14 @@ class Search:
         self.joint, self.layout = joint, layout
         few = len(layout.steps) <= 20
         self._members = 256 if few else 96 if layout.has_path and layout.size <= 20 else 48
-        self.hamiltonian = Hamiltonian(self._conditional, _PARTS)
+        self.hamiltonian = Hamiltonian(self._conditional, PARTS, layout.steps[: layout.size])
         self._renew, self._jump, self._sweep = map(
             to_numpy, (self._renewals, self._jumps, self._sweeps)
         )
 
-    def blank(self) -> np.ndarray:
-        """Zeros in the form of all the members."""
-        shape = POPULATIONS * self._members, len(self.layout.steps)
+    def blank(self, count: int | None = None) -> np.ndarray:
+        """Zeros in the form of `count` points, or of all the members."""
+        shape = count or POPULATIONS * self._members, len(self.layout.steps)
         return np.zeros(shape, jnp.result_type(float))
 
     def _scales(self, points: np.ndarray) -> np.ndarray:
@@ -81,33 +85,33 @@ class Search:
         # A trellis, or a block's candidates, for all members at once would not fit in the cache.
         return jax.lax.map(function, members, batch_size=None if self.layout.has_path else 16)
 
-    def metric(self, points: np.ndarray, data: Any, horizon: float) -> np.ndarray:
+    def metric(self, points: np.ndarray, data: Any, horizon: float) -> Metric:
         """`Hamiltonian.metric`, for the continuous coordinates that `horizon` has reached."""
         vectors, own = np.split(points, [self.layout.size], axis=1)
         active = self.layout.steps[: self.layout.size] < np.ceil(horizon)
-        if not active.any():
-            return np.zeros((len(active), len(active)))
+        if not self.layout.size:
+            return Metric(np.zeros((0, 0), points.dtype), *[np.zeros((0, 0, 0), points.dtype)] * 3)
         return self.hamiltonian.metric(vectors, own, (data, horizon), active)
 
-    def _move(
+    def move(
         self, random: np.random.Generator, points: Any, data: Any, horizon: float, step: Any
     ) -> tuple[np.ndarray, float | None]:
-        """Also returns the Hamiltonian step size."""
+        """Moves that keep the target at `horizon`. Also returns the Hamiltonian step size."""
         layout, moves = self.layout, 2 if horizon < self.layout.entries else 10
-        rounds, factor = moves // 2 if layout.sweeps else 1, None
+        rounds, metric = moves // 2 if layout.sweeps else 1, None
 
         def sweep(points: np.ndarray) -> Swept:
-            return in_parts(self._sweep, _PARTS, random, points, data, horizon)
+            return in_parts(self._sweep, PARTS, random, points, data, horizon)
 
         for _ in range(rounds):
             swept = sweep(points) if layout.sweeps else None
             points = points if swept is None else np.asarray(swept.point)
-            factor = self.metric(points, data, horizon) if factor is None else factor
-            if not factor.any():
+            if not np.any(layout.steps[: layout.size] < horizon):
                 continue
+            metric = metric or self.metric(points, data, horizon)
             vectors, own = np.split(points, [layout.size], axis=1)
             vectors, step = self.hamiltonian.move(
-                random, vectors, own, (data, horizon), factor, moves // rounds, step
+                random, vectors, own, (data, horizon), metric, moves // rounds, step
             )
             moved = np.hstack([vectors, own])
             if swept is not None and layout.has_path and horizon % 1:
@@ -137,7 +141,7 @@ class Search:
 
         With `alike`, the points of the first half share their random numbers.
         """
-        return in_parts(self._renew, _PARTS, random, points, data, kept, alike)
+        return in_parts(self._renew, PARTS, random, points, data, kept, alike)
 
     def _jumps(
         self, key: jax.Array, points: jax.Array, data: Any, horizon: Any, scales: jax.Array
@@ -168,6 +172,7 @@ class Search:
     def run(self, random: np.random.Generator, data: Any, progress: bool) -> Found:
         points, members, entries = self.blank(), self._members, self.layout.entries
         horizon, log_evidences, scales, step = 0.0, np.zeros(POPULATIONS), None, None
+        horizons = [horizon]
         with tqdm(
             total=entries, desc="searching for modes", leave=False, disable=not progress
         ) as bar:
@@ -184,11 +189,13 @@ class Search:
                     )
                 points = points[annealing.survivors(random, log_weights)]
                 if len(scales):
-                    points = in_parts(self._jump, _PARTS, random, points, data, horizon, scales)
-                points, step = self._move(random, points, data, horizon, step)
+                    points = in_parts(self._jump, PARTS, random, points, data, horizon, scales)
+                points, step = self.move(random, points, data, horizon, step)
                 bar.update(int(horizon) - bar.n)
+                horizons.append(horizon)
                 if horizon >= entries:
-                    return Found(points.reshape(POPULATIONS, members, -1), log_evidences)
+                    stride = float(np.median(np.diff(horizons[len(horizons) // 2 - 1 :])))
+                    return Found(points.reshape(POPULATIONS, members, -1), log_evidences, stride)
         raise SearchError(
             f"the search for modes did not reach the last step in {_MAX_STAGES} stages"
         )

@@ -1,23 +1,27 @@
 """A program as NUTS sees it: the compiled pieces that one plan needs."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..backend import in_threads, to_numpy
-from ..density import Symmetry, find_symmetry, shifting_support
+from ..density import Excerpt, Symmetry, find_symmetry, shifting_support
 from ..numerics import MAX_SIZE, host_key
 from ..program import Plan
 from ..results import Draws
 from .burst import BurstDensity
 from .chains import Sampler
+from .follower import WALKERS, WINDOW, Follower
 from .forward import SummedBurst
 from .search import Search
 
 # Draws are completed in batches of one size, so that one compiled program serves every count.
 _BATCH = 50
+# Up to so many unknowns the populations of the search go through the whole burst. Their cost grows
+# with the square of the length.
+_SHORT = 512
 
 
 class Target:
@@ -27,18 +31,31 @@ class Target:
         full: The same plan without a Kalman part.
         kind: `BurstDensity`, or one of its subclasses.
         like: Data of the form that `kind` takes, if they are not the program's own.
+        head: Whether to take only the burst's first `WINDOW` steps.
+
+    Attributes:
+        follower: None unless the burst is long, so that only its head is searched.
     """
 
-    def __init__(self, plan: Plan, full: Plan, kind: Any = BurstDensity, like: Any = None) -> None:
-        self.plan, self.full, self.method = plan, full, kind.method
+    def __init__(
+        self, plan: Plan, full: Plan, kind: Any = BurstDensity, like: Any = None, head: bool = False
+    ) -> None:
+        self.plan, self.full, self.method, self._is_head = plan, full, kind.method, head
         self._summed = issubclass(kind, SummedBurst)
-        burst: Callable[[Any], Any] = lambda data: kind(plan, data)  # noqa: E731
+        burst = partial(kind, plan, excerpt=Excerpt(WINDOW) if head else None)
         layouts = []
         jax.eval_shape(
             lambda data: layouts.append(burst(data).layout()), like or plan.structure.arguments.data
         )
-        self.layout = layouts[0]
+        self.layout = layout = layouts[0]
+        self._unknowns = layout.size if self._summed else len(layout.steps)
         self.search, self.sampler = Search(burst, self.layout), Sampler(burst)
+        path = self._unknowns - np.sum(layout.steps[: layout.size] == 0)
+        is_long = layout.local and path > _SHORT and layout.entries > 2 * WINDOW
+        self.follower = Follower(partial(kind, plan), self.search) if is_long else None
+        self.likelihoods = to_numpy(
+            lambda points, data: jax.lax.map(burst(data).conditional, points).likelihood
+        )
         self.values = to_numpy(lambda points, data: jax.vmap(burst(data).values)(points))
         self._complete = to_numpy(lambda data, *rest: burst(data).complete(full, *rest))
         self._holds = to_numpy(lambda data, points: jax.lax.map(burst(data).holds, points).all())
@@ -46,7 +63,8 @@ class Target:
             lambda data, draw: burst(data).kernel.program.replay(jax.random.key(0), draw)[1]
         )
 
-    def obstacle(self) -> str | None:
+    def obstacle(self, data: Any = None) -> str | None:
+        """Why it cannot be sampled. Only `data` show whether a long burst's metric would be dense."""
         if self.layout.unread:
             return (
                 f"discrete site {self.layout.unread[0].name!r} cannot be summed out or given Gibbs "
@@ -54,9 +72,20 @@ class Target:
             )
         if name := shifting_support(self.plan):
             return f"the support of site {name!r} depends on a discrete site"
-        if (count := self.layout.size if self._summed else len(self.layout.steps)) > MAX_SIZE:
-            return f"{count} unknowns exceed its limit of {MAX_SIZE}; compare a shorter range"
-        return None
+        if self._unknowns <= MAX_SIZE or self.follower and (data is None or self._is_banded(data)):
+            return None
+        return (
+            f"{self._unknowns} unknowns exceed its limit of {MAX_SIZE} for a model whose unknowns "
+            "are tied together over the whole burst; compare a shorter range"
+        )
+
+    def _is_banded(self, data: Any) -> bool:
+        point = self.search.renew(np.random.default_rng(0), self.search.blank(WALKERS), data, 0)[0][
+            0
+        ]
+        vector, own = np.split(point, [self.layout.size])
+        common = data, float(self.layout.entries)
+        return len(vector) <= MAX_SIZE or bool(self.search.hamiltonian.band(vector, own, common))
 
     def doubt(self, data: Any, points: np.ndarray) -> str | None:
         """Why the density is wrong at the chains' `points`, if it is."""
@@ -76,8 +105,14 @@ class Target:
     def sites(
         self, random: np.random.Generator, data: Any, points: np.ndarray
     ) -> tuple[Draws, Draws]:
-        """All sites for (chains, draws, size), and each chain's probabilities of discrete ones."""
+        """All sites for (chains, draws, size), and each chain's probabilities of discrete ones.
+
+        A head has only the sites that its points hold.
+        """
         chains, count = [], points.shape[1]
+        if self._is_head:
+            chains = [self.values(chain, data) for chain in points]
+            return jax.tree.map(lambda *parts: np.stack(parts), *chains), {}
         for chain in points:
             parts = np.split(chain, range(_BATCH, count, _BATCH))
             results = in_threads(
@@ -89,8 +124,9 @@ class Target:
 
     def symmetry(self, random: np.random.Generator, data: Any, point: np.ndarray) -> Symmetry:
         def simulate(shifts: np.ndarray, kept: int) -> tuple[Draws, Draws, np.ndarray]:
-            # As many points as in the search, so that nothing compiles again.
-            points = point + np.resize(shifts, (blank := self.search.blank()).shape)
+            # As many points as are moved elsewhere, so that nothing compiles again.
+            blank = self.search.blank(WALKERS if self.follower else None)
+            points = point + np.resize(shifts, blank.shape)
             points, likelihood = self.search.renew(
                 random, points.astype(blank.dtype), data, kept, True
             )

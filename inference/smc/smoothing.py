@@ -214,8 +214,8 @@ class Smoother:
             if variables[name].discrete and name not in self._summed
         }
         points = self._flatten(data, draws)
-        factor = self._hamiltonian.metric(points, held, data)
+        metric = self._hamiltonian.metric(points, held, data)
         points, step = self._hamiltonian.move(
-            random, points, held, data, factor, _HAMILTONIAN_MOVES, step
+            random, points, held, data, metric, _HAMILTONIAN_MOVES, step
         )
         return draws | self._constrain(data, points, held), step

@@ -32,7 +32,7 @@ class Paths:
         self.kernel, self.plan = kernel, kernel.plan
         self.trellis: Trellis = jax.tree.map(jnp.asarray, trellis)
         self._branching, self._count = Branching(kernel), self.trellis.founders.shape[1]
-        self.times = jnp.arange(self.plan.structure.length)
+        self.times = jnp.arange(kernel.length)
 
     def first(self, log_weights: jax.Array) -> jax.Array:
         """Those of the first states, with the spare states shut."""

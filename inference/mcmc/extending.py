@@ -1,0 +1,76 @@
+"""Extends the modes of a long burst's head to the whole burst.
+
+    p(mode | all the data) ∝ p(mode | the head) p(the rest | the head, mode)
+
+No population could estimate the last factor over thousands of steps. But a link seldom needs it: the
+rest either rules a mode out, or cannot tell it from another, as with an alias of a frequency. Both
+can be checked. In any other case there is no reference.
+"""
+
+import numpy as np
+
+from ..backend import in_threads
+from .checked import CHAINS, CheckedChains, Sampled
+from .follower import WALKERS, WINDOW
+
+# A mode is ruled out if the fit of its walkers is worse than the best mode's by so many nats, plus so
+# many times its own scatter.
+_NATS, _SCATTERS = 20, 3
+
+
+def _are_told_apart(first: np.ndarray, second: np.ndarray) -> bool:
+    """From each chain's mean log-likelihood of each later step, (chains, steps), in two modes.
+
+    The sum of the squared differences is about the variance of the log of their Bayes factor.
+    """
+    squares = np.sum((first.mean(axis=0) - second.mean(axis=0)) ** 2)
+    noise = np.sum(first.var(axis=0, ddof=1) + second.var(axis=0, ddof=1)) / CHAINS
+    return bool(squares > 2 * noise + 0.01)
+
+
+def extend_modes(
+    chains: CheckedChains,
+    heads: list[Sampled],
+    weights: np.ndarray,
+    covariance: np.ndarray,
+    stride: float,
+) -> tuple[list[Sampled], np.ndarray, np.ndarray, str | None]:
+    """From the modes of the head, their weights and its covariance, to the same for the burst.
+
+    Also returns what went wrong, if anything.
+    """
+    target, data, follower = chains.target, chains.data, chains.target.follower
+    assert follower is not None
+    picks = np.linspace(0, heads[0].points.shape[1] - 1, WALKERS // CHAINS).astype(int)
+    walkers = [
+        follower.run(chains.random, data, np.vstack(head.points[:, picks]), stride, chains.progress)
+        for head in heads
+    ]
+    fits = np.array([target.likelihoods(each, data).sum(axis=1) for each in walkers])
+    best = np.argmax(np.median(fits, axis=1))
+    least = np.median(fits[best]) - _NATS - _SCATTERS * fits[best].std()
+    modes, sources, problem = list[Sampled](), np.zeros((len(heads), len(heads))), None
+    for index in np.flatnonzero(~(fits.max(axis=1) < least)):
+        values = target.values(walkers[index], data)
+        known = (number for number, mode in enumerate(modes) if mode.covers(values, 1).all())
+        if (number := next(known, len(modes))) == len(modes):
+            modes.append(chains.sample(walkers[index]))
+            problem = modes[-1].problem
+            if not modes[-1].covers(values, 1).all():
+                problem = f"it has modes that part only after step {WINDOW}, and cannot weigh them"
+        sources[number, index] = 1
+        if problem:
+            break
+    if not problem and len(modes) > 1:
+        first, *others = (
+            np.mean(in_threads(target.likelihoods, [(x, data) for x in mode.points]), axis=1)[
+                :, 1 + WINDOW :
+            ]
+            for mode in modes
+        )
+        if any(_are_told_apart(first, other) for other in others):
+            problem = f"the steps after the first {WINDOW} change its modes' weights, by an unknown amount"
+    sources = sources[: len(modes)] / np.sum(sources @ weights)
+    weights = sources @ weights
+    jacobian = sources - np.outer(weights, sources.sum(axis=0))
+    return modes, weights, jacobian @ covariance @ jacobian.T, problem
