@@ -15,13 +15,24 @@ from ...inference.receivers import units_of
 from ...inference.results import Engine, Reference
 from ...models.blocks import whole_number
 from ..subjects import Contender
-from .equivalence import DISAGREES, INCONCLUSIVE, Check, Quantity, conclude, settled
+from .equivalence import (
+    AGREES,
+    DISAGREES,
+    INCONCLUSIVE,
+    Check,
+    Quantity,
+    conclude,
+    deciding,
+    settled,
+)
 from .report import Report
 from .runs import Runner, Targets
 from .symbols import symbols_of
 
 _DOUBLINGS = 2
 _MORE_DRAWS = 4
+# Numbers in one mode's draws. More draws of a larger reference would take gigabytes, and minutes.
+_LARGEST_APPEAL = 2_000_000
 NUM_RUNS = 8
 
 
@@ -90,7 +101,8 @@ class Judge:
             start(1, None)
             found = source.run(key, *args, **kwargs)
         judge = cls(found, model, args, kwargs)
-        if isinstance(source, NUTSReference):
+        sizes = [sum(x.size for x in mode.draws.values()) for mode in found.modes]
+        if isinstance(source, NUTSReference) and max(sizes, default=0) <= _LARGEST_APPEAL:
             judge._appeal = cache(
                 lambda: cls(
                     longer(source, _MORE_DRAWS).run(key, *args, **kwargs), model, args, kwargs
@@ -98,13 +110,25 @@ class Judge:
             )
         return judge
 
+    def _parts(self, checks: list[Check]) -> dict[str, Check]:
+        """The deciding check of the data symbols, and that of all else."""
+        sites = {each.site for each in self._targets.symbols if each.alphabet}
+        every = (*self._targets.quantities, *self._targets.symbols)
+        labels = {each.label for each in every if each.site in sites}
+        groups = {
+            "symbols": [check for check in checks if check.quantity in labels],
+            "other unknowns" if sites else "unknowns": [
+                c for c in checks if c.quantity not in labels
+            ],
+        }
+        return {name: deciding(own) for name, own in groups.items() if own}
+
     def _decide(
         self, runner: Runner, num_runs: int, progress_bar: bool
     ) -> tuple[str, str, list[Check]]:
         targets, runs = self._targets, runner.runs
         verdict, reason, checks = INCONCLUSIVE, "The model has no latent site to compare.", []
-        is_filter = runner.contender.name == "smc"
-        subject = "The filter" if is_filter else f"The method {runner.contender.name}"
+        subject = f"The method {runner.contender.name}"
         try:
             for doubling in range(_DOUBLINGS + 1):
                 runner.extend(num_runs * 2**doubling, targets, progress_bar)
@@ -118,12 +142,18 @@ class Judge:
                     checks = settled(checks) if doubling == _DOUBLINGS else checks
                     cure = "more particles" if runs.random else "a reference with more draws"
                     verdict, reason = conclude(checks, subject, cure)
-                if verdict != INCONCLUSIVE or self._reference.problem or not checks:
+                is_open = any(each.verdict == INCONCLUSIVE for each in self._parts(checks).values())
+                if not is_open or self._reference.problem:
                     break
         except FilterError as error:
-            verdict, reason = DISAGREES, f"{subject} failed. {error}"
+            verdict, reason, checks = DISAGREES, f"{subject} failed. {error}", []
+        if verdict == AGREES and runs.doubt:
+            reason += " But it warned of its own result, so do not count on that for another burst."
         if problem := self._reference.problem:
-            verdict, reason = INCONCLUSIVE, f"The reference cannot be trusted: {problem}."
+            verdict, reason = (
+                INCONCLUSIVE,
+                f"{subject} is not judged, as the reference cannot be trusted: {problem}.",
+            )
         return verdict, reason, checks
 
     def report(self, runner: Runner, num_runs: int, progress_bar: bool) -> Report:
@@ -140,7 +170,8 @@ class Judge:
         else:
             verdict, checks = INCONCLUSIVE, []
             reason = (
-                f"There can be no reference: {reference.problem}. Use calibrate, which needs none"
+                f"There can be no reference for {runner.contender.name}: {reference.problem}. "
+                "Use calibrate, which needs none"
                 f"{', or try PMMH as the reference of the static sites' * self._has_pmmh}."
             )
         errors = {
@@ -160,6 +191,7 @@ class Judge:
             _units=units_of(self._model),
             method=runner.contender.name,
             bit_errors={site: each for site, each in errors.items() if each},
+            _parts={} if reference.problem else self._parts(checks),
         )
 
 

@@ -4,6 +4,10 @@ Each statistic is a difference between the two, with a standard error from both 
 when its upper confidence bound is inside a margin, so noise makes agreement harder and not easier.
 It disagrees when it is outside the margin, and is shown to be over half of it. One that lies at the
 margin would stay open for ever, so after the last run it disagrees if it is shown to be over half.
+
+Thousands of elements do no harm. Agreement needs every bound to be inside, so its risk is at most
+that of one bound (Berger, 1982); disagreement needs one, so its risk is split among them. A long burst
+is judged stretch by stretch, as its mean square would hide a fault that lasts a few hundred steps.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +26,7 @@ MARGINS = {"mean": 0.2, "spread": 0.12, "distribution": 0.08, "noise": 0.35}
 reference's standard deviations, `spread` is relative, and `distribution` is a probability."""
 
 _WORST_ELEMENT = 3.0  # times the margin, for any single step
+_STRETCH = 250  # steps; a burst of twice as many or more is cut up
 _HOPELESS_NOISE = 0.5
 _LEVELS = (0.1, 0.5, 0.9)
 _AGREE_RISK, _DISAGREE_RISK = 0.025, 0.002
@@ -32,7 +37,8 @@ class Check:
     """One statistic of one quantity.
 
     Attributes:
-        value: The root mean square, over steps and elements, of the difference.
+        value: The root mean square, over steps and elements, of the difference. On a long
+            burst, that of the worst stretch.
         bound: Its upper confidence bound.
         worst: The largest difference at any one of them.
         is_marginal: Whether it is shown to be over half of the margin, and not shown to be inside.
@@ -53,11 +59,16 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _judge(
-    quantity: str, statistic: str, runs: np.ndarray, exact: np.ndarray, exact_variance: np.ndarray
+    quantity: str,
+    statistic: str,
+    runs: np.ndarray,
+    exact: np.ndarray,
+    exact_variance: np.ndarray,
+    steps: np.ndarray | None = None,
 ) -> Check:
     """Compares the mean of `runs`, (runs, elements, ...), with `exact`.
 
-    An element with further axes counts with its largest difference.
+    An element with further axes counts with its largest difference. `steps` has each element's.
     """
     margin, count, within = MARGINS[statistic], len(runs), tuple(range(1, exact.ndim))
     difference = np.abs(runs.mean(axis=0) - exact).max(axis=within)
@@ -69,20 +80,28 @@ def _judge(
             + stats.norm.isf(risk) ** 2 * exact_variance
         ).max(axis=within)
 
+    stretch = np.zeros(len(difference), int)
+    if steps is not None:
+        length = int(steps.max()) + 1
+        stretch = np.unique(steps * (length // _STRETCH) // length, return_inverse=True)[1]
+
+    def by_stretch(values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.bincount(stretch, values**2) / np.bincount(stretch))
+
     # By the triangle inequality these bounds hold however the elements are correlated.
-    value, bound = _rms(difference), _rms(difference) + _rms(allowance(_AGREE_RISK))
-    limit = _WORST_ELEMENT * margin
-    # The root mean square comes first, and then each element.
-    values, limits = (
-        np.append(value, difference),
-        np.append(margin, np.full_like(difference, limit)),
+    sizes, upper = by_stretch(difference), allowance(_AGREE_RISK)
+    bounds = sizes + by_stretch(upper)
+    # The root mean squares come first, and then each element.
+    values, highs = np.append(sizes, difference), np.append(bounds, difference + upper)
+    limits = np.repeat([margin, _WORST_ELEMENT * margin], [len(sizes), len(difference)])
+    errors = np.append(
+        by_stretch(allowance(_DISAGREE_RISK / len(sizes))),
+        allowance(_DISAGREE_RISK / difference.size),
     )
-    highs = np.append(bound, difference + allowance(_AGREE_RISK))
-    errors = np.append(_rms(allowance(_DISAGREE_RISK)), allowance(_DISAGREE_RISK / difference.size))
     inside, marginal = highs < limits, (values - errors > limits / 2) & (highs >= limits)
     is_off = np.any(marginal & (values > limits))
     verdict = DISAGREES if is_off else AGREES if inside.all() else INCONCLUSIVE
-    worst = float(difference.max())
+    value, bound, worst = (float(each.max()) for each in (sizes, bounds, difference))
     return Check(quantity, statistic, value, bound, worst, margin, verdict, bool(marginal.any()))
 
 
@@ -103,14 +122,18 @@ def _judge_noise(quantity: str, means: np.ndarray) -> Check:
 
 
 def judge_probabilities(
-    quantity: str, runs: np.ndarray, exact: np.ndarray, exact_variance: np.ndarray
+    quantity: str,
+    runs: np.ndarray,
+    exact: np.ndarray,
+    exact_variance: np.ndarray,
+    steps: np.ndarray | None,
 ) -> list[Check]:
     """Compares each run's probabilities, (runs, elements, ...), with `exact`."""
     noisiest = runs.reshape(*runs.shape[:2], -1)
     noisiest = noisiest[:, range(len(exact)), noisiest.std(axis=0).argmax(axis=-1)]
     # 0.5 is the largest standard deviation of an indicator.
     return [
-        _judge(quantity, "distribution", runs, exact, exact_variance),
+        _judge(quantity, "distribution", runs, exact, exact_variance, steps),
         _judge_noise(quantity, noisiest / 0.5),
     ]
 
@@ -197,20 +220,23 @@ class Quantity:
 
     def checks(self, summaries: list[np.ndarray]) -> list[Check]:
         runs, (exact, variance) = np.array(summaries), self._exact
+        count = exact.shape[1]
+        steps = np.arange(count) * (1 if self.last else self.steps) // count
         if self._discrete:
-            return judge_probabilities(self.label, runs[:, 0], exact[0], variance[0])
+            return judge_probabilities(self.label, runs[:, 0], exact[0], variance[0], steps)
         # Each run's own spread, which is what it would tell its user.
         spreads = np.sqrt(np.maximum(runs[:, 1] - runs[:, 0] ** 2, 0))
         exact_spread = np.sqrt(np.maximum(exact[1] - exact[0] ** 2, 0))
         return [
-            _judge(self.label, "mean", runs[:, 0], exact[0], variance[0]),
-            _judge(self.label, "spread", spreads, exact_spread, variance[1] / 4),
+            _judge(self.label, "mean", runs[:, 0], exact[0], variance[0], steps),
+            _judge(self.label, "spread", spreads, exact_spread, variance[1] / 4, steps),
             _judge(
                 self.label,
                 "distribution",
                 runs[:, 2:].reshape(len(runs), -1),
                 exact[2:].ravel(),
                 variance[2:].ravel(),
+                np.tile(steps, len(_LEVELS)),
             ),
             _judge_noise(self.label, runs[:, 0]),
         ]
@@ -221,18 +247,23 @@ def settled(checks: list[Check]) -> list[Check]:
     return [replace(check, verdict=DISAGREES) if check.is_marginal else check for check in checks]
 
 
+def deciding(checks: list[Check]) -> Check:
+    """The check whose verdict is that of them all: among several, the furthest over its margin."""
+    order = [AGREES, INCONCLUSIVE, DISAGREES]
+    return max(checks, key=lambda check: (order.index(check.verdict), check.value / check.margin))
+
+
 def conclude(
     checks: list[Check], subject: str = "The filter", cure: str = "more particles"
 ) -> tuple[str, str]:
     """The verdict, and one sentence on why."""
-    for verdict in (DISAGREES, INCONCLUSIVE):
-        if found := [check for check in checks if check.verdict == verdict]:
-            check = max(found, key=lambda check: check.value / check.margin)
-            detail = (
-                f"the {check.statistic} check of {check.quantity} is at {check.value:.2f} (upper bound "
-                f"{check.bound:.2f}, worst element {check.worst:.2f}) against a margin of {check.margin}"
-            )
-            if verdict == DISAGREES:
-                return verdict, f"{subject} differs from the reference: {detail}."
-            return (verdict, f"{subject} is not shown to be close: {detail}; {cure} may settle it.")
-    return AGREES, "Every difference is shown to be within its margin."
+    check = deciding(checks)
+    if check.verdict == AGREES:
+        return AGREES, f"{subject} is shown to be within every margin."
+    detail = (
+        f"the {check.statistic} check of {check.quantity} is at {check.value:.2f} (upper bound "
+        f"{check.bound:.2f}, worst element {check.worst:.2f}) against a margin of {check.margin}"
+    )
+    if check.verdict == DISAGREES:
+        return DISAGREES, f"{subject} differs from the reference: {detail}."
+    return INCONCLUSIVE, f"{subject} is not shown to be close: {detail}; {cure} may settle it."

@@ -30,6 +30,8 @@ class Report:
         bit_errors: By `data_symbol` site, the expected numbers of wrong bits.
         shrunk: The settings that `compare` replaced to make the check feasible.
         beside: The report on `best`, by the same reference, if `compare` was given no method.
+        parts: The verdict on the "symbols" and that on the "other unknowns", apart. A model without
+            a `data_symbol` has only "unknowns". It is empty if nothing could be judged.
     """
 
     verdict: str
@@ -46,6 +48,11 @@ class Report:
     bit_errors: dict[str, BitErrors] = field(default_factory=dict)
     shrunk: dict[str, Any] = field(default_factory=dict)
     beside: "Report | None" = None
+    _parts: dict[str, Check] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> dict[str, str]:
+        return {name: check.verdict for name, check in self._parts.items()}
 
     def _all(self) -> list["Report"]:
         return [self] + [self.beside] * (self.beside is not None)  # pyright: ignore[reportReturnType]
@@ -90,9 +97,35 @@ class Report:
         )
         return {"model": self.title, "reference": made if count else "none"}
 
+    def _findings(self) -> list[tuple[str, str, str]]:
+        """For each line on this method: what it is about, the verdict, and why."""
+
+        def why(check: Check) -> str:
+            text = f"The {check.statistic} of {check.quantity} is off by {check.value:.2f}"
+            if check.statistic == "noise":
+                text = f"The noise of {check.quantity} is {check.value:.2f}"
+            text += f", at most {check.bound:.2f}, against a margin of {check.margin}"
+            if check.verdict == AGREES:
+                return ""
+            return (
+                text
+                + f"; at the worst step, by {check.worst:.2f}" * (check.worst > 2 * check.value)
+                + "."
+            )
+
+        lines = [
+            (f"{self.method}, {name}", each.verdict, why(each))
+            for name, each in self._parts.items()
+        ]
+        return lines or [(self.method, self.verdict, self.reason)]
+
     def _warning(self) -> list[str]:
-        first, more = self._runs.warnings[:1], len(self._runs.warnings) - 1
-        return [text + (f" ({more} more warnings)" if more else "") for text in first]
+        doubt = self._runs.doubt
+        return [f"{self.method} {doubt}"] if doubt else []
+
+    def _summary(self) -> list[str]:
+        lines = [f"{about}: {verdict}. {why}".rstrip() for about, verdict, why in self._findings()]
+        return lines + self._warning()
 
     def _section(self) -> str:
         def cell(check: Check | None) -> str:
@@ -108,15 +141,16 @@ class Report:
             for label, row in self._rows().items()
         ]
         lines = [f"{name}: {text}" for name, text in self._facts().items()]
-        return "\n".join([*lines, *[aligned(table)] * bool(self.checks), *self._warning()])
+        return "\n".join([*lines, *[aligned(table)] * bool(self.checks)])
 
     def __str__(self) -> str:
         head = [f"{name}: {text}" for name, text in self._shared_facts().items()]
         parts = ["\n".join(head + self.notes), *(each._section() for each in self._all())]
-        last = f"{self.verdict}: {self.reason}"
-        if beside := self.beside:
-            parts[-1] += f"\nBeside the filter, best: {beside.verdict}. {beside.reason}"
-        return "\n\n".join([*parts, last])
+        if self.beside:
+            parts.append("\n".join(self.beside._summary()))
+        # The method that decides comes last.
+        own = self._summary() if self._parts else self._warning()
+        return "\n\n".join([*parts, "\n".join([*own, f"{self.verdict}: {self.reason}"])])
 
     def __repr__(self) -> str:
         return f"Report(verdict={self.verdict!r}, reason={self.reason!r})"

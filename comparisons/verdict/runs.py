@@ -30,6 +30,7 @@ class FilterRuns:
         note: What ran, in a few words.
         count: Of the runs; or, if the method is not `random`, of the sets of draws from its one run.
         seconds: (filtering, smoothing), for each run that had no other beside it.
+        problems: The `problem` of each run that has one. It need not have been among the `warnings`.
     """
 
     note: str = ""
@@ -42,6 +43,17 @@ class FilterRuns:
     warnings: list[str] = field(default_factory=list)
     summaries: dict[str, list[np.ndarray]] = field(default_factory=dict)
     first_draws: dict[str, np.ndarray] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def doubt(self) -> str:
+        """What the method itself holds against its result, to follow its name; empty if nothing."""
+        if not (said := self.problems or self.warnings):
+            return ""
+        share = f" in {len(self.problems)} of {self.count} runs" * (
+            self.random and bool(self.problems)
+        )
+        return f"warned{share}: {said[0].rstrip('.')}."
 
 
 class Targets(NamedTuple):
@@ -58,6 +70,7 @@ class _RunSummary(NamedTuple):
     ess: np.ndarray | None
     seconds: tuple[float, float]
     summaries: dict[str, np.ndarray]
+    problem: str | None
 
 
 class Runner:
@@ -141,12 +154,12 @@ class Runner:
                 if index == 0:
                     self.runs.first_draws[quantity.label] = quantity.columns(np.asarray(draws))
         summaries = {label: each for label, each in found.items() if each is not None}
-        return _RunSummary(
-            posterior.log_evidence, getattr(posterior, "ess", None), times, summaries
-        )
+        ess = getattr(posterior, "ess", None)
+        return _RunSummary(posterior.log_evidence, ess, times, summaries, posterior.problem)
 
     def _keep(self, run: _RunSummary) -> None:
         self.runs.count += 1
+        self.runs.problems += [run.problem] if run.problem else []
         self.runs.log_evidences.append(run.log_evidence)
         self.runs.ess += [] if run.ess is None else [run.ess]
         for label, summary in run.summaries.items():

@@ -93,7 +93,10 @@ class SymbolPosterior:
         return None if draws.get(self.site) is None else self._counted(np.asarray(draws[self.site]))
 
     def checks(self, summaries: list[np.ndarray]) -> list[Check]:
-        return judge_probabilities(self.label, np.array(summaries), self._exact, self._variance)
+        runs, steps = np.array(summaries), np.argwhere(self._is_data)[:, :1].ravel()
+        return judge_probabilities(
+            self.label, runs, self._exact, self._variance, steps if len(steps) else None
+        )
 
     def bit_errors(self, summaries: list[np.ndarray]) -> BitErrors | None:
         """As a mean over the runs; None for a site without bit labels."""

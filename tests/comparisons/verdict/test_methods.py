@@ -65,6 +65,10 @@ def test_swapped_labels_are_caught_by_the_symbols_alone(received, reference):
     report = judge_grid(reference, received, -1.0)
     failing = {check.quantity for check in report.checks if check.verdict != "agrees"}
     assert report.verdict == "disagrees" and failing == {"symbol, probabilities"}
+    assert report.parts == {"symbols": "disagrees", "other unknowns": "agrees"}
+    *_, symbols, others, last = str(report).splitlines()
+    assert symbols.startswith("exact, symbols: disagrees") and "exact differs" in last
+    assert others == "exact, other unknowns: agrees."
     errors = report.bit_errors["symbol"]
     assert errors.bits == 16 and errors.method == pytest.approx(16 - errors.reference, abs=0.1)
 

@@ -101,6 +101,29 @@ def test_a_difference_at_the_margin_is_settled_if_it_is_known_well(shift, error,
     assert (check.verdict, settled([check])[0].verdict) == (first, last)
 
 
+def test_thousands_of_elements_neither_convict_a_right_method_nor_hide_a_fault():
+    random, steps = np.random.default_rng(0), np.arange(20_000)
+    runs, exact = random.normal(0, 0.05, (8, 20_000)), random.normal(0, 0.03, 20_000)
+    reference = exact, np.full(20_000, 0.03**2)
+    assert _judge("x", "mean", runs, *reference, steps).verdict == "agrees"
+    runs[:, 7100:7500] += 0.3
+    assert _judge("x", "mean", runs, *reference).value < MARGINS["mean"] / 2
+    assert _judge("x", "mean", runs, *reference, steps).verdict == "disagrees"
+
+
+def test_agreement_does_not_pass_over_what_the_method_holds_against_itself(reference):
+    class Doubting(Grid):
+        def run(self, *args, **kwargs):
+            posterior = super().run(*args, **kwargs)
+            posterior.problem = "The filter collapsed."
+            return posterior
+
+    report = judged(reference, Doubting(programs.autoregression))
+    *_, warning, last = str(report).splitlines()
+    assert warning == "exact warned: The filter collapsed." and warning in report.to_html()
+    assert last.startswith("agrees: The method exact") and "warned" in last
+
+
 @pytest.mark.slow
 def test_a_reference_that_is_too_short_for_a_verdict_is_lengthened(monkeypatch):
     # Against so small a margin, the reference's own error keeps an exact method from agreeing.
@@ -113,6 +136,7 @@ def test_a_failed_reference_convicts_nobody(reference):
     failed = replace(reference, problem="R-hat is 1.5")
     report = judged(failed, **FAULTS["shifted observations"])
     assert report.verdict == "inconclusive" and "R-hat is 1.5" in report.reason
+    assert not report.parts and "disagrees" not in str(report)
 
 
 @pytest.mark.slow
