@@ -62,12 +62,15 @@ class Judge:
         smooths = all(
             name in drawn for name, site in reference.variables.items() if site.kind == "latent"
         ) or not all(reference.variables[name].static for name in reference.compared)
+        symbols, self._notes = symbols_of(reference, structure, data)
+        # Counting the draws of these too would add nothing, at great cost.
+        by_probability = {each.site for each in symbols}
         quantities = [
             Quantity(reference, site, last)
             for last in ((False, True) if smooths else (True,))
             for site in reference.compared
+            if last or site not in by_probability
         ]
-        symbols, self._notes = symbols_of(reference, structure, data)
         self._targets = Targets(quantities, symbols, structure, smooths)
 
     @classmethod

@@ -10,6 +10,7 @@ that of one bound (Berger, 1982); disagreement needs one, so its risk is split a
 is judged stretch by stretch, as its mean square would hide a fault that lasts a few hundred steps.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -195,28 +196,26 @@ class Quantity:
             draws = draws[..., None] == self.variable.outcomes
         return real_columns(fold(draws, self._centre, self.variable.period), 1)
 
-    def _features(self, columns: np.ndarray) -> np.ndarray:
-        """What is averaged over draws: (..., features, elements)."""
+    def _features(self, columns: np.ndarray) -> Iterator[np.ndarray]:
+        """What is averaged over draws, each in the shape of `columns`."""
         if self._discrete:
-            return columns[..., None, :]
+            yield columns
+            return
         clipped = np.where(self._varies, np.clip(columns, *self._limits), columns)
-        standard = (clipped - self._location) / self._scale
-        below = [(columns <= level + 1e-3 * self._scale) for level in self._quantiles]
-        return np.stack([standard, standard**2, *below], axis=-2)
+        yield (standard := (clipped - self._location) / self._scale)
+        yield standard**2
+        for level in self._quantiles:
+            yield 1.0 * (columns <= level + 1e-3 * self._scale)
 
     def _summarise_reference(self) -> tuple[np.ndarray, np.ndarray]:
-        means, variances = [], []
-        for mode in self._modes:
-            features = self._features(mode)
-            means.append(features.mean(axis=(0, 1)))
-            variances.append(
-                mcse(features.reshape(*mode.shape[:2], -1)).reshape(means[-1].shape) ** 2
-            )
-        return over_modes(self._reference, means, variances)
+        both = np.array(
+            [[(x.mean(axis=(0, 1)), mcse(x) ** 2) for x in self._features(m)] for m in self._modes]
+        )
+        return over_modes(self._reference, list(both[:, :, 0]), list(both[:, :, 1]))
 
     def summarise(self, draws: np.ndarray) -> np.ndarray:
-        """All that `checks` needs of one run's draws."""
-        return self._features(self.columns(draws)).mean(axis=0)
+        """All that `checks` needs of one run's draws, (features, elements)."""
+        return np.array([each.mean(axis=0) for each in self._features(self.columns(draws))])
 
     def checks(self, summaries: list[np.ndarray]) -> list[Check]:
         runs, (exact, variance) = np.array(summaries), self._exact

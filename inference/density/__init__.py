@@ -13,6 +13,7 @@ from .joint import (
     continuous_sites,
     joint_weights,
     shifting_support,
+    through_steps,
 )
 from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes

@@ -98,6 +98,24 @@ def renewed(
     return {name: jnp.where(keep, old[name], drawn[name]) for name in old}
 
 
+def through_steps(step: Callable[[Any, Any], Any], first: Any, inputs: Any, at_once: bool) -> Any:
+    """The carries that enter the steps, and their outputs, for `step(carry, input)` as in a scan.
+
+    `at_once` is for steps whose results do not depend on the carry. It halves a gradient's cost.
+    """
+    if not at_once:
+
+        def scanned(carry: Any, now: Any) -> Any:
+            following, output = step(carry, now)
+            return following, (carry, output)
+
+        return jax.lax.scan(scanned, first, inputs)[1]
+    later, outputs = jax.vmap(partial(step, first))(inputs)
+    return jax.tree.map(
+        lambda one, rest: jnp.concatenate([one[None], rest[:-1]]), first, later
+    ), outputs
+
+
 def chain_sites(plan: Plan) -> list[Variable]:
     """The sampled discrete sites, if they are a first-order chain with few states."""
     sites = [variable for variable in plan.with_role("sampled") if variable.discrete]
@@ -141,6 +159,7 @@ class Joint:
     """A plan bound to data. Values of per-step sites have time first.
 
     Attributes:
+        forgets: Whether the carry that leaves a step is free of the one that enters it.
         held: The discrete sites that are neither symbols nor a chain, and so must be given.
         steps: For each coordinate of the vector, the index of its entry in `Terms`.
     """
@@ -161,6 +180,7 @@ class Joint:
             self.kernel.program = _ExcerptProgram(**vars(self.kernel.program), excerpt=excerpt)
             self.kernel.length = excerpt.length
         self.times = jnp.arange(self.kernel.length)
+        self.forgets = not any(leaf.sources for leaf in plan.structure.from_carry["carry"])
         self.chain = chain_sites(plan) if sum_chain else []
         self._states = configurations(self.chain, jointly=True)
         self._num_states = count_configurations(self.chain, jointly=True)
@@ -306,9 +326,9 @@ class Joint:
 
         # Only the carry is sequential. The densities, which cost more, then run for all steps at once.
         def step(carry: Any, now: Any) -> tuple[Any, Any]:
-            return self._follow(first._replace(carry=carry), *now).carry, carry
+            return self._follow(first._replace(carry=carry), *now).carry, None
 
-        carries = jax.lax.scan(step, first.carry, inputs)[1]
+        carries = through_steps(step, first.carry, inputs, self.forgets)[0]
         return head, jax.vmap(lambda carry, now: self._weigh(first._replace(carry=carry), *now))(
             carries, inputs
         )

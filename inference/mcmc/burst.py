@@ -39,6 +39,7 @@ class PointLayout(NamedTuple):
         sampled: The discrete sites that get Gibbs updates.
         unread: The discrete sites that are neither sampled nor summed. With any, nothing works.
         local: Whether any stretch of steps can be moved alone, at a cost in proportion to it.
+        lookahead: The most steps that the search may take in at once; 0 for any number.
     """
 
     steps: np.ndarray
@@ -48,6 +49,7 @@ class PointLayout(NamedTuple):
     sampled: list[Variable]
     unread: list[Variable]
     local: bool
+    lookahead: int
 
     @property
     def sweeps(self) -> bool:
@@ -63,6 +65,7 @@ class BurstDensity:
     """A plan bound to data. `method` says in a few words what is done about the discrete sites."""
 
     method = ""
+    lookahead = 0
 
     def __init__(
         self, plan: Plan, data: Data, excerpt: Excerpt | None = None, sum_chain: bool = True
@@ -78,7 +81,14 @@ class BurstDensity:
     def layout(self) -> PointLayout:
         entries, columns = 1 + len(self.times), self.joint.first_columns()
         return PointLayout(
-            self.steps, entries, self.size, columns, self.sampled, self.unread, self.local
+            self.steps,
+            entries,
+            self.size,
+            columns,
+            self.sampled,
+            self.unread,
+            self.local,
+            self.lookahead,
         )
 
     def flatten(self, values: Values) -> jax.Array:
@@ -90,6 +100,10 @@ class BurstDensity:
 
     def terms(self, point: jax.Array) -> Terms:
         return with_quick_phasors(lambda: self.joint.terms(point, {}))
+
+    def likelihood(self, point: jax.Array, kept: Any) -> jax.Array:
+        """What the search weighs by, by entry. It need only hold from the last of the first `kept`."""
+        return self.terms(point).likelihood
 
     def conditional(self, point: jax.Array) -> Terms:
         """What gradient moves follow: the terms given all that the point holds."""

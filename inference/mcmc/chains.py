@@ -4,7 +4,7 @@ The chains move z, where the point is start + A z and A Aᵀ is near the posteri
 that of Hoffman and Gelman (2014).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
+from tqdm.auto import tqdm
 
 from ..backend import in_threads, to_numpy
 from ..numerics import Metric, host_key
 from .burst import BurstDensity
 
 CHUNK = 100
-_WARMUP = 4 * CHUNK
 _MAX_DENSE_SIZE = 30
 _UNKNOWN_ENERGY = 1e30
 
@@ -36,10 +36,16 @@ class Chains(NamedTuple):
 
 
 class Sampler:
-    """NUTS for the continuous part of a point, in turn with Gibbs updates if it has another part."""
+    """NUTS for the continuous part of a point, in turn with Gibbs updates if it has another part.
 
-    def __init__(self, burst: Callable[[Any], BurstDensity]) -> None:
-        self._burst = burst
+    Args:
+        is_long: The starts have then been moved for long, and the unknowns are too many to learn
+            their scales from the draws. So a short warm-up tunes only the step size. And 15 leapfrog
+            steps are the most: with 4,000 unknowns NUTS would take 31, for no more effective draws.
+    """
+
+    def __init__(self, burst: Callable[[Any], BurstDensity], is_long: bool) -> None:
+        self._burst, self._is_long, self._warmup = burst, is_long, CHUNK if is_long else 4 * CHUNK
         self._chunk, self._first_state = to_numpy(self._draw_chunk), jax.jit(self._draw_chunk)
 
     def _draw_chunk(
@@ -65,11 +71,12 @@ class Sampler:
         origin = jnp.zeros(max(size, 1))
         first = initialise(
             ParamInfo(origin, jnp.full((), _UNKNOWN_ENERGY, origin.dtype), origin),
-            _WARMUP,
+            self._warmup,
+            adapt_mass_matrix=not self._is_long,
             step_size=0.3,
             dense_mass=size <= _MAX_DENSE_SIZE,
             target_accept_prob=target,
-            max_tree_depth=8,
+            max_tree_depth=4 if self._is_long else 8,
             model_args=(start[size:],),
             rng_key=jax.random.key_data(key),
         )
@@ -109,24 +116,25 @@ class Sampler:
         data: Any,
         starts: np.ndarray,
         metric: Metric,
-        draws: int,
+        counts: list[int],
         target: float,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        """One chain from each of `starts`. `target` is the acceptance rate to tune for."""
-        chunks = []
-        calls = [self._first_call(host_key(random), data, each, metric, target) for each in starts]
-        for _ in range(-(-(_WARMUP + draws) // CHUNK)):
-            results = in_threads(self._chunk, calls)
-            calls = [(new[0], False, *old[2:]) for new, old in zip(results, calls, strict=True)]
-            chunks.append(jax.tree.map(lambda *parts: np.stack(parts), *(r[1:] for r in results)))
-            tick(CHUNK * len(starts))
-        each, pmfs = zip(*chunks[_WARMUP // CHUNK :], strict=True)
-        return Chains(
-            *jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :draws], *each),
-            pmfs=jax.tree.map(lambda *parts: np.mean(parts, axis=0), *pmfs),
-        )
+        progress: bool,
+    ) -> Iterator[Chains]:
+        """One chain from each of `starts`, as it reaches each of `counts` draws.
 
-    @staticmethod
-    def iterations(chains: int, draws: int) -> int:
-        return chains * (_WARMUP + draws)
+        `target` is the acceptance rate to tune for.
+        """
+        chunks, skipped = [], self._warmup // CHUNK
+        calls = [self._first_call(host_key(random), data, each, metric, target) for each in starts]
+        for draws in counts:
+            wanted = range(len(chunks), skipped - (-draws // CHUNK))
+            for _ in tqdm(wanted, "NUTS", leave=False, disable=not progress, unit_scale=CHUNK):
+                results = in_threads(self._chunk, calls)
+                calls = [(new[0], False, *old[2:]) for new, old in zip(results, calls, strict=True)]
+                chunks.append(jax.tree.map(lambda *x: np.stack(x), *(r[1:] for r in results)))
+            each, pmfs = zip(*chunks[skipped:], strict=True)
+            joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *each)
+            yield Chains(
+                *(part[:, :draws] for part in joined),
+                pmfs=jax.tree.map(lambda *parts: np.mean(parts, axis=0), *pmfs),
+            )

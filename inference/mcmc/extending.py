@@ -16,6 +16,8 @@ from .follower import WALKERS, WINDOW
 # A mode is ruled out if the fit of its walkers is worse than the best mode's by so many nats, plus so
 # many times its own scatter.
 _NATS, _SCATTERS = 20, 3
+# The modes share the draws by their weights, but each needs enough of them for its checks.
+_LEAST_SHARE = 0.25
 
 
 def _are_told_apart(first: np.ndarray, second: np.ndarray) -> bool:
@@ -50,11 +52,13 @@ def extend_modes(
     best = np.argmax(np.median(fits, axis=1))
     least = np.median(fits[best]) - _NATS - _SCATTERS * fits[best].std()
     modes, sources, problem = list[Sampled](), np.zeros((len(heads), len(heads))), None
-    for index in np.flatnonzero(~(fits.max(axis=1) < least)):
+    is_left = ~(fits.max(axis=1) < least)
+    shares = weights / weights[is_left].sum()
+    for index in np.flatnonzero(is_left):
         values = target.values(walkers[index], data)
         known = (number for number, mode in enumerate(modes) if mode.covers(values, 1).all())
         if (number := next(known, len(modes))) == len(modes):
-            modes.append(chains.sample(walkers[index]))
+            modes.append(chains.sample(walkers[index], max(shares[index], _LEAST_SHARE)))
             problem = modes[-1].problem
             if not modes[-1].covers(values, 1).all():
                 problem = f"it has modes that part only after step {WINDOW}, and cannot weigh them"

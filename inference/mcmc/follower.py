@@ -109,7 +109,7 @@ class Follower:
         """
         search, length = self._search, self._search.layout.entries - 1
         points, reached, step = search.blank(WALKERS), WINDOW, None
-        points[:, : self._size] = heads[:, : self._size]
+        points[:, self._steps <= WINDOW] = heads
         stride = int(np.clip(stride, 1, _HELD))
         with tqdm(total=length, desc="following a mode", leave=False, disable=not progress) as bar:
             while True:

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend import with_quick_phasors
-from ..density import Excerpt, Particle, Terms, by_step, steers, unsummed
+from ..density import Excerpt, Particle, Terms, by_step, steers, through_steps, unsummed
 from ..numerics import categorical, pack, real_size, split, unpack
 from ..program import Data, Plan, Values, gaussian_of
 from .burst import BurstDensity, Swept
@@ -118,11 +118,12 @@ class GibbsBurst(BurstDensity):
         # Only the carry is sequential. The densities, which cost more, then run for all steps at once.
         def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
             following, outputs = run(first._replace(carry=carry), *inputs)
-            return following.carry, (carry, *outputs)
+            return following.carry, outputs
 
-        carries, later, values, log_jacobian = jax.lax.scan(
-            step, first.carry, (self.times, moving)
-        )[1]
+        at_once = self.joint.forgets and not redraw and not self._standard
+        carries, (later, values, log_jacobian) = through_steps(
+            step, first.carry, (self.times, moving), at_once
+        )
         head = self.kernel.weigh(None, 0, static)
         tail = jax.vmap(lambda carry, *now: self.kernel.weigh(first._replace(carry=carry), *now))(
             carries, self.times, values

@@ -23,6 +23,7 @@ from .forward import PathBurst, SummedBurst
 from .gibbs import GibbsBurst
 from .search import SearchError
 from .target import Target
+from .wide import WideBurst
 
 # In a step of a trellis. With more, NUTS first tries to do without their gradient.
 _FEW_BRANCHES = 32
@@ -69,12 +70,10 @@ class _Samplers:
         if pinned:
             yield self._way(GibbsBurst, data)
         elif summed.target.layout.size and trellis.successors[0].size > _FEW_BRANCHES:
-            drawn = self._way(PathBurst, both)
-            if drawn.head and not steered and (gibbs := self._way(GibbsBurst, data)).head:
-                # Many outcomes and no memory. Only the head can afford to try them all.
-                yield gibbs._replace(head=drawn.head)
+            if not steered and (gibbs := self._way(GibbsBurst, data)).head:
+                yield gibbs._replace(head=self._way(WideBurst, data, head=True))
                 return
-            yield drawn
+            yield self._way(PathBurst, both)
         yield summed
         # Otherwise Gibbs updates could only mix worse, and might hide what the sum has shown.
         if not pinned and (steered or trellis.memories is None):
@@ -149,12 +148,9 @@ class NUTSReference(ReferenceEngine):
             if self._search
             else search.from_prior(random, first.data)
         )
-        # Only the start of this point counts, and a head has the same one.
-        point, size = (
-            way.target.search.blank(1)[0],
-            found.points.shape[-1] if first is way else first.target.layout.size,
-        )
-        point[:size] = found.points[0, 0, :size]
+        # Only the start of this point counts, so a head's will do.
+        point = way.target.search.blank(1)[0]
+        point[way.target.layout.steps < first.target.layout.entries] = found.points[0, 0]
         symmetry = way.target.symmetry(random, way.data, point)
 
         def chains(own: _Way) -> CheckedChains:
@@ -166,7 +162,9 @@ class NUTSReference(ReferenceEngine):
             return symmetry._asdict() | {"modes": [mode.chains], "problem": problem}
         explorer = Explorer(chains(first), found)
         modes, problem = explorer.explore()
-        weights, covariance = explorer.weigh(modes, refine=problem is None)
+        # A search with a lookahead takes minutes, and so is not repeated.
+        refine = problem is None and not first.target.layout.lookahead
+        weights, covariance = explorer.weigh(modes, refine)
         if first is not way:
             if problem:
                 raise SearchError(

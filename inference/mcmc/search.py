@@ -49,8 +49,9 @@ class Search:
 
     def __init__(self, joint: Callable[[Any], BurstDensity], layout: PointLayout) -> None:
         self.joint, self.layout = joint, layout
-        few = len(layout.steps) <= 20
-        self._members = 256 if few else 96 if layout.has_path and layout.size <= 20 else 48
+        # Of 24 populations of 48, half missed the lock on two streams of 64-QAM with one pilot.
+        large = len(layout.steps) <= 20 or layout.lookahead
+        self._members = 256 if large else 96 if layout.has_path and layout.size <= 20 else 48
         self.hamiltonian = Hamiltonian(self._conditional, PARTS, layout.steps[: layout.size])
         self._renew, self._jump, self._sweep = map(
             to_numpy, (self._renewals, self._jumps, self._sweeps)
@@ -114,7 +115,7 @@ class Search:
                 random, vectors, own, (data, horizon), metric, moves // rounds, step
             )
             moved = np.hstack([vectors, own])
-            if swept is not None and layout.has_path and horizon % 1:
+            if swept is not None and (layout.has_path or layout.lookahead) and horizon % 1:
                 # The moves saw a power inside the sum over paths, and the weights have it outside.
                 gain = sweep(moved).excess - swept.excess
                 accept = -random.exponential(size=len(gain)) < gain
@@ -130,7 +131,7 @@ class Search:
         def one(index: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
             own_key = jax.random.fold_in(key, jnp.where(alike, 0, index))
             vector = jnp.where(joint.steps < kept, vector, joint.extend(own_key, vector, kept))
-            return vector, joint.terms(vector).likelihood
+            return vector, joint.likelihood(vector, kept)
 
         return self._each(lambda each: one(*each), (jnp.arange(len(points)), points))
 
@@ -178,6 +179,8 @@ class Search:
         ) as bar:
             for _ in range(_MAX_STAGES):
                 points, likelihood = self.renew(random, points, data, int(np.ceil(horizon)))
+                if self.layout.lookahead:
+                    likelihood = likelihood[:, : int(np.ceil(horizon)) - 1 + self.layout.lookahead]
                 scales = self._scales(points) if scales is None else scales
                 horizon, log_weights = annealing.advance(
                     np.asarray(likelihood, float).reshape(POPULATIONS, members, -1), horizon
@@ -188,7 +191,8 @@ class Search:
                         f"no draw from the prior can explain step {int(np.ceil(horizon)) - 2}"
                     )
                 points = points[annealing.survivors(random, log_weights)]
-                if len(scales):
+                # With a lookahead, the newest symbols are still those from the prior.
+                if len(scales) and not self.layout.lookahead:
                     points = in_parts(self._jump, PARTS, random, points, data, horizon, scales)
                 points, step = self.move(random, points, data, horizon, step)
                 bar.update(int(horizon) - bar.n)

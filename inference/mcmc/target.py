@@ -40,7 +40,7 @@ class Target:
     def __init__(
         self, plan: Plan, full: Plan, kind: Any = BurstDensity, like: Any = None, head: bool = False
     ) -> None:
-        self.plan, self.full, self.method, self._is_head = plan, full, kind.method, head
+        self.plan, self.full, self.method, self.is_head = plan, full, kind.method, head
         self._summed = issubclass(kind, SummedBurst)
         burst = partial(kind, plan, excerpt=Excerpt(WINDOW) if head else None)
         layouts = []
@@ -49,9 +49,9 @@ class Target:
         )
         self.layout = layout = layouts[0]
         self._unknowns = layout.size if self._summed else len(layout.steps)
-        self.search, self.sampler = Search(burst, self.layout), Sampler(burst)
         path = self._unknowns - np.sum(layout.steps[: layout.size] == 0)
-        is_long = layout.local and path > _SHORT and layout.entries > 2 * WINDOW
+        is_long = layout.local and int(path) > _SHORT and layout.entries > 2 * WINDOW
+        self.search, self.sampler = Search(burst, layout), Sampler(burst, is_long)
         self.follower = Follower(partial(kind, plan), self.search) if is_long else None
         self.likelihoods = to_numpy(
             lambda points, data: jax.lax.map(burst(data).conditional, points).likelihood
@@ -110,7 +110,7 @@ class Target:
         A head has only the sites that its points hold.
         """
         chains, count = [], points.shape[1]
-        if self._is_head:
+        if self.is_head:
             chains = [self.values(chain, data) for chain in points]
             return jax.tree.map(lambda *parts: np.stack(parts), *chains), {}
         for chain in points:

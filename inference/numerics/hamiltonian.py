@@ -68,7 +68,10 @@ class Hamiltonian:
         The reach is measured at `vector`, from a few steps. None if a dense metric is better.
         """
         steps = self._steps
-        if steps is None or (path := int(np.count_nonzero(steps))) < _FEWEST_BLOCKS * _SMALLEST_BLOCK:
+        if (
+            steps is None
+            or (path := int(np.count_nonzero(steps))) < _FEWEST_BLOCKS * _SMALLEST_BLOCK
+        ):
             return None
         chosen = np.geomspace(1, steps[-1], _PROBES).astype(int)[:, None]
         # Uneven, so that the coordinates of a step do not cancel.

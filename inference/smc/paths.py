@@ -51,6 +51,17 @@ def _accepts(key: jax.Array, log_ratio: jax.Array) -> jax.Array:
     return jnp.log(jax.random.uniform(key, log_ratio.shape, jnp.float32)) < log_ratio
 
 
+def _likelihood_looks_back(plan: Plan) -> bool:
+    """Whether a step's likelihood, given its own sampled sites, depends on those of the step before."""
+    structure, symbols = plan.structure, {symbol.name for symbol in plan.symbols}
+    return any(
+        density.sources & set(plan.cell_carry)
+        for name, density in structure.from_carry["density"].items()
+        if plan.variables[name].kind == "observed"
+        or structure.flow["density"][name].sources & symbols
+    )
+
+
 def move_past(
     kernel: Kernel, key: jax.Array, first: Particle, paths: Values, time: jax.Array
 ) -> tuple[Values, jax.Array]:
@@ -60,6 +71,8 @@ def move_past(
     """
     proposer, count = Proposer(kernel), next(iter(paths.values())).shape[1]
     follow = jax.vmap(kernel.follow, (_AXES, None, 0), _AXES)
+    # Where it does not, the next step's likelihood cancels. It is most of the cost, being a sum over symbols.
+    used = 1 + _likelihood_looks_back(kernel.plan)
 
     def step(index: jax.Array, state: Any) -> Any:
         particles, old, paths, gain = state
@@ -71,7 +84,7 @@ def move_past(
         def judge(values: Values) -> tuple[jax.Array, jax.Array]:
             prior, likelihood = _terms(kernel, particles, index, values)
             later = _terms(kernel, follow(particles, index, values), index + 1, following)
-            return prior, likelihood + sum(later)
+            return prior, likelihood + sum(later[:used])
 
         prior_change, log_ratio = map(jnp.subtract, judge(new), judge(old))
         accept = _accepts(accept_key, log_ratio)

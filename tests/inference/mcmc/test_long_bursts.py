@@ -58,7 +58,9 @@ def test_an_excerpt_has_the_terms_of_its_steps():
     def terms(first):
         whole = BurstDensity(plan, data)
         carry = whole.joint.carry_after(whole.values(point), first)
-        return BurstDensity(plan, data, Excerpt(5, first, carry)).terms(np.r_[point[:3], point[10:15]])
+        return BurstDensity(plan, data, Excerpt(5, first, carry)).terms(
+            np.r_[point[:3], point[10:15]]
+        )
 
     (offset, drift, _), phases, times = point[:3], point[3:], np.arange(7, 12)
     prior = stats.norm.logpdf(phases[times], phases[times - 1] + times * drift, 0.03)
