@@ -95,10 +95,11 @@ def _judge(
     # The root mean squares come first, and then each element.
     values, highs = np.append(sizes, difference), np.append(bounds, difference + upper)
     limits = np.repeat([margin, _WORST_ELEMENT * margin], [len(sizes), len(difference)])
-    errors = np.append(
-        by_stretch(allowance(_DISAGREE_RISK / len(sizes))),
-        allowance(_DISAGREE_RISK / difference.size),
-    )
+    lower = np.array([allowance(_DISAGREE_RISK / len(each)) for each in (sizes, difference)])
+    if statistic == "spread":
+        # A spread is uncertain by a factor. However rough the weights of two modes, it is not near zero.
+        lower = np.where(runs.mean(axis=0) < exact, -np.expm1(-lower), lower)
+    errors = np.append(by_stretch(lower[0]), lower[1])
     inside, marginal = highs < limits, (values - errors > limits / 2) & (highs >= limits)
     is_off = np.any(marginal & (values > limits))
     verdict = DISAGREES if is_off else AGREES if inside.all() else INCONCLUSIVE

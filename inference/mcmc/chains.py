@@ -40,8 +40,8 @@ class Sampler:
 
     Args:
         is_long: The starts have then been moved for long, and the unknowns are too many to learn
-            their scales from the draws. So a short warm-up tunes only the step size. And 15 leapfrog
-            steps are the most: with 4,000 unknowns NUTS would take 31, for no more effective draws.
+            their scales from the draws. So a short warm-up tunes only the step size. A good metric
+            needs 31 leapfrog steps for thousands of unknowns, and a poor one gets no more than 63.
     """
 
     def __init__(self, burst: Callable[[Any], BurstDensity], is_long: bool) -> None:
@@ -76,7 +76,7 @@ class Sampler:
             step_size=0.3,
             dense_mass=size <= _MAX_DENSE_SIZE,
             target_accept_prob=target,
-            max_tree_depth=4 if self._is_long else 8,
+            max_tree_depth=6 if self._is_long else 8,
             model_args=(start[size:],),
             rng_key=jax.random.key_data(key),
         )

@@ -33,13 +33,16 @@ class Sampled(NamedTuple):
     points: np.ndarray
     problem: str | None
 
-    def covers(self, draws: Draws, leading: int) -> np.ndarray:
-        """Which of `draws`, with their `leading` axes, lie in this mode."""
+    def covers(self, draws: Draws, leading: int, reach: float = 0.75) -> np.ndarray:
+        """Which of `draws`, with their `leading` axes, lie in this mode.
+
+        They do if no element is further from the middle of the chains' range than `reach` times its width.
+        """
         around = self.chains.draws
         own = side_by_side(self.sites, around, around, 2)
         others = side_by_side(self.sites, draws, around, leading)
         low, high = own.min(axis=(0, 1)), own.max(axis=(0, 1))
-        return np.all(np.abs(others - (low + high) / 2) <= 0.75 * (high - low), axis=-1)
+        return np.all(np.abs(others - (low + high) / 2) <= reach * (high - low), axis=-1)
 
 
 def _at_full_length(diagnostics: dict[str, float], share: float) -> dict[str, float]:

@@ -18,6 +18,8 @@ from .follower import WALKERS, WINDOW
 _NATS, _SCATTERS = 20, 3
 # The modes share the draws by their weights, but each needs enough of them for its checks.
 _LEAST_SHARE = 0.25
+# About 8 deviations. Of thousands of unknowns, some have a narrow range by chance.
+_REACH = 1.2
 
 
 def _are_told_apart(first: np.ndarray, second: np.ndarray) -> bool:
@@ -44,10 +46,9 @@ def extend_modes(
     target, data, follower = chains.target, chains.data, chains.target.follower
     assert follower is not None
     picks = np.linspace(0, heads[0].points.shape[1] - 1, WALKERS // CHAINS).astype(int)
-    walkers = [
-        follower.run(chains.random, data, np.vstack(head.points[:, picks]), stride, chains.progress)
-        for head in heads
-    ]
+    # Draw by draw, so that the first walkers, from which NUTS will start, are of different chains.
+    starts = (head.points[:, picks].swapaxes(0, 1).reshape(WALKERS, -1) for head in heads)
+    walkers = [follower.run(chains.random, data, each, stride, chains.progress) for each in starts]
     fits = np.array([target.likelihoods(each, data).sum(axis=1) for each in walkers])
     best = np.argmax(np.median(fits, axis=1))
     least = np.median(fits[best]) - _NATS - _SCATTERS * fits[best].std()
@@ -56,11 +57,13 @@ def extend_modes(
     shares = weights / weights[is_left].sum()
     for index in np.flatnonzero(is_left):
         values = target.values(walkers[index], data)
-        known = (number for number, mode in enumerate(modes) if mode.covers(values, 1).all())
+        known = (
+            number for number, mode in enumerate(modes) if mode.covers(values, 1, _REACH).all()
+        )
         if (number := next(known, len(modes))) == len(modes):
             modes.append(chains.sample(walkers[index], max(shares[index], _LEAST_SHARE)))
             problem = modes[-1].problem
-            if not modes[-1].covers(values, 1).all():
+            if not modes[-1].covers(values, 1, _REACH).all():
                 problem = f"it has modes that part only after step {WINDOW}, and cannot weigh them"
         sources[number, index] = 1
         if problem:

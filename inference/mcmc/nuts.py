@@ -12,7 +12,7 @@ import numpy as np
 from ...models.blocks import whole_number
 from ..backend import to_numpy
 from ..density import Surveyor, comparable_sites, steers, unsummed
-from ..numerics import host_random, take
+from ..numerics import MAX_SIZE, host_random, take
 from ..program import Cache, Data, Plan, Structure
 from ..results import Mode, Reference, ReferenceEngine
 from .burst import BurstDensity
@@ -58,6 +58,13 @@ class _Samplers:
 
     def ways(self, data: Data) -> Iterator[_Way]:
         """In the order in which to try them."""
+        for way in self._ways(data):
+            yield way
+            if way.head and way.target.unknowns <= MAX_SIZE:
+                # Slow, but it can weigh modes that the head does not show.
+                yield way._replace(head=None)
+
+    def _ways(self, data: Data) -> Iterator[_Way]:
         if self._plain:
             yield from (self._way(BurstDensity, data, plan) for plan in self._plain)
             return
@@ -82,6 +89,8 @@ class _Samplers:
 
 class NUTSReference(ReferenceEngine):
     """The posterior of a program by NUTS. Discrete sites are summed out, or get Gibbs updates.
+
+    Where only neighbouring steps meet, its cost is about linear in the length of the burst.
 
     Args:
         model: The program, as for `SMC`.

@@ -34,6 +34,7 @@ class Target:
         head: Whether to take only the burst's first `WINDOW` steps.
 
     Attributes:
+        unknowns: The number of those that are sampled, and not summed.
         follower: None unless the burst is long, so that only its head is searched.
     """
 
@@ -48,8 +49,8 @@ class Target:
             lambda data: layouts.append(burst(data).layout()), like or plan.structure.arguments.data
         )
         self.layout = layout = layouts[0]
-        self._unknowns = layout.size if self._summed else len(layout.steps)
-        path = self._unknowns - np.sum(layout.steps[: layout.size] == 0)
+        self.unknowns = layout.size if self._summed else len(layout.steps)
+        path = self.unknowns - np.sum(layout.steps[: layout.size] == 0)
         is_long = layout.local and int(path) > _SHORT and layout.entries > 2 * WINDOW
         self.search, self.sampler = Search(burst, layout), Sampler(burst, is_long)
         self.follower = Follower(partial(kind, plan), self.search) if is_long else None
@@ -72,10 +73,10 @@ class Target:
             )
         if name := shifting_support(self.plan):
             return f"the support of site {name!r} depends on a discrete site"
-        if self._unknowns <= MAX_SIZE or self.follower and (data is None or self._is_banded(data)):
+        if self.unknowns <= MAX_SIZE or self.follower and (data is None or self._is_banded(data)):
             return None
         return (
-            f"{self._unknowns} unknowns exceed its limit of {MAX_SIZE} for a model whose unknowns "
+            f"{self.unknowns} unknowns exceed its limit of {MAX_SIZE} for a model whose unknowns "
             "are tied together over the whole burst; compare a shorter range"
         )
 

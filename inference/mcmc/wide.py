@@ -41,7 +41,7 @@ class WideBurst(GibbsBurst):
         part = GibbsBurst(self.plan, self.data, excerpt)
         raw |= {name: values[times] for name, values in by_step(self.plan, raw).items()}
 
-        def terms(option: jax.Array) -> Terms:
+        def terms(option: Any) -> Terms:
             return part._walk(raw | part._outcomes(jnp.tile(option, self.lookahead)))[2]
 
         tables = with_quick_phasors(lambda: jax.vmap(terms)(self._options()))

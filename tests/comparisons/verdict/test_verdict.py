@@ -111,6 +111,12 @@ def test_thousands_of_elements_neither_convict_a_right_method_nor_hide_a_fault()
     assert _judge("x", "mean", runs, *reference, steps).verdict == "disagrees"
 
 
+def test_a_missing_mode_is_convicted_even_if_its_weight_is_rough():
+    rough = np.ones(1), np.full(1, 0.4**2)
+    assert _judge("x", "spread", np.full((8, 1), 0.02), *rough).verdict == "disagrees"
+    assert _judge("x", "spread", np.full((8, 1), 0.5), *rough).verdict == "inconclusive"
+
+
 def test_agreement_does_not_pass_over_what_the_method_holds_against_itself(reference):
     class Doubting(Grid):
         def run(self, *args, **kwargs):

@@ -10,13 +10,14 @@ from links import amplifier
 from numpyro.contrib.control_flow import scan
 from programs import assert_unbiased
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, logsumexp, softmax
 
 from carrierzoo.comparisons import Comparison
 from carrierzoo.inference import MixtureKalman, NUTSReference
 from carrierzoo.inference.density import Excerpt
 from carrierzoo.inference.mcmc.burst import BurstDensity
 from carrierzoo.inference.mcmc.search import Search
+from carrierzoo.inference.mcmc.wide import WideBurst
 from carrierzoo.inference.program import Plan, read
 from carrierzoo.inference.receivers import simulate
 
@@ -68,6 +69,40 @@ def test_an_excerpt_has_the_terms_of_its_steps():
     np.testing.assert_allclose(np.array(terms(7))[:, 1:], [prior, likelihood])
 
 
+def test_a_wide_head_sums_and_draws_the_steps_that_it_takes_in():
+    mixing = np.eye(11) + np.random.default_rng(1).normal(0, 0.3, (11, 11))
+
+    def streams(received):
+        def step(gain, sample):
+            gain = numpyro.sample("gain", dist.Normal(gain, 0.1))
+            bits = numpyro.sample("bits", dist.Bernoulli(0.4).expand([11]))
+            numpyro.sample("received", dist.Normal(gain * mixing @ bits, 0.5), obs=sample)
+            return gain, None
+
+        scan(step, 1.0, received)
+
+    random, options = np.random.default_rng(0), np.arange(2048)[:, None] >> np.arange(11) & 1
+    received, gains = random.normal(0.4, 0.7, (8, 11)), random.normal(1, 0.1, 8)
+    structure, data = read(streams, {"received": received})
+    plan, point = Plan(structure, kalman=False), jnp.append(gains, np.zeros(88))
+
+    @jax.jit
+    def evaluate(keys):
+        burst, powers = WideBurst(plan, data), jnp.ones(9).at[8].set(0.3)
+        return burst.likelihood(point, 4), jax.lax.map(
+            lambda k: burst.sweep(k, point, powers), keys
+        )
+
+    summed, swept = evaluate(jax.random.split(KEY, 400))
+    prior = stats.bernoulli.logpmf(options, 0.4).sum(axis=1)
+    signals = gains[:, None, None] * (options @ mixing.T)
+    each = stats.norm.logpdf(received[:, None], signals, 0.5).sum(axis=2)
+    exact, tempered = logsumexp(prior + each, axis=1), prior + 0.3 * each[7]
+    np.testing.assert_allclose(summed[3:], exact[2:])
+    np.testing.assert_allclose(swept.excess, 0.3 * exact[7] - logsumexp(tempered))
+    assert_unbiased(np.asarray(swept.point[:, -11:]), softmax(tempered) @ options)
+
+
 @pytest.mark.slow
 def test_a_long_burst_has_the_exact_posterior_and_convicts_a_fault():
     received, mean, sd = trading_exact(3000)
@@ -97,7 +132,7 @@ def test_a_poor_metric_is_not_taken_for_convergence(monkeypatch):
     # The usual checks are off, so that only the spread can tell.
     monkeypatch.setattr("carrierzoo.inference.mcmc.checked.failed_check", lambda _: None)
     engine = NUTSReference(trading, num_draws=100, marginalize=False)
-    assert "not spread out" in engine.run(KEY, trading_exact(600)[0]).problem
+    assert "not spread out" in engine.run(KEY, trading_exact(2600)[0]).problem
 
 
 def mirrored(received, tell):
@@ -115,8 +150,8 @@ def mirrored(received, tell):
 
 @pytest.mark.slow
 def test_the_rest_of_a_burst_keeps_a_mode_or_rules_it_out_or_leaves_no_reference():
-    received = np.random.default_rng(0).normal(1, 0.2, 600)
-    engine, late = NUTSReference(mirrored, marginalize=False), np.arange(600) >= 300
+    received = np.random.default_rng(0).normal(1, 0.2, 2600)
+    engine, late = NUTSReference(mirrored, marginalize=False), np.arange(2600) >= 300
 
     both = engine.run(KEY, received, 0.0 * late)
     roots = [mode.draws["root"] for mode in both.modes]
@@ -125,9 +160,9 @@ def test_the_rest_of_a_burst_keeps_a_mode_or_rules_it_out_or_leaves_no_reference
     exact = expit(-np.log(np.mean(np.exp(-0.8 * roots[0]))))
     assert abs(both.weights[0] - exact) < 4 * np.sqrt(both.weight_covariance[0, 0]) < 0.1
 
-    one = engine.run(KEY, received, late * (-1.0) ** np.arange(600))
+    one = engine.run(KEY, received, late * (-1.0) ** np.arange(2600))
     assert one.problem is None and len(one.modes) == 1 and one.mixed("root").min() > 0
-    hint = 0.15 * (np.arange(600) == 300)
+    hint = 0.15 * (np.arange(2600) % 500 == 300)
     assert "weights" in engine.run(KEY, received, hint).problem
 
 
