@@ -1,7 +1,7 @@
 """Every zoo method that gives a posterior: its verdict on one burst, and its calibration.
 
 It prints the table of docs/comparing.md, and the reasons on the standard error. The arguments
-choose models, or methods as in `ofdm:best`.
+choose models, or methods as in `ofdm:best`. With `long`, it times the verdict on 4,000 symbols instead.
 """
 
 import sys
@@ -9,6 +9,7 @@ import time
 import warnings
 
 import jax
+from links import amplifier
 
 from carrierzoo.comparisons import calibrate, compare
 from carrierzoo.inference import configure
@@ -46,9 +47,18 @@ def judged(model, settings, particles, methods):
         yield method, report, calibrate(model, key, num_bursts=num_bursts, **options, **settings)
 
 
+def long_burst():
+    start = time.perf_counter()
+    report = compare(amplifier, jax.random.key(0), method="mixture-kalman", num_symbols=4000)
+    print(report, report.reference.modes[0].diagnostics, sep="\n")
+    print(f"{time.perf_counter() - start:.0f} s, {time.process_time():.0f} CPU s")
+
+
 def main(wanted):
     configure()
     warnings.simplefilter("ignore")
+    if wanted == ["long"]:
+        return long_burst()
     print("| model | method | verdict | `calibrate` |\n|---|---|---|---|")
     for model, settings, particles, methods in CASES:
         if wanted and model not in wanted:

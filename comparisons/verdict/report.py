@@ -15,6 +15,16 @@ from .runs import FilterRuns
 from .symbols import BitErrors
 
 
+def _why(check: Check) -> str:
+    if check.verdict == AGREES:
+        return ""
+    worst = f", worst step {check.worst:.2f}" * (check.worst > 2 * check.value)
+    return (
+        f"See {check.quantity}: {check.statistic} {check.value:.2f} ({check.bound:.2f}){worst}, "
+        f"margin {check.margin}."
+    )
+
+
 @dataclass(repr=False)
 class Report:
     """The result of `Comparison.run`. It prints as a table, and displays in Jupyter.
@@ -99,24 +109,7 @@ class Report:
 
     def _findings(self) -> list[tuple[str, str, str]]:
         """For each line on this method: what it is about, the verdict, and why."""
-
-        def why(check: Check) -> str:
-            text = f"The {check.statistic} of {check.quantity} is off by {check.value:.2f}"
-            if check.statistic == "noise":
-                text = f"The noise of {check.quantity} is {check.value:.2f}"
-            text += f", at most {check.bound:.2f}, against a margin of {check.margin}"
-            if check.verdict == AGREES:
-                return ""
-            return (
-                text
-                + f"; at the worst step, by {check.worst:.2f}" * (check.worst > 2 * check.value)
-                + "."
-            )
-
-        lines = [
-            (f"{self.method}, {name}", each.verdict, why(each))
-            for name, each in self._parts.items()
-        ]
+        lines = [(f"{self.method}, {n}", x.verdict, _why(x)) for n, x in self._parts.items()]
         return lines or [(self.method, self.verdict, self.reason)]
 
     def _warning(self) -> list[str]:

@@ -20,6 +20,32 @@ _NATS, _SCATTERS = 20, 3
 _LEAST_SHARE = 0.25
 # About 8 deviations. Of thousands of unknowns, some have a narrow range by chance.
 _REACH = 1.2
+_ROUNDS = 10  # of ten moves each, in which a stray walker must reach the chains
+
+
+def _are_behind(fits: np.ndarray) -> np.ndarray:
+    """By mode, from log-densities (modes, walkers)."""
+    best = fits[np.argmax(np.median(fits, axis=1))]
+    return fits.max(axis=1) < np.median(best) - _NATS - _SCATTERS * best.std()
+
+
+def _all_arrive(chains: CheckedChains, mode: Sampled, walkers: np.ndarray) -> bool:
+    """A walker can be caught in a shallow false lock. If it soon leaves, that is no mode of its own."""
+    target, data, step = chains.target, chains.data, None
+    arrived = np.zeros(len(walkers), bool)
+    for _ in range(_ROUNDS):
+        arrived |= mode.covers(target.values(walkers, data), 1, _REACH)
+        if arrived.all():
+            break
+        walkers, step = target.search.move(
+            chains.random, walkers, data, float(target.layout.entries), step
+        )
+    return bool(arrived.all())
+
+
+def _later_fit(chains: CheckedChains, mode: Sampled) -> np.ndarray:
+    each = in_threads(chains.target.terms, [(points, chains.data) for points in mode.points])
+    return np.array([terms.likelihood[:, 1 + WINDOW :].mean(axis=0) for terms in each])
 
 
 def _are_told_apart(first: np.ndarray, second: np.ndarray) -> bool:
@@ -49,32 +75,24 @@ def extend_modes(
     # Draw by draw, so that the first walkers, from which NUTS will start, are of different chains.
     starts = (head.points[:, picks].swapaxes(0, 1).reshape(WALKERS, -1) for head in heads)
     walkers = [follower.run(chains.random, data, each, stride, chains.progress) for each in starts]
-    fits = np.array([target.likelihoods(each, data).sum(axis=1) for each in walkers])
-    best = np.argmax(np.median(fits, axis=1))
-    least = np.median(fits[best]) - _NATS - _SCATTERS * fits[best].std()
+    prior, likelihood = np.sum([target.terms(each, data) for each in walkers], -1).swapaxes(0, 1)
+    # Either alone can mislead: a looser path fits the data better, and a stiffer one its prior.
+    is_left = ~(_are_behind(likelihood) & _are_behind(prior + likelihood))
     modes, sources, problem = list[Sampled](), np.zeros((len(heads), len(heads))), None
-    is_left = ~(fits.max(axis=1) < least)
     shares = weights / weights[is_left].sum()
     for index in np.flatnonzero(is_left):
         values = target.values(walkers[index], data)
-        known = (
-            number for number, mode in enumerate(modes) if mode.covers(values, 1, _REACH).all()
-        )
+        known = (n for n, mode in enumerate(modes) if mode.covers(values, 1, _REACH).all())
         if (number := next(known, len(modes))) == len(modes):
             modes.append(chains.sample(walkers[index], max(shares[index], _LEAST_SHARE)))
             problem = modes[-1].problem
-            if not modes[-1].covers(values, 1, _REACH).all():
+            if not problem and not _all_arrive(chains, modes[-1], walkers[index]):
                 problem = f"it has modes that part only after step {WINDOW}, and cannot weigh them"
         sources[number, index] = 1
         if problem:
             break
     if not problem and len(modes) > 1:
-        first, *others = (
-            np.mean(in_threads(target.likelihoods, [(x, data) for x in mode.points]), axis=1)[
-                :, 1 + WINDOW :
-            ]
-            for mode in modes
-        )
+        first, *others = (_later_fit(chains, mode) for mode in modes)
         if any(_are_told_apart(first, other) for other in others):
             problem = f"the steps after the first {WINDOW} change its modes' weights, by an unknown amount"
     sources = sources[: len(modes)] / np.sum(sources @ weights)

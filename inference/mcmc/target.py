@@ -54,9 +54,7 @@ class Target:
         is_long = layout.local and int(path) > _SHORT and layout.entries > 2 * WINDOW
         self.search, self.sampler = Search(burst, layout), Sampler(burst, is_long)
         self.follower = Follower(partial(kind, plan), self.search) if is_long else None
-        self.likelihoods = to_numpy(
-            lambda points, data: jax.lax.map(burst(data).conditional, points).likelihood
-        )
+        self.terms = to_numpy(lambda points, data: jax.lax.map(burst(data).conditional, points))
         self.values = to_numpy(lambda points, data: jax.vmap(burst(data).values)(points))
         self._complete = to_numpy(lambda data, *rest: burst(data).complete(full, *rest))
         self._holds = to_numpy(lambda data, points: jax.lax.map(burst(data).holds, points).all())

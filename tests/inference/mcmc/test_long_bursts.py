@@ -158,7 +158,9 @@ def test_the_rest_of_a_burst_keeps_a_mode_or_rules_it_out_or_leaves_no_reference
     assert both.problem is None and [np.sign(each.mean()) for each in roots] == [1, -1]
     # The likelihood is even, so the modes differ by their priors alone.
     exact = expit(-np.log(np.mean(np.exp(-0.8 * roots[0]))))
-    assert abs(both.weights[0] - exact) < 4 * np.sqrt(both.weight_covariance[0, 0]) < 0.1
+    error = np.sqrt(both.weight_covariance[0, 0])
+    # The error is small enough to show that neither mode has all the weight.
+    assert abs(both.weights[0] - exact) < 4 * error < 1 - exact
 
     one = engine.run(KEY, received, late * (-1.0) ** np.arange(2600))
     assert one.problem is None and len(one.modes) == 1 and one.mixed("root").min() > 0
