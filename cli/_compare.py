@@ -41,7 +41,8 @@ def compare(
     """Judge a method by NUTS, on a simulated burst unless a recording is given.
 
     The exit status is 0 for "agrees", and 1 for "disagrees" or "inconclusive". Without
-    --method, it is the particle filter's verdict that counts.
+    --method, it is the particle filter's verdict that counts. The lines before the last judge
+    the symbols and the other unknowns apart.
     """
     system, key = options.start(model, seed)
     from .. import comparisons, recordings
