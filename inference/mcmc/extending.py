@@ -81,19 +81,20 @@ def extend_modes(
     modes, sources, problem = list[Sampled](), np.zeros((len(heads), len(heads))), None
     shares = weights / weights[is_left].sum()
     for index in np.flatnonzero(is_left):
-        values = target.values(walkers[index], data)
-        known = (n for n, mode in enumerate(modes) if mode.covers(values, 1, _REACH).all())
+        mode = chains.sample(walkers[index], max(shares[index], _LEAST_SHARE))
+        problem = mode.problem
+        if not problem and not _all_arrive(chains, mode, walkers[index]):
+            problem = f"it has modes that part only after step {WINDOW}, and cannot weigh them"
+        known = (n for n, old in enumerate(modes) if old.covers(mode.chains.draws, 2).mean() > 0.5)
         if (number := next(known, len(modes))) == len(modes):
-            modes.append(chains.sample(walkers[index], max(shares[index], _LEAST_SHARE)))
-            problem = modes[-1].problem
-            if not problem and not _all_arrive(chains, modes[-1], walkers[index]):
-                problem = f"it has modes that part only after step {WINDOW}, and cannot weigh them"
+            modes.append(mode)
         sources[number, index] = 1
         if problem:
             break
     if not problem and len(modes) > 1:
         first, *others = (_later_fit(chains, mode) for mode in modes)
-        if any(_are_told_apart(first, other) for other in others):
+        # A mode that has run into another may have been ruled out, and its weight with it.
+        if len(modes) < is_left.sum() or any(_are_told_apart(first, each) for each in others):
             problem = f"the steps after the first {WINDOW} change its modes' weights, by an unknown amount"
     sources = sources[: len(modes)] / np.sum(sources @ weights)
     weights = sources @ weights

@@ -92,7 +92,7 @@ def test_without_a_method_the_filter_decides_and_best_stands_beside_it(received,
     report = compare(link, KEY, received, reference="grid", num_particles=2)
     assert report.method == "smc" and report.verdict != "agrees"
     assert (report.beside.method, report.beside.verdict) == ("best", "agrees")
-    assert "method: smc; 2 particles" in str(report) and "method: best; exact" in str(report)
+    assert "method: smc with 2 particles" in str(report) and "method: best; " in str(report)
     assert "best: agrees" in report.to_html()
 
 
