@@ -15,7 +15,7 @@ from numpyro.infer.util import ParamInfo
 from tqdm.auto import tqdm
 
 from ..backend import in_threads, to_numpy
-from ..numerics import Metric, host_key
+from ..numerics import BandMetric, host_key
 from .burst import BurstDensity
 
 CHUNK = 100
@@ -55,7 +55,7 @@ class Sampler:
         key: jax.Array,
         data: Any,
         start: jax.Array,
-        metric: Metric,
+        metric: BandMetric,
         target: Any,
     ) -> Any:
         burst = self._burst(data)
@@ -104,7 +104,7 @@ class Sampler:
         return state, each, {name: pmf.mean(axis=0) for name, pmf in pmfs.items()}
 
     def _first_call(
-        self, key: jax.Array, data: Any, start: np.ndarray, metric: Metric, target: float
+        self, key: jax.Array, data: Any, start: np.ndarray, metric: BandMetric, target: float
     ) -> tuple[Any, ...]:
         arguments = True, key, data, start, metric, target
         like = self._first_state.eval_shape(None, *arguments)
@@ -115,7 +115,7 @@ class Sampler:
         random: np.random.Generator,
         data: Any,
         starts: np.ndarray,
-        metric: Metric,
+        metric: BandMetric,
         counts: list[int],
         target: float,
         progress: bool,

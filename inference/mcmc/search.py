@@ -19,7 +19,7 @@ from scipy.special import logsumexp
 from tqdm.auto import tqdm
 
 from ..backend import to_numpy
-from ..numerics import Hamiltonian, Metric, annealing, in_parts, select
+from ..numerics import BandMetric, Hamiltonian, annealing, in_parts, select
 from .burst import BurstDensity, PointLayout, Swept
 
 POPULATIONS = 4
@@ -86,12 +86,14 @@ class Search:
         # A trellis, or a block's candidates, for all members at once would not fit in the cache.
         return jax.lax.map(function, members, batch_size=None if self.layout.has_path else 16)
 
-    def metric(self, points: np.ndarray, data: Any, horizon: float) -> Metric:
+    def metric(self, points: np.ndarray, data: Any, horizon: float) -> BandMetric:
         """`Hamiltonian.metric`, for the continuous coordinates that `horizon` has reached."""
         vectors, own = np.split(points, [self.layout.size], axis=1)
         active = self.layout.steps[: self.layout.size] < np.ceil(horizon)
         if not self.layout.size:
-            return Metric(np.zeros((0, 0), points.dtype), *[np.zeros((0, 0, 0), points.dtype)] * 3)
+            return BandMetric(
+                np.zeros((0, 0), points.dtype), *[np.zeros((0, 0, 0), points.dtype)] * 3
+            )
         return self.hamiltonian.metric(vectors, own, (data, horizon), active)
 
     def move(

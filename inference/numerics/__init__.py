@@ -9,7 +9,7 @@ from .hamiltonian import MAX_SIZE, Hamiltonian
 from .kalman import Belief
 from .linearising import Affine, linearise
 from .matrices import invert_lower, square_root, whitener
-from .metric import Metric
+from .metric import BandMetric
 from .packing import (
     as_real,
     is_complex,

@@ -16,7 +16,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from ..backend import in_threads, to_numpy
-from .metric import Metric, band_probes, factorise, from_products
+from .metric import BandMetric, band_probes, factorise, from_products
 from .packing import select, take
 from .random import in_parts
 
@@ -85,7 +85,7 @@ class Hamiltonian:
 
     def metric(
         self, points: Any, own: Any, common: Any, active: np.ndarray | None = None
-    ) -> Metric:
+    ) -> BandMetric:
         """A, such that the density is near a standard normal one in z, for point + A z.
 
         Coordinates that are not `active` do not move.
@@ -108,7 +108,7 @@ class Hamiltonian:
         least = 0.1 / np.where(spread > 1e-20, spread, 1)
         return factorise(precision, least if active is None else least * active, points.dtype)
 
-    def _scores(self, members: Any, common: Any, metric: Metric) -> jax.Array:
+    def _scores(self, members: Any, common: Any, metric: BandMetric) -> jax.Array:
         def one(member: Any) -> jax.Array:
             return metric.color(metric.transposed(jax.grad(self._log_density)(*member, common)))
 
@@ -136,7 +136,7 @@ class Hamiltonian:
         key: jax.Array,
         members: tuple[jax.Array, Any],
         common: Any,
-        metric: Metric,
+        metric: BandMetric,
         step: Any,
         leaps: Any,
     ) -> tuple[jax.Array, jax.Array]:
@@ -171,7 +171,7 @@ class Hamiltonian:
         points: Any,
         own: Any,
         common: Any,
-        metric: Metric,
+        metric: BandMetric,
         count: int,
         step: float | None = None,
     ) -> tuple[np.ndarray, float]:

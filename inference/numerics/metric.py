@@ -32,7 +32,7 @@ class Precision(NamedTuple):
     border: np.ndarray
 
 
-class Metric(NamedTuple):
+class BandMetric(NamedTuple):
     """The terms of the equations above."""
 
     corner: Any
@@ -82,7 +82,7 @@ def _root(matrix: np.ndarray, diagonal: np.ndarray, rounding: float) -> np.ndarr
     return root
 
 
-def factorise(precision: Precision, least: np.ndarray, dtype: Any) -> Metric:
+def factorise(precision: Precision, least: np.ndarray, dtype: Any) -> BandMetric:
     """The metric of `precision`, in `dtype`.
 
     Args:
@@ -105,7 +105,7 @@ def factorise(precision: Precision, least: np.ndarray, dtype: Any) -> Metric:
             blocks[k - 1] += below[k].T @ gains[k]
             border[k - 1] += below[k].T @ pulls[k]
     parts = _root(corner, diagonal[:static], rounding), roots, gains, pulls
-    return Metric(*(part.astype(dtype) for part in parts))
+    return BandMetric(*(part.astype(dtype) for part in parts))
 
 
 def band_probes(size: int, static: int, reach: int) -> np.ndarray:
