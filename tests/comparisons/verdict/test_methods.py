@@ -65,6 +65,10 @@ def test_swapped_labels_are_caught_by_the_symbols_alone(received, reference):
     report = judge_grid(reference, received, -1.0)
     failing = {check.quantity for check in report.checks if check.verdict != "agrees"}
     assert report.verdict == "disagrees" and failing == {"symbol, probabilities"}
+    assert report.parts == {"symbols": "disagrees", "other unknowns": "agrees"}
+    *_, symbols, others, last = str(report).splitlines()
+    assert symbols.startswith("exact, symbols: disagrees") and "exact differs" in last
+    assert others == "exact, other unknowns: agrees."
     errors = report.bit_errors["symbol"]
     assert errors.bits == 16 and errors.method == pytest.approx(16 - errors.reference, abs=0.1)
 
@@ -88,7 +92,7 @@ def test_without_a_method_the_filter_decides_and_best_stands_beside_it(received,
     report = compare(link, KEY, received, reference="grid", num_particles=2)
     assert report.method == "smc" and report.verdict != "agrees"
     assert (report.beside.method, report.beside.verdict) == ("best", "agrees")
-    assert "method: smc; 2 particles" in str(report) and "method: best; exact" in str(report)
+    assert "method: smc with 2 particles" in str(report) and "method: best; " in str(report)
     assert "best: agrees" in report.to_html()
 
 
