@@ -49,7 +49,7 @@ def judged(model, settings, particles, methods):
 
 def long_burst():
     start = time.perf_counter()
-    report = compare(amplifier, jax.random.key(0), method="mixture-kalman", num_symbols=4000)
+    report = compare(amplifier, jax.random.key(0), method="best", num_symbols=4000)
     print(report, report.reference.modes[0].diagnostics, sep="\n")
     print(f"{time.perf_counter() - start:.0f} s, {time.process_time():.0f} CPU s")
 
