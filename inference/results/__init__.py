@@ -14,6 +14,7 @@ from .arviz import (
     with_slashes,
     without_slashes,
 )
+from .colours import colour_of
 from .convergence import Draws, diagnose, failed_check, side_by_side
 from .engine import Engine, solve, with_model, with_particles
 from .face import (
