@@ -28,4 +28,9 @@ from .inference import (
     ProgramError as ProgramError,
     configure as configure,
 )
-from .inference.receivers import Best as Best, estimate as estimate, simulate as simulate
+from .inference.receivers import (
+    Best as Best,
+    estimate as estimate,
+    plot as plot,
+    simulate as simulate,
+)

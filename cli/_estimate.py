@@ -99,7 +99,7 @@ def estimate(
         save_arrays(out, result, inputs)
     else:
         with recordings.atomic_output(out, inputs=inputs) as temporary:
-            result.to_arviz().to_netcdf(str(temporary), engine="h5netcdf")
+            result.to_arviz(predictive=False).to_netcdf(str(temporary), engine="h5netcdf")
     if method == "best":
         click.echo(f"Method: {result.explain()}.")
     if sent is not None:

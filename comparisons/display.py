@@ -1,17 +1,10 @@
 """How a result shows itself, in a terminal and in a notebook."""
 
 import html
-from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
 from .plotting import encoded
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """A table of text; the first row is its head."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 class Displayed:

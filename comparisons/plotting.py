@@ -30,11 +30,6 @@ def panels(
     return figure, axes
 
 
-def literal(text: str) -> str:
-    """Keeps Matplotlib from reading a user's name as mathematics."""
-    return text.replace("$", r"\$")
-
-
 def encoded(figure: Figure) -> str:
     """The figure as a PNG in base 64."""
     buffer = io.BytesIO()

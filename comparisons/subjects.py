@@ -147,11 +147,13 @@ class Case:
         keywords: The model's, `received` among them.
         settings: As `estimate` would be given them.
         shrunk: The settings that were replaced to make the check feasible.
+        truth: Of a simulated burst, for the report alone.
     """
 
     keywords: Settings
     settings: Settings
     shrunk: Settings
+    truth: Settings
 
     @property
     def note(self) -> str:
@@ -191,11 +193,11 @@ def one_burst(
     system: System, key: jax.Array, received: Any, settings: Settings, as_estimated: bool = False
 ) -> Case:
     """Checks the samples and the settings. Without samples, a burst is simulated."""
-    settings, shrunk = split_settings(system, settings, None)[0], {}
+    settings, shrunk, truth = split_settings(system, settings, None)[0], {}, {}
     if received is None:
         shrunk = {name: x for name, x in system.small_settings.items() if name not in settings}
         burst = system.simulate(key, shrunk | settings)
-        received, settings = burst.received, burst.settings
+        received, settings, truth = burst.received, burst.settings, burst.truth
     bursts = checked_samples(system, received)[0]
     if len(bursts) > 1:
         raise ValueError(
@@ -203,8 +205,8 @@ def one_burst(
         )
     system.check_values(bursts[0], settings)
     if as_estimated:
-        return Case(estimated_keywords(system, bursts[0], settings), settings, shrunk)
+        return Case(estimated_keywords(system, bursts[0], settings), settings, shrunk, truth)
     filled = system.fill_in(bursts[0], settings)
     keywords = system.tractable(bursts[0], filled)
     shrunk |= differences(system.defaults | filled, keywords)
-    return Case(keywords | {"received": bursts[0]}, settings, shrunk)
+    return Case(keywords | {"received": bursts[0]}, settings, shrunk, truth)

@@ -15,6 +15,7 @@ from .grid import Grid, GridReference
 from .guided import GuidedSMC
 from .mcmc import NUTSReference
 from .mixture import MixtureKalman
+from .progress import Progress as Progress
 from .results import Moments, Stream
 from .smc import PMMH, SMC, Posterior
 

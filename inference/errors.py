@@ -1,8 +1,6 @@
 """What the engine raises and warns."""
 
-import logging
 import sys
-import threading
 import warnings
 from collections.abc import Generator
 from contextlib import contextmanager
@@ -27,9 +25,8 @@ class Problem(str):
     burst: int | None = None
 
 
-_SILENCE = 5.0  # seconds
-
 _problems: ContextVar[list[Problem] | None] = ContextVar("problems", default=None)
+_noted: ContextVar[tuple[list[str], object] | None] = ContextVar("noted", default=None)
 _burst: ContextVar[int | None] = ContextVar("burst", default=None)
 
 
@@ -41,18 +38,6 @@ def in_burst(index: int) -> Generator[None]:
         yield
     finally:
         _burst.reset(token)
-
-
-@contextmanager
-def saying(message: str) -> Generator[None]:
-    """Logs `message` if the block has not ended after a few seconds."""
-    timer = threading.Timer(_SILENCE, logging.getLogger("carrierzoo").warning, [message])
-    timer.daemon = True
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 @contextmanager
@@ -68,9 +53,22 @@ def collected_problems() -> Generator[list[Problem]]:
         _problems.reset(token)
 
 
+@contextmanager
+def noted_problems(found: list[str] | None = None) -> Generator[list[str]]:
+    """What is announced within the block, and not collected there, goes into the list as well."""
+    found, outer = [] if found is None else found, _problems.get()
+    token = _noted.set((found, outer))
+    try:
+        yield found
+    finally:
+        _noted.reset(token)
+
+
 def announce(*problems: str | None) -> str | None:
     """Gives a `FilterWarning` at the user's line for each problem, and returns the first."""
     found, frame, level = list(filter(None, problems)), sys._getframe(), 1
+    if (noted := _noted.get()) and noted[1] is _problems.get():
+        noted[0].extend(each for each in found if each not in noted[0])
     if (collected := _problems.get()) is not None:
         for problem in map(Problem, found):
             problem.burst = _burst.get()

@@ -52,4 +52,4 @@ def room_for_compiled_code():
 @pytest.fixture(autouse=True)
 def no_word_of_slowness(monkeypatch):
     """What a test sees on stderr must not depend on the machine's speed."""
-    monkeypatch.setattr("carrierzoo.inference.errors._SILENCE", 3600)
+    monkeypatch.setattr("carrierzoo.inference.progress._SILENCE", 3600)

@@ -31,7 +31,7 @@ LAYERS = {
         "results",
         "density",
         "program resampling",
-        "numerics errors configuration",
+        "numerics errors configuration progress",
         "backend",
     ],
     "models": ["systems", "blocks"],

@@ -12,11 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
-from ...inference import FilterError
+from ...inference import FilterError, Progress
 from ...inference.backend import Compiled
-from ...inference.density import comparable_sites
+from ...inference.density import comparable_sites, replayed
 from ...inference.mcmc import Target
 from ...inference.numerics import centre_of, fold, host_random, real_columns
 from ...inference.program import Plan, Site, Structure, Variable, read
@@ -26,7 +25,6 @@ from ...models.blocks import whole_number
 from ..execution import describe, draw_batch, execution, fingerprint, model_identity
 from ..subjects import Subject, draws_of, find_contender, one_burst, subject_system
 from .calibration import FAILED, Calibration
-from .predictive import replayed
 from .ranks import uniform_ranks
 
 _DRAWS = 99
@@ -219,7 +217,7 @@ def calibrate(
         ]
         work = partial(_rank_chunk, system, (method, num_particles))
         name = None if out is None else fingerprint((identity(), work), program)
-        with tqdm(total=len(tasks), desc="calibrate", leave=False, disable=not progress_bar) as bar:
+        with Progress("calibrate", len(tasks), progress_bar) as bar:
             chunks = runner.map(work, tasks, done=bar.update, name=name)
     result = Calibration.of(
         chunks, describe(run | {"model": system.name}), contender.name, case.note

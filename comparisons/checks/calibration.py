@@ -10,11 +10,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
-from ...inference.results import replacing
-from ..display import Displayed, aligned
+from ...inference.results import aligned, literal, replacing
+from ..display import Displayed
 from ..execution import FORMAT_VERSION, load_dataset, save_figure, versions
 from ..outcomes import INCONCLUSIVE
-from ..plotting import FILTER, NEUTRAL, REFERENCE, literal, panels
+from ..plotting import FILTER, NEUTRAL, REFERENCE, panels
 from .ranks import LEVELS, simultaneous_band
 
 PASSES, FAILS = "passes", "fails"

@@ -12,10 +12,10 @@ from scipy.special import logsumexp
 
 from ...inference import FilterError, announce, collected_problems
 from ...inference.receivers import Settings, System, Trial, correcting, shared_mixture
-from ...inference.results import Engine
+from ...inference.results import Engine, aligned, literal
 from ...models.blocks import whole_number
-from ..display import Displayed, aligned
-from ..plotting import REFERENCE, literal, panels
+from ..display import Displayed
+from ..plotting import REFERENCE, panels
 from ..subjects import Contender, Subject, find_contender, one_burst, subject_system
 
 _DECISIVE_ODDS = 20

@@ -10,11 +10,11 @@ from scipy import stats
 
 from ...inference import SMC, FilterError
 from ...inference.receivers import Settings, System
-from ...inference.results import Engine
+from ...inference.results import Engine, aligned, literal
 from ...inference.smc import check_memory, check_steps, configure
-from ..display import Displayed, aligned
+from ..display import Displayed
 from ..outcomes import INCONCLUSIVE
-from ..plotting import FILTER, NEUTRAL, REFERENCE, literal, panels
+from ..plotting import FILTER, NEUTRAL, REFERENCE, panels
 from ..subjects import Contender, Subject, find_contender, one_burst, subject_system
 from .predictive import predictive_pass, predictive_reruns
 from .ranks import uniform_ranks

@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from numpyro import handlers
 
 from ...inference import collected_problems
-from ...inference.density import Particle, particle_axes
+from ...inference.density import Particle, covering, particle_axes, replayed
 from ...inference.numerics import kalman
-from ...inference.program import Data, Structure, Values, read, running_model, unedited
+from ...inference.program import Data, Structure, Values, read, unedited
 from ...inference.smc import Filter, FilterConfig, FilterState, StepInfo
 from ..subjects import Case, Contender, draws_of
 
@@ -103,13 +102,6 @@ def predictive_pass(
     return jax.lax.scan(step, engine.init(keys[0]), keys[1:])[1]
 
 
-def replayed(structure: Structure, data: Data, values: Values) -> dict[str, Any]:
-    """NumPyro's trace of the model on its data, with the latent sites at `values`."""
-    model = handlers.substitute(structure.arguments.bind(structure.model, data), data=values)
-    with running_model():
-        return handlers.trace(handlers.seed(model, 0)).get_trace()
-
-
 @partial(jax.jit, static_argnums=0)
 def _features_at(
     structure: Structure, data: Data, draws: Values, key: jax.Array, time: jax.Array
@@ -124,8 +116,7 @@ def _features_at(
                 continue
             if site["infer"].get("is_auxiliary"):
                 continue
-            distribution, shape = site["fn"], jnp.shape(site["value"])
-            distribution = distribution.expand(shape[: len(shape) - distribution.event_dim])
+            distribution, shape = covering(site), jnp.shape(site["value"])
             replicate = distribution.sample(jax.random.fold_in(key, index)) * 1.0
             centre = jnp.broadcast_to(distribution.mean, shape) if variable.gaussian else replicate
             present = jnp.ones(distribution.batch_shape, bool)

@@ -8,7 +8,6 @@ from contextlib import suppress
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
 
 from .chunks import Backlog, Chunk, Work, compute
 from .parcels import CannotTravel, Parcel
@@ -27,8 +26,6 @@ def _begin_helping(lifeline: Any, options: dict[str, Any]) -> None:
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    # Its default lock is a semaphore of the system's, which an ended process leaves behind.
-    tqdm.set_lock(threading.RLock())
     for name, value in options.items():
         jax.config.update(name, value)
 

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...inference.results import replacing, with_slashes, without_slashes
-from ..display import Displayed, aligned
+from ...inference.results import aligned, literal, replacing, with_slashes, without_slashes
+from ..display import Displayed
 from ..execution import FORMAT_VERSION, load_dataset, save_figure, save_text, versions
-from ..plotting import COLORS, NEUTRAL, literal, panels, with_unit
+from ..plotting import COLORS, NEUTRAL, panels, with_unit
 from .rates import GMI, RATE, rates_in, unreliable_rates
 from .scoring import CONFIDENCE, mean_interval
 

@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
-from ...inference import announce
+from ...inference import Progress, announce
 from ...inference.receivers import (
     Model,
     Settings,
@@ -206,7 +205,7 @@ def sweep(
         else execution(described, out, scheduler, num_processes, progress_bar)
     ) as runner:
         name = None if runner.folder is None else fingerprint((identity(), work), system.model)
-        with tqdm(desc="sweep", unit="chunk", leave=False, disable=not runner.progress_bar) as bar:
+        with Progress("sweep", at_once=runner.progress_bar) as bar:
             schedule = Schedule(
                 len(points), target_errors, max_bursts, batch_size, runner.width, bar
             )

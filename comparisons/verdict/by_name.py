@@ -120,7 +120,7 @@ def compare(
         raise ValueError("The given reference is that of other samples.")
     judge = Judge.by(source, reference_key, runners, (), case.keywords)
     report = judge.report(runners[0], NUM_RUNS, progress_bar)
-    report.title, report.shrunk = system.name, case.shrunk
+    report.title, report.shrunk, report.truth = system.name, case.shrunk, case.truth
     report.notes += [case.note] * bool(case.shrunk) + notes
     if runners[1:] and not report.reference.problem:
         try:

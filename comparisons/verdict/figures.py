@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...inference.results import Reference
-from ..plotting import BESIDE, FILTER, NEUTRAL, REFERENCE, encoded, literal, panels, with_unit
+from ...inference.results import Reference, literal
+from ..plotting import BESIDE, FILTER, NEUTRAL, REFERENCE, encoded, panels, with_unit
 from .equivalence import Quantity
 from .runs import FilterRuns
 
@@ -14,6 +14,8 @@ _MAX_PANELS = 9
 _STYLES = ((FILTER, "--"), (BESIDE, ":"))
 
 Methods = dict[str, FilterRuns]
+Columns = dict[str, np.ndarray]
+_TRUTH: dict[str, Any] = {"color": "black", "linewidth": 0.8, "label": "truth"}
 
 
 def _drawn(quantity: Quantity, methods: Methods) -> list[tuple[str, np.ndarray, str, str]]:
@@ -50,11 +52,13 @@ def _track(quantity: Quantity, columns: np.ndarray) -> np.ndarray:
 
 def _legend(figure: Figure, axis: Any) -> None:
     figure.legend(
-        *axis.get_legend_handles_labels(), frameon=False, loc="outside upper right", ncols=3
+        *axis.get_legend_handles_labels(), frameon=False, loc="outside upper right", ncols=4
     )
 
 
-def _bands(quantities: list[Quantity], methods: Methods, units: dict[str, str]) -> Figure:
+def _bands(
+    quantities: list[Quantity], methods: Methods, units: dict[str, str], truth: Columns
+) -> Figure:
     figure, axes = panels(2 * len(quantities), 2, height=2.8)
     for quantity, level, detail in zip(quantities, axes[::2], axes[1::2], strict=True):
         steps, exact = np.arange(quantity.steps), _track(quantity, quantity.pooled)
@@ -76,6 +80,8 @@ def _bands(quantities: list[Quantity], methods: Methods, units: dict[str, str]) 
                     linewidth=1.5,
                     label=label,
                 )
+            if quantity.label in truth:
+                axis.plot(steps, _track(quantity, truth[quantity.label])[0] - baseline, **_TRUTH)
             axis.set_xlabel("step")
         level.set_ylabel(_name(quantity, quantity.pooled.shape[1] // len(steps), units))
         detail.set_ylabel("the same, less the\nreference's mean")
@@ -83,7 +89,9 @@ def _bands(quantities: list[Quantity], methods: Methods, units: dict[str, str]) 
     return figure
 
 
-def _marginals(quantities: list[Quantity], methods: Methods, units: dict[str, str]) -> Figure:
+def _marginals(
+    quantities: list[Quantity], methods: Methods, units: dict[str, str], truth: Columns
+) -> Figure:
     figure, axes = panels(
         len(quantities), min(len(quantities), 3), min(3.2 * len(quantities) + 1.5, 9.5), 2.3
     )
@@ -98,6 +106,8 @@ def _marginals(quantities: list[Quantity], methods: Methods, units: dict[str, st
             axis.hist(
                 own[:, 0], edges, density=True, color=color, histtype="step", lw=1.4, label=name
             )
+        if quantity.label in truth:
+            axis.axvline(truth[quantity.label][0, 0], **_TRUTH)
         axis.set(
             xlabel=_name(quantity, quantity.pooled.shape[1], units), ylabel="density", yticks=[]
         )
@@ -152,6 +162,7 @@ def figures(
     methods: Methods,
     clouds: tuple[np.ndarray, np.ndarray] | None,
     units: dict[str, str],
+    truth: Columns,
 ) -> list[tuple[str, str, str]]:
     """Heading, caption and encoded image of each figure that there are results for."""
     method, runs = next(iter(methods.items()))
@@ -164,7 +175,7 @@ def figures(
             (
                 "Posterior over time",
                 "Means and 90 % bands given all the data, from one run of each method.",
-                _bands(tracks, methods, units),
+                _bands(tracks, methods, units, truth),
             )
         )
     if samples := list(clouds or _derotated(reference, tracks, runs)) if runs.count else []:
@@ -180,7 +191,7 @@ def figures(
             (
                 "Marginals",
                 "Static sites and the last state, from one run's last filtering distribution.",
-                _marginals(finals, methods, units),
+                _marginals(finals, methods, units, truth),
             )
         )
     if runs.ess:

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from ...inference import collected_problems
 from ...inference.receivers import Settings, System
-from ...inference.results import Engine, Reference
+from ...inference.results import Engine, Reference, aligned, literal
 from ...models.blocks import whole_number
-from ..display import Displayed, aligned
-from ..plotting import NEUTRAL, literal, panels
+from ..display import Displayed
+from ..plotting import NEUTRAL, panels
 from ..subjects import Subject, find_contender, one_burst, subject_system
 from .comparison import Judge
 from .equivalence import AGREES

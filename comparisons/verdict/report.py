@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...inference.results import Reference, replacing
-from ..display import aligned
+from ...inference.results import Reference, aligned, replacing, rounded
 from .equivalence import AGREES, MARGINS, Check, Quantity
 from .runs import FilterRuns
 from .symbols import BitErrors
@@ -40,6 +39,7 @@ class Report:
         bit_errors: By `data_symbol` site, the expected numbers of wrong bits.
         shrunk: The settings that `compare` replaced to make the check feasible.
         beside: The report on `best`, by the same reference, if `compare` was given no method.
+        truth: By site, if `compare` simulated the burst. The figures show it, and no verdict uses it.
         parts: The verdict on the "symbols" and that on the "other unknowns", apart. A model without
             a `data_symbol` has only "unknowns". It is empty if nothing could be judged.
     """
@@ -59,6 +59,7 @@ class Report:
     shrunk: dict[str, Any] = field(default_factory=dict)
     beside: "Report | None" = None
     _parts: dict[str, Check] = field(default_factory=dict)
+    truth: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def parts(self) -> dict[str, str]:
@@ -99,13 +100,36 @@ class Report:
         is_unnamed = not runs.note.startswith(self.method)
         return {"method": "; ".join(filter(None, [self.method * is_unnamed, *parts]))} | facts
 
+    def _true_columns(self) -> dict[str, np.ndarray]:
+        """By the label of a continuous quantity, (1, elements)."""
+        found = {}
+        for each in self._quantities:
+            true, draws = self.truth.get(each.site), self.reference.modes[0].draws[each.site]
+            if (
+                each.variable.outcomes is None
+                and true is not None
+                and true.shape == draws.shape[2:]
+            ):
+                found[each.label] = each.columns([true[-1] if each.last and each.steps else true])
+        return found
+
     def _shared_facts(self) -> dict[str, str]:
         reference, count = self.reference, len(self.reference.modes)
         made = (
             f"{reference.method}; {count} mode{'s' * (count != 1)}; "
             f"{reference.seconds:.0f} s with compilation"
         )
-        return {"model": self.title, "reference": made if count else "none"}
+        facts, true = (
+            {"model": self.title, "reference": made if count else "none"},
+            self._true_columns(),
+        )
+        scalars = [
+            f"{x.site} {rounded(true[x.label][0, 0], sd := x.pooled.std())} "
+            f"(reference {rounded(x.pooled.mean(), sd)} ± {sd:.2g})"
+            for x in self._quantities
+            if x.label in true and x.variable.static and x.pooled.shape[1] == 1
+        ]
+        return facts | ({"truth": "; ".join(scalars)} if scalars else {})
 
     def _findings(self) -> list[tuple[str, str, str]]:
         """For each line on this method: what it is about, the verdict, and why."""
@@ -168,6 +192,7 @@ class Report:
                 {each.method: each._runs for each in self._all()},
                 self._constellations,
                 self._units,
+                self._true_columns(),
             ),
         }
         return jinja2.Environment(autoescape=True).from_string(source).render(context)

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
-from ...inference import collected_problems
+from ...inference import Progress, collected_problems
 from ...inference.backend import in_threads
 from ...inference.numerics import host_key, host_random
 from ...inference.program import Structure, Values, unedited
@@ -187,7 +186,7 @@ class Runner:
 
         with (
             unedited(),
-            tqdm(total=len(wanted), desc=name, leave=False, disable=not progress_bar) as bar,
+            Progress(name, len(wanted), progress_bar) as bar,
         ):
             self.start()
             self._noting_warnings(work)

@@ -17,6 +17,7 @@ from .joint import (
 )
 from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes
+from .predictive import covering, predictor_of, replayed
 from .proposals import LAPLACE, LINEARIZED, Advance, Proposal, ProposalContext, Proposer, Randomness
 from .symmetry import Symmetry, comparable_sites, declares_blindness, find_symmetry, rotations_in
 from .trellis import (

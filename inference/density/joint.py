@@ -349,6 +349,10 @@ class Joint:
             jnp.append(head.log_likelihood, likelihood),
         )
 
+    def log_likelihoods(self, values: Values) -> jax.Array:
+        """Of each step, with its symbols summed out. `values` have all other sites."""
+        return self._tables(values)[1].log_likelihood[:, 0, 0]
+
     def log_density(self, vector: jax.Array, held: Values) -> jax.Array:
         terms = self.terms(vector, held)
         return jnp.sum(terms.prior + terms.likelihood)

@@ -82,9 +82,6 @@ class GridPosterior(Result):
             for name, role in compiled.plan.roles.items()
         }
 
-    def __repr__(self) -> str:
-        return f"GridPosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
-
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:
         """`Moments` by site given all the data. They are exact, so the arguments are not used."""
         variables = self._compiled.plan.variables
@@ -97,6 +94,12 @@ class GridPosterior(Result):
     def filtered(self) -> dict[str, Moments]:
         """`Moments` by site, with time first; step t is given the data up to t."""
         return self._compiled.solver.filtered(self._data, self._solution.grid)
+
+    def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
+        solver = self._compiled.solver
+        if not isinstance(solver, StateSolver) or (name := solver.tables.site.name) not in names:
+            return {}
+        return {name: solver.filtered_quantiles(self._data, self._solution.grid)}
 
     def sample(self, key: jax.Array, num_samples: int = 1000) -> Values:
         """Independent joint draws given all the data, shaped as `MCMC.get_samples()`."""

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from ..backend import padded_length
 from ..program import Data, Values
-from ..results import Moments
+from ..results import LEVELS, Moments
 from .tables import Axis, Solution, Tables, TooSlow, check_peaks
 
 _MIN_CELLS, _MAX_CELLS = 128, 8192
@@ -255,6 +255,16 @@ class StateSolver:
     def filtered(self, data: Data, mesh: Mesh) -> dict[str, Moments]:
         weights = self._sweep(mesh, self._dynamics(mesh, data), [data]).filtered[1:, 0]
         return jax.device_get(self.tables.summarise(*mesh.points, weights, data).sites)
+
+    def filtered_quantiles(self, data: Data, mesh: Mesh) -> np.ndarray:
+        """Of the state, (steps, levels, 1)."""
+        site, places, edges = self.tables.site, [], np.arange(mesh.cells + 1) - 0.5
+        for row in np.asarray(self._sweep(mesh, self._dynamics(mesh, data), [data]).filtered[1:, 0]):
+            first = row.argmax() - mesh.cells // 2 if site.period else 0
+            totals = np.cumsum(np.append(0, np.roll(row, -first)))
+            places.append(first + np.interp(LEVELS * totals[-1], totals, edges))
+        points = mesh.axis.centres(mesh.cells, np.array(places))
+        return np.asarray(self.tables.values(site.name, points, data))[..., None]
 
     def draw(self, random: np.random.Generator, data: Data, mesh: Mesh, count: int) -> Values:
         """Paths, by drawing each step given the next."""

@@ -11,6 +11,7 @@ from ...models.blocks import whole_number
 from ..backend import one_blas_thread
 from ..errors import ProgramError, announce, collected_problems
 from ..mixture import MixtureKalman, MixturePosterior, TurboPosterior, space_of
+from ..progress import Progress
 from ..results import Engine
 from .density import check, refusal
 from .islands import ISLANDS
@@ -29,7 +30,7 @@ def corrected(
     if isinstance(quick, TurboPosterior):
         raise refusal("its steps have too many unknowns")
     # A particle without weight may hold anything.
-    with jax.enable_x64(), one_blas_thread(), np.errstate(invalid="ignore"):
+    with Progress("correcting"), jax.enable_x64(), one_blas_thread(), np.errstate(invalid="ignore"):
         return GuidedPosterior(quick, key, num_particles, most_work)
 
 

@@ -165,10 +165,6 @@ class GuidedPosterior(Result):
                 return f"its islands disagree on site {site.name!r}"
         return None
 
-    def __repr__(self) -> str:
-        evidence = f"{self.log_evidence:.2f} ± {self.log_evidence_error:.2f}"
-        return f"GuidedPosterior(log_evidence={evidence}, problem={self.problem!r})"
-
     def _details(self) -> str:
         return (
             f"{super()._details()}\n{self.num_modes} guided mode{'s' * (self.num_modes > 1)}, "
@@ -178,6 +174,9 @@ class GuidedPosterior(Result):
     @property
     def filtered(self) -> dict[str, Moments]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self._quick.filtered
+
+    def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
+        return self._quick._filtered_quantiles(names)
 
     def _by_step(self) -> dict[str, np.ndarray]:
         return {"log_predictive": self.log_predictive}

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
-from tqdm.auto import tqdm
 
 from ..backend import in_threads, to_numpy
-from ..numerics import BandMetric, host_key
+from ..numerics import BandMetric, host_key, take
+from ..progress import counted
 from .burst import BurstDensity
 
 CHUNK = 100
@@ -24,14 +24,13 @@ _UNKNOWN_ENERGY = 1e30
 
 
 class Chains(NamedTuple):
-    """Points (chains, draws, size); and by draw, whether it diverged and its leapfrog steps.
+    """Points (chains, draws, size); and by draw what NUTS says of it, under ArviZ's names.
 
     `pmfs` has, by chain, the mean of the probabilities that Gibbs updates drew each site with.
     """
 
     points: np.ndarray
-    diverging: np.ndarray
-    leaps: np.ndarray
+    stats: dict[str, np.ndarray]
     pmfs: dict[str, np.ndarray]
 
 
@@ -97,7 +96,15 @@ class Sampler:
                 energy, gradient = jax.value_and_grad(potential(indices))(nuts.z)
                 nuts = nuts._replace(potential_energy=energy, z_grad=gradient, rng_key=next_key)
             nuts = step(nuts, (indices,)) if size else nuts
-            return (nuts, indices), (place(nuts.z, indices), nuts.diverging, nuts.num_steps, pmfs)
+            stats = {
+                "diverging": nuts.diverging,
+                "n_steps": nuts.num_steps,
+                "energy": nuts.energy,
+                "lp": -nuts.potential_energy,
+                "acceptance_rate": nuts.accept_prob,
+                "step_size": nuts.adapt_state.step_size,
+            }
+            return (nuts, indices), (place(nuts.z, indices), stats, pmfs)
 
         state = jax.lax.cond(fresh, lambda: (first, start[size:]), lambda: state)
         state, (*each, pmfs) = jax.lax.scan(draw, state, length=CHUNK)
@@ -128,13 +135,13 @@ class Sampler:
         calls = [self._first_call(host_key(random), data, each, metric, target) for each in starts]
         for draws in counts:
             wanted = range(len(chunks), skipped - (-draws // CHUNK))
-            for _ in tqdm(wanted, "NUTS", leave=False, disable=not progress, unit_scale=CHUNK):
+            for _ in counted(wanted, "sampling", progress):
                 results = in_threads(self._chunk, calls)
                 calls = [(new[0], False, *old[2:]) for new, old in zip(results, calls, strict=True)]
                 chunks.append(jax.tree.map(lambda *x: np.stack(x), *(r[1:] for r in results)))
             each, pmfs = zip(*chunks[skipped:], strict=True)
             joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *each)
             yield Chains(
-                *(part[:, :draws] for part in joined),
+                *take(joined, np.s_[:, :draws]),
                 pmfs=jax.tree.map(lambda *parts: np.mean(parts, axis=0), *pmfs),
             )

@@ -92,8 +92,8 @@ class CheckedChains:
         sites, probabilities = target.sites(self.random, data, chains.points)
         probabilities |= chains.pmfs
         diagnostics = diagnose(self._moved, sites, probabilities) | {
-            "divergences": int(chains.diverging.sum()),
-            "leapfrog steps": float(chains.leaps.mean()),
+            "divergences": int(chains.stats["diverging"].sum()),
+            "leapfrog steps": float(chains.stats["n_steps"].mean()),
         }
         kept = chains.points[:, np.arange(_KEPT) * chains.points.shape[1] // _KEPT]
         if size:
@@ -101,7 +101,9 @@ class CheckedChains:
                 kept[..., :size], kept[..., size:], (data, float(target.layout.entries))
             )
         problem = failed_check(_at_full_length(diagnostics, share)) or _too_narrow(diagnostics)
-        return Sampled(Mode(sites, diagnostics, probabilities), self.sites, kept, problem)
+        return Sampled(
+            Mode(sites, diagnostics, probabilities, chains.stats), self.sites, kept, problem
+        )
 
     def sample(self, starts: np.ndarray, share: float = 1.0) -> Sampled:
         """Chains from the first of `starts`, in the metric of them all, with a `share` of the draws."""
@@ -117,7 +119,7 @@ class CheckedChains:
                     return found._replace(problem=doubt)
                 if found.problem is None:
                     return found
-                if chains.diverging.any():
+                if chains.stats["diverging"].any():
                     break
             else:
                 # Smaller steps would take a long burst very long, and nothing speaks for them.

@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..backend import to_numpy
 from ..density import Excerpt
 from ..numerics import Hamiltonian, in_parts, take
+from ..progress import Progress
 from .burst import BurstDensity
 from .search import PARTS, Search
 
@@ -111,7 +111,7 @@ class Follower:
         points, reached, step = search.blank(WALKERS), WINDOW, None
         points[:, self._steps <= WINDOW] = heads
         stride = int(np.clip(stride, 1, _HELD))
-        with tqdm(total=length, desc="following a mode", leave=False, disable=not progress) as bar:
+        with Progress("following a mode", length, progress) as bar:
             while True:
                 points = search.renew(random, points, data, 1 + reached)[0]
                 points, step = search.move(random, points, data, 1.0 + reached, step)

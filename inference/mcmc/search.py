@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
-from tqdm.auto import tqdm
 
 from ..backend import to_numpy
 from ..numerics import BandMetric, Hamiltonian, annealing, in_parts, select
+from ..progress import Progress
 from .burst import BurstDensity, PointLayout, Swept
 
 POPULATIONS = 4
@@ -176,9 +176,7 @@ class Search:
         points, members, entries = self.blank(), self._members, self.layout.entries
         horizon, log_evidences, scales, step = 0.0, np.zeros(POPULATIONS), None, None
         horizons = [horizon]
-        with tqdm(
-            total=entries, desc="searching for modes", leave=False, disable=not progress
-        ) as bar:
+        with Progress("searching for modes", entries, progress) as bar:
             for _ in range(_MAX_STAGES):
                 points, likelihood = self.renew(random, points, data, int(np.ceil(horizon)))
                 if self.layout.lookahead:

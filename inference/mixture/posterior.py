@@ -135,9 +135,6 @@ class MixturePosterior(Result):
     def _is_aligned(self) -> bool:
         return self._pass.lattice is not self._every_copy
 
-    def __repr__(self) -> str:
-        return f"MixturePosterior(log_evidence={self.log_evidence:.2f}, problem={self.problem!r})"
-
     def _details(self) -> str:
         counts, copies = self.num_survivors, "; one of the posterior's symmetric copies"
         return (
@@ -254,16 +251,25 @@ class MixturePosterior(Result):
         whole = concatenated(parts)
         return {name: each[order % count, order // count] for name, each in whole.items()}
 
+    def _filtered_by(self, receiver: MixtureReceiver) -> Lattice:
+        with jax.enable_x64(), one_blas_thread():
+            prepared = receiver.prepare(self._data, np.asarray(self._pass.fitted.mean))[0]
+            return receiver.filter(prepared, receiver.starts(prepared))
+
+    def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
+        if not isinstance(self._receiver, MixtureReceiver) or self._receiver.roles.propagated:
+            return {}
+        reports = self._filtered_by(self._receiver.with_quantiles).steps.reports
+        sites = (self._structure.variables[name] for name in names if name in reports)
+        return {v.name: reports[v.name].probabilities for v in sites if v.outcomes is None}
+
     @cached_property
     def filtered(self) -> dict[str, Moments]:  # pyright: ignore[reportIncompatibleVariableOverride]
         """`Moments` by site, with time first; step t is given the data up to t.
 
         They take a pass of their own, when first asked for. A fitted site stays at its mode.
         """
-        receiver, done = self._receiver.whole, self._pass
-        with jax.enable_x64(), one_blas_thread():
-            prepared = receiver.prepare(done.data, np.asarray(done.fitted.mean))[0]
-            lattice: Lattice = receiver.filter(prepared, receiver.starts(prepared))
+        lattice = self._filtered_by(receiver := self._receiver.whole)
         found, pmf = dict(lattice.steps.reports), lattice.outcomes(lattice.edges.weight)
         for site in receiver.roles.enumerated:
             if not site.static:

@@ -14,9 +14,9 @@ from scipy.special import ndtri
 
 from ..backend import Compiled, Effort
 from ..errors import FilterError
-from ..numerics import Belief, on_host, take
+from ..numerics import Belief, as_real, on_host, take
 from ..program import Data, Values
-from ..results import Moments, moments
+from ..results import LEVELS, Moments, moments, quantiles
 from .lattice import HISTORIES, Lattice, Starts, Survivors
 from .reports import SiteMoments
 from .smoother import Account, HistoryPosterior, HistorySmoother
@@ -52,6 +52,13 @@ class Unexplained(FilterError):
         )
 
 
+def _as_points(mean: jax.Array, variance: jax.Array | None) -> jax.Array:
+    """Each hypothesis's Gaussian by its quantiles, (hypotheses, levels, real numbers)."""
+    centres = as_real(mean).reshape(len(mean), 1, -1)
+    sd = 0 if variance is None else jnp.sqrt(variance).reshape(centres.shape)
+    return centres + sd * ndtri(LEVELS)[:, None]
+
+
 class MixtureReceiver:
     """All that one structure needs. New data of the same shape reuse it.
 
@@ -65,7 +72,8 @@ class MixtureReceiver:
     smoother, effort = HistorySmoother, Effort.KERNEL
     batch, most_smoothed, most_drawn = HISTORIES, HISTORIES, 256
 
-    def __init__(self, space: Space, width: int) -> None:
+    def __init__(self, space: Space, width: int, gives_quantiles: bool = False) -> None:
+        self._gives_quantiles = gives_quantiles
         self.space, self.width, self.declaration = space, width, space.declaration
         self.roles, self.structure = space.roles, space.roles.structure
         self.length = np.array(self.structure.length)
@@ -104,6 +112,7 @@ class MixtureReceiver:
         """Shared with every receiver whose step is the same, whatever the length of its burst."""
         effort = effort if effort and self.effort == Effort.KERNEL else self.effort
         label = self.space.digest and f"{self.space.digest} {name} {self.space.capacity}"
+        label = label and label + " quantiles" * self._gives_quantiles
         return Compiled(function, effort, label)
 
     def _each_history(self, function: Any, prepared: Prepared, *histories: Any) -> Any:
@@ -148,6 +157,11 @@ class MixtureReceiver:
     def whole(self) -> Self:
         """The receiver that has every static site in its state, for the filtered moments."""
         return type(self)(Space(self.declaration, whole=True), self.width)
+
+    @cached_property
+    def with_quantiles(self) -> Self:
+        """As `whole`; a continuous site's `probabilities` are then its quantiles, (levels, real numbers)."""
+        return type(self)(self.whole.space, self.width, True)
 
     def smoothed_fitted(self, done: MixturePass) -> dict[str, Moments]:
         """The fitted sites' moments by quadrature, as the histories are too few to show their spread."""
@@ -200,4 +214,8 @@ class MixtureReceiver:
                 mean = mean - period * jnp.round((mean - mean[best]) / period)
             mean = mean if variable.outcomes is not None else mean * 1.0
             found[name] = moments(variable, weights, mean, variance, probabilities)
+            if self._gives_quantiles and variable.outcomes is None:
+                points = _as_points(mean, variance) if probabilities is None else probabilities
+                each = jnp.repeat(weights, len(LEVELS)), points.reshape(-1, points.shape[-1])
+                found[name] = found[name]._replace(probabilities=quantiles(variable, *each))
         return found

@@ -86,9 +86,11 @@ def _read(model: Callable[..., Any], arguments: Arguments) -> tuple[Structure, D
     return structure, data
 
 
-def read(model: Callable[..., Any], keywords: dict[str, Any]) -> tuple[Structure, Data]:
-    """The structure of `model` for these keywords, and the data among them."""
-    return _read(model, Arguments.of((), keywords))
+def read(
+    model: Callable[..., Any], keywords: dict[str, Any], args: tuple[Any, ...] = ()
+) -> tuple[Structure, Data]:
+    """The structure of `model` for these arguments, and the data among them."""
+    return _read(model, Arguments.of(args, keywords))
 
 
 class Cache(Generic[Built]):

@@ -22,10 +22,10 @@ from .choice import (
 )
 from .corrected import correcting as correcting
 from .declared import METHODS as METHODS, DeclaredSystem as DeclaredSystem
+from .estimates import Estimate, plot as plot
 from .link import link_of as link_of
 from .outputs import decisions as decisions, outputs as outputs
 from .running import (
-    Estimate,
     checked_samples as checked_samples,
     estimate,
     simulate,

@@ -148,10 +148,6 @@ class Best(Engine):
     def _ladder(self) -> Ladder:
         return Ladder.of(self.model, 32, shared_filter(self.model, 2000))
 
-    def _solve(self, key: jax.Array, args: Any, kwargs: Any) -> Result:
-        # The engine that runs says so itself, if it takes long.
-        return self.run(key, *args, **kwargs)
-
     def run(self, key: jax.Array, /, **keywords: Any) -> Result:  # pyright: ignore[reportIncompatibleVariableOverride]
         """The posterior of one burst. Its `algorithm` says which it chose, and why."""
         return correcting(self._chosen(key, keywords))

@@ -44,9 +44,6 @@ class Corrected(Result):
             raise AttributeError(name)
         return getattr(self.quick, name)
 
-    def __repr__(self) -> str:
-        return repr(self._best)
-
     @cached_property
     def _guided(self) -> GuidedPosterior | str:
         """Or why there is none."""
@@ -86,6 +83,11 @@ class Corrected(Result):
     errors = property(lambda self: self._best.errors)  # pyright: ignore
     problem = property(lambda self: self._best.problem)  # pyright: ignore
     is_random = property(lambda self: self._key is not None and self._best.is_random)  # pyright: ignore
+    _has_runs = property(lambda self: self._best.is_random)  # pyright: ignore
+    _method = "best"
+
+    def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
+        return self.quick._filtered_quantiles(names)
 
     def _details(self) -> str:
         return self.quick._details()

@@ -1,7 +1,6 @@
 """Runs a system's receiver on samples, or its declaration without them."""
 
-from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +8,12 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from ..errors import announce
-from ..results import TIME, Engine, dataset, datasets, described_call, inference_data
+from ..errors import announce, noted_problems
+from ..progress import Progress
+from ..results import Engine, described_call
 from .catalogue import Model, find_receiver, find_system
-from .system import Burst, Bursts, Received, Settings, System, split_settings
+from .estimates import Estimate
+from .system import Burst, Bursts, Settings, System, split_settings
 
 # Hard decisions then carry 0.03 bit each. Codes of low rate work with a third of the bits wrong.
 _GUESSING = 0.4
@@ -75,81 +76,6 @@ def _check_once(system: System, received: np.ndarray, settings: Settings) -> Non
         _checked.append(case)
 
 
-class Estimate(Mapping[str, np.ndarray]):
-    """A receiver's output: arrays by name, with a first axis of bursts if the input had one.
-
-    `symbols` and `equalized` are complex, (steps, ...). `llr` is log P(0)/P(1), (steps, ..., bits).
-    Each site has its posterior mean under its name, and `<site>_sd`, in the site's shape and unit.
-
-    Where `best` takes the mixture, its guided filter runs when a continuous site, `equalized` or the
-    evidence is first read. `<site>_mcse` and `log_evidence_mcse` are then the Monte Carlo errors, unless
-    `approximate` is true.
-    """
-
-    def __init__(self, result: Received, batched: bool) -> None:
-        self._result, self._batched = result, batched
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        array = self._result.corrected(name).arrays[name]
-        return array if self._batched else array[0]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(sorted(self._result.arrays))
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._result.arrays
-
-    def __len__(self) -> int:
-        return len(self._result.arrays)
-
-    def __repr__(self) -> str:
-        shapes = (
-            f"{name}: {self._result.arrays[name].shape[not self._batched :]}" for name in self
-        )
-        return f"Estimate({', '.join(shapes)})"
-
-    def explain(self) -> str:
-        """The algorithm that ran and why; and in a second line the model, with the settings it got.
-
-        In a batch, each algorithm has those of the first burst that it ran on.
-        """
-        notes = [note.partition("\n") for note in self._result.corrected().notes]
-        counts, calls = Counter(each[0] for each in notes), {a: b for a, _, b in notes[::-1]}
-        share = " ({} of {} bursts)" * (len(counts) > 1)
-        parts = ((a + share.format(count, len(notes)), calls[a]) for a, count in counts.items())
-        return "\n".join(line for part in parts for line in part if line)
-
-    def to_arviz(self) -> Any:
-        """These arrays as the group `estimate`, with the groups of `Posterior.to_arviz` if a filter ran."""
-        import xarray as xr
-
-        leading = ["burst"] * self._batched
-        arrays = {
-            name: (
-                leading + [f"{name}_dim_{axis}" for axis in range(array.ndim - self._batched)],
-                array,
-            )
-            for name, array in self.items()
-        }
-        groups = {"estimate": dataset(arrays).assign_attrs(format_version=1)}
-        parts = [datasets(posterior) for posterior in self._result.posteriors]
-        real = {TIME: slice(self._result.steps)}
-        parts = [
-            {name: group.isel(real, missing_dims="ignore") for name, group in part.items()}
-            for part in parts
-        ]
-        for name in parts[0] if parts else ():
-            groups[name] = parts[0][name]
-            if self._batched:
-                joined = xr.concat(
-                    [part[name] for part in parts], "burst", combine_attrs="drop_conflicts"
-                )
-                groups[name] = joined.transpose(
-                    *(["chain", "draw"] if name == "posterior" else []), ...
-                )
-        return inference_data(groups)
-
-
 def _warn_if_guessing(llr: np.ndarray) -> None:
     """Decisions look equally firm in a file, however little the receiver believes in them."""
     # A ratio of exactly zero belongs to a known symbol, or a missing sample.
@@ -196,18 +122,17 @@ def estimate(
     bursts, batched = checked_samples(system, received, settings)
     shared, own = split_settings(system, settings, len(bursts) if batched else None)
     for index in _extreme_bursts(own):
-        given = shared | {name: each[index] for name, each in own.items()}
-        _check_once(system, bursts[index], given)
+        _check_once(system, bursts[index], shared | {name: x[index] for name, x in own.items()})
     keys = _burst_keys(key, np.arange(len(bursts)))
-    result = find_receiver(system, method)(
-        Bursts(keys, bursts, shared, own, num_particles, progress_bar)
-    )
+    given = Bursts(keys, bursts, shared, own, num_particles, progress_bar)
+    with Progress("estimate"), noted_problems() as problems:
+        result = find_receiver(system, method)(given)
+        if "llr" in result.arrays:
+            _warn_if_guessing(result.arrays["llr"])
     if not result.notes:
         call = described_call(system.model, {"received": bursts[0]} | shared | own)
         result = replace(result, notes=[f"{method}\n{call}"] * len(bursts))
-    if "llr" in result.arrays:
-        _warn_if_guessing(result.arrays["llr"])
-    return Estimate(result, batched)
+    return Estimate(result, batched, system, given, problems)
 
 
 def simulate(model: Model, key: jax.Array, /, **settings: Any) -> Burst:

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import reprlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
@@ -10,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax.core import Tracer
-from tqdm.auto import tqdm
 
 from ...models import Constellation, constellation
 from ..mcmc import NUTSReference
 from ..program import ThrowawayScan, trace_sites
-from ..results import Engine, Result
+from ..progress import counted
+from ..results import Card, Carded, Engine, Result, first_values
 from ..smc import SMC
 
 Settings = dict[str, Any]
@@ -50,8 +51,8 @@ class Bursts:
     progress_bar: bool = False
 
     def __iter__(self) -> Iterator[tuple[jax.Array, np.ndarray, Settings]]:
-        quiet = not self.progress_bar or len(self.received) == 1
-        for index in tqdm(range(len(self.received)), desc="bursts", leave=False, disable=quiet):
+        every = range(len(self.received))
+        for index in counted(every, "bursts", self.progress_bar) if len(every) > 1 else every:
             own = {name: values[index] for name, values in self.own.items()}
             yield self.keys[index], self.received[index], self.shared | own
 
@@ -99,8 +100,8 @@ class Received:
 Receiver = Callable[[Bursts], Received]
 
 
-@dataclass(frozen=True)
-class Burst:
+@dataclass(frozen=True, repr=False)
+class Burst(Carded):
     """A simulated burst: what a receiver may see, and apart from that the `truth`.
 
     Attributes:
@@ -112,6 +113,18 @@ class Burst:
     received: np.ndarray
     settings: Settings
     truth: Arrays
+
+    def _card(self) -> Card:
+        parts = {"received": self.received}
+        for label, each in (("truth", self.truth), ("settings", self.settings)):
+            parts |= {f"{label}[{name!r}]": value for name, value in each.items()}
+        rows = [
+            [name, str(np.shape(x)), first_values(x)]
+            if isinstance(x, np.ndarray | jax.Array | np.generic | float)
+            else [name, "", getattr(x, "__name__", None) or reprlib.repr(x)]
+            for name, x in parts.items()
+        ]
+        return Card(["Burst"], [["", "shape", "first values"], *rows])
 
 
 @lru_cache(maxsize=32)

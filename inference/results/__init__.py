@@ -16,18 +16,22 @@ from .arviz import (
 )
 from .colours import colour_of
 from .convergence import Draws, diagnose, failed_check, side_by_side
+from .display import Card, Carded, aligned, first_values, rounded
 from .engine import Engine, solve, with_model, with_particles
 from .face import (
     Result,
     burst_of,
     datasets,
+    default_chains,
     described_call,
+    drawn,
     draws_with_probabilities,
     equalized_of,
     sample_last,
 )
 from .files import replacing
+from .plots import draw, literal, panels
 from .reference import Mode, Reference, ReferenceEngine
 from .residuals import residual_problem
 from .stream import Stream, resumed
-from .summaries import Moments, moments
+from .summaries import LEVELS, Moments, moments, quantiles

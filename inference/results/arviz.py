@@ -117,9 +117,11 @@ def inference_data(groups: Mapping[str, "xr.Dataset"]) -> Any:
 
     groups = {name: group for name, group in groups.items() if group.data_vars}
     storable = {name: without_slashes(group) for name, group in groups.items()}
+    own = next((groups[name].attrs for name in ("posterior", "estimate") if name in groups), {})
+    attrs = {name: own[name] for name in ("algorithm", "approximate", "problem") if name in own}
     if not _arviz().__version__.startswith("0."):
-        return xr.DataTree.from_dict(storable)
-    data = _arviz().InferenceData(**groups)
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | storable)
+    data = _arviz().InferenceData(attrs=attrs, **groups)
     if any(storable[name] is not group for name, group in groups.items()):
         data.to_netcdf = partial(_to_netcdf, data)
     return data

@@ -2,13 +2,24 @@
 
 import copy
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import jax
 
-from ..errors import saying
 from ..program import Cache
+from ..progress import Progress
 from .face import Result
+
+
+def _as_a_stage(run: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(run)
+    def staged(self: "Engine", /, *args: Any, **kwargs: Any) -> Any:
+        work = f"{self.name} on {getattr(self.model, '__name__', 'the model')}"
+        with Progress(work, notice=f"Still running {work}; a first burst includes compiling."):
+            return run(self, *args, **kwargs)
+
+    return staged
 
 
 class Engine:
@@ -29,6 +40,10 @@ class Engine:
     model: Any
     run: Callable[..., Any]
 
+    def __init_subclass__(cls) -> None:
+        if run := vars(cls).get("run"):
+            cls.run = _as_a_stage(run)
+
     def _start_afresh(self) -> None:
         pass
 
@@ -41,9 +56,7 @@ class Engine:
         self._start_afresh()
 
     def _solve(self, key: jax.Array, args: Any, kwargs: Any) -> Result:
-        model = getattr(self.model, "__name__", "the model")
-        with saying(f"Still running {self.name} on {model}; a first burst includes compiling."):
-            return self.run(*[key] * self.is_random, *args, **kwargs)
+        return self.run(*[key] * self.is_random, *args, **kwargs)
 
 
 def solve(engine: Engine, key: jax.Array, /, *args: Any, **kwargs: Any) -> Result:

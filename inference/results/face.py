@@ -3,18 +3,32 @@
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from ..numerics import take
-from ..program import Data, Structure, Values
-from .arviz import TIME, dataset, dimensions, draws_dataset, inference_data
-from .summaries import Moments
+from ...models.blocks import whole_number
+from ..errors import collected_problems
+from ..numerics import host_key, host_random, take
+from ..program import Data, Structure, Values, Variable
+from ..progress import Progress, counted
+from . import export, plots, tables
+from .arviz import inference_data
+from .display import Card, Carded, rounded
+from .export import Exported
+from .summaries import Moments, gaussian_quantiles
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# ArviZ sees the differences between runs only above the noise of its autocorrelations. On 1,000 draws, its
+# MCSE can be 2.2 times too small with four runs, and 1.85 times with eight.
+_RUNS = 8
 
 
-class Result:
+class Result(Carded):
     """The posterior of one burst.
 
     An algorithm gives its own `sample` and `smoothed`. The methods with an underscore are for the
@@ -42,14 +56,17 @@ class Result:
     approximate = False
     is_random = True
     ambiguous: Any = False
+    _method = ""  # its name, where that is not the first word of `algorithm`
     _structure: Structure
     _data: Data
 
     def explain(self) -> str:
         """The algorithm that ran, the model with its settings, and how each site was treated."""
+        return "\n".join([self.algorithm, self._described_call(), self._details()])
+
+    def _described_call(self) -> str:
         args, kwargs = self._structure.arguments.filled(self._data)
-        call = described_call(self._structure.model, kwargs, args)
-        return "\n".join([self.algorithm, call, self._details()])
+        return described_call(self._structure.model, kwargs, args)
 
     def _details(self) -> str:
         width = max(map(len, self.plan), default=0)
@@ -66,13 +83,128 @@ class Result:
         """`Moments` by site given all the data, with time first for the sites in the scan."""
         raise NotImplementedError
 
-    def to_arviz(self, key: jax.Array | None = None, num_samples: int = 1000) -> Any:
-        """The groups `posterior` (one chain of smoothed draws), `filtered` and `observed_data`.
+    def summary(self) -> "pd.DataFrame":
+        """A table of the static sites: mean, standard deviation, quantiles and Monte Carlo error.
 
-        Dimensions are `time`, the plates' names, and `part` for the two parts of a complex site.
-        The result is an `InferenceData` on ArviZ 0.23, and a `DataTree` on ArviZ 1.
+        The error is NaN where the algorithm has none, or does not know it. `attrs` has any `problem`.
         """
-        return inference_data(self._datasets(key, num_samples))
+        table = tables.static_table(self._variables, *self._quick_moments(), self._shown_draws)
+        table.attrs.update(self._facts())
+        return table
+
+    def plot(
+        self, *sites: str, truth: Any = None, ax: Any = None, filtered: bool = True
+    ) -> np.ndarray:
+        """Draws a static site's density, and a state's median with its 90 % bands over time.
+
+        Args:
+            sites: Names such as "cfo" or "taps[2]". Without any, the continuous sites.
+            truth: Values by site, such as a simulated burst's `truth`.
+            ax: Matplotlib's axes, one for each real number that is drawn. None makes a figure.
+            filtered: Whether to shade each state's filtering distribution too, which takes another pass.
+
+        Returns:
+            The axes. `carrierzoo.plot` lays several results over each other.
+        """
+        return plots.draw([self._drawn(None, sites if filtered else None)], sites, truth, ax)
+
+    def to_arviz(
+        self,
+        key: jax.Array | None = None,
+        num_samples: int = 1000,
+        *,
+        num_chains: int | None = None,
+        prior: bool = False,
+    ) -> Any:
+        """An `InferenceData` on ArviZ 0.23, and a `DataTree` on ArviZ 1.
+
+        The groups are `posterior`, `sample_stats`, `log_likelihood`, `posterior_predictive`,
+        `observed_data` and `filtered`. Dimensions are `time`, the plates' names, and `part` for the two
+        parts of a complex site. The attributes have any `problem`, and whether it is `approximate`.
+
+        Args:
+            num_samples: The draws of all chains together.
+            num_chains: By default eight for a particle filter, each from a run of its own, so that ArviZ's
+                ESS, MCSE and R-hat show the particles' error. Other results have one.
+            prior: Whether to add `prior` and `prior_predictive`.
+        """
+        return inference_data(self._datasets(key, num_samples, num_chains, prior=prior))
+
+    @property
+    def _variables(self) -> Mapping[str, Variable]:
+        return self._structure.variables
+
+    def _quick_moments(self) -> tuple[Mapping[str, Moments], Mapping[str, Any]]:
+        """Those that need no further work, right at least at the last step; and their means' errors."""
+        errors = {name: each.mean for name, each in (self.errors or {}).items()}
+        return self.smoothed(self._default_key()), errors
+
+    def _card(self) -> Card:
+        facts = [f"{type(self).__name__}: {self.algorithm}", self._described_call()]
+        if not math.isnan(self.log_evidence):
+            error = getattr(self, "log_evidence_error", math.nan)
+            own = f" ± {error:.2g}" * (not math.isnan(error))
+            facts.append(f"log-evidence {rounded(self.log_evidence, 0.1)}{own}")
+        if self.approximate:
+            facts.append("This is an approximation, whose error is not known.")
+        rows = tables.site_rows(self._variables, *self._quick_moments())
+        return Card(facts, rows, [self.problem] if self.problem else [])
+
+    def _facts(self) -> dict[str, Any]:
+        """What travels with an export. netCDF has neither None nor truth values."""
+        facts = {"algorithm": self.algorithm, "approximate": int(self.approximate)}
+        return facts | ({"problem": str(self.problem)} if self.problem else {})
+
+    @cached_property
+    def _shown_draws(self) -> Values:
+        with Progress("drawing"):
+            return jax.device_get(self.sample(self._default_key()))
+
+    def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
+        """Of those sites that it has them for, at `LEVELS`: (steps, levels, real numbers)."""
+        return {}
+
+    def _drawn(self, label: str | None, filtered: Sequence[str] | None) -> plots.Drawn:
+        method, variables, bands = self._method or self.algorithm.split()[0], self._variables, {}
+        names = (
+            [] if filtered is None else plots.chosen_sites(variables, self._shown_draws, filtered)
+        )
+        if states := [name for name in names if not variables[name].static]:
+            with Progress("filtering again"):
+                bands = {n: ("filtered", x) for n, x in self._filtered_quantiles(states).items()}
+                for name in set(states) - set(bands):
+                    if summary := getattr(self, "filtered", {}).get(name):
+                        bands[name] = "filtered, as a Gaussian", gaussian_quantiles(summary)
+        method = method.strip(",;").lower()
+        label = label or method + ", smoothed" * bool(bands)
+        return plots.Drawn(label, method, variables, self._shown_draws, bands)
+
+    @property
+    def _has_runs(self) -> bool:
+        """Whether the draws of one call of `sample` share the error of some particles."""
+        return self.is_random
+
+    def _again(self, key: jax.Array) -> "Result":
+        """A result whose draws share no Monte Carlo error with this one's."""
+        return self
+
+    def _chains(self, key: jax.Array, num_samples: int, num_chains: int | None) -> Exported:
+        count = whole_number(
+            "num_chains", default_chains(self) if num_chains is None else num_chains
+        )
+        size, random = -(-whole_number("num_samples", num_samples) // count), host_random(key)
+        if not self._has_runs:
+            draws = jax.device_get(self.sample(key, count * size))
+            chains = {n: x.reshape(count, size, *x.shape[1:]) for n, x in draws.items()}
+            return Exported(chains, {"log_evidence": np.full((count, size), self.log_evidence)})
+        parts = []
+        for index in counted(range(count), "independent runs"):
+            with collected_problems() as problems:
+                run = self._again(host_key(random)) if index else self
+                draws = jax.device_get(run.sample(host_key(random), size))
+            stats = {"log_evidence": run.log_evidence, "warned": bool(problems or run.problem)}
+            parts.append(Exported(draws, {name: np.full(size, x) for name, x in stats.items()}))
+        return jax.tree.map(lambda *each: np.stack(each), *parts)
 
     def _default_key(self) -> jax.Array:
         return jax.random.key(0)
@@ -98,32 +230,49 @@ class Result:
             if name in variables
         }
 
-    def _datasets(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Any]:
+    def _datasets(
+        self,
+        key: jax.Array | None = None,
+        num_samples: int = 1000,
+        num_chains: int | None = None,
+        predictive: bool = True,
+        prior: bool = False,
+    ) -> dict[str, Any]:
         key = self._default_key() if key is None else key
-        variables, draws = self._structure.variables, self.sample(key, num_samples)
-        filtered: dict[str, Any] = {name: ([TIME], each) for name, each in self._by_step().items()}
-        for name, summary in self.filtered.items():
-            axes = dimensions(name, variables[name], 0, timed=True)
-            filtered |= {f"{name}_mean": (axes, summary.mean), f"{name}_sd": (axes, summary.sd)}
-            if summary.probabilities is not None:
-                filtered[f"{name}_probabilities"] = (
-                    [*axes, f"{name}_outcome"],
-                    summary.probabilities,
-                )
-        observations = self._structure.program(self._data).replay(key, take(draws, 0))[1]
-        observed = {
-            name: (dimensions(name, variables[name], 0), value)
-            for name, value in observations.items()
+        with Progress("exporting"):
+            found = self._chains(key, num_samples, num_chains)
+            return self._groups(found, host_random(jax.random.fold_in(key, 1)), predictive, prior)
+
+    def _own_groups(self, found: Exported) -> dict[str, Any]:
+        program = self._structure.program(self._data)
+        observed = program.replay(jax.random.key(0), take(found.draws, (0, 0)))[1]
+        return {
+            "filtered": export.filtered_group(self._variables, self.filtered, self._by_step()),
+            "observed_data": export.observed_group(self._variables, observed),
         }
-        groups = {
-            "posterior": draws_dataset(variables, take(draws, None)),
-            "filtered": dataset(filtered),
-            "observed_data": dataset(observed),
-        }
+
+    def _groups(
+        self, found: Exported, random: np.random.Generator, predictive: bool, prior: bool
+    ) -> dict[str, Any]:
+        groups = export.posterior_groups(self._variables, found) | self._own_groups(found)
+        if predictive:
+            groups |= export.predictive_groups(self._structure, self._data, found, random)
+        if prior:
+            groups |= export.prior_groups(
+                self._structure, self._data, math.prod(found.shape), random
+            )
         groups["posterior"].attrs.update(
-            log_evidence=self.log_evidence, inference_library="carrierzoo", format_version=1
+            self._facts(),
+            log_evidence=self.log_evidence,
+            inference_library="carrierzoo",
+            format_version=1,
         )
         return groups
+
+
+def drawn(result: Result, label: str | None, filtered: Sequence[str] | None = None) -> plots.Drawn:
+    """For `plots.draw`; with the filtering distributions of the sites `filtered`, unless that is None."""
+    return result._drawn(label, filtered)
 
 
 def sample_last(result: Result, key: jax.Array, count: int) -> Values:
@@ -131,9 +280,15 @@ def sample_last(result: Result, key: jax.Array, count: int) -> Values:
     return result._sample_last(key, count)
 
 
-def datasets(result: Result) -> dict[str, Any]:
+def datasets(
+    result: Result, num_chains: int | None, predictive: bool, prior: bool
+) -> dict[str, Any]:
     """The groups of `to_arviz` as xarray datasets, so that several bursts can be joined."""
-    return result._datasets()
+    return result._datasets(None, 1000, num_chains, predictive, prior)
+
+
+def default_chains(result: Result) -> int:
+    return _RUNS if result._has_runs else 1
 
 
 def draws_with_probabilities(result: Result, key: jax.Array, count: int) -> tuple[Values, Values]:

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtri
 
-from ..numerics import is_complex
+from ..numerics import as_real, fold, is_complex, real_columns
 from ..program import Variable
+
+# The probabilities at which a filtering distribution is given; each quantile stands for an equal share.
+LEVELS = (np.arange(50) + 0.5) / 50
 
 
 class Moments(NamedTuple):
@@ -75,3 +79,26 @@ def moments(
     return Moments(
         jnp.where(narrow, mean, mean + turn / radians), jnp.where(narrow, sd, circular_sd)
     )
+
+
+def quantiles(variable: Variable, weights: Any, values: Any) -> jax.Array:
+    """At `LEVELS`, (levels, real numbers), from weighted points along the first axis."""
+    columns = as_real(jnp.asarray(values) * 1.0).reshape(len(weights), -1)
+    if variable.period:
+        radians = 2 * np.pi / variable.period
+        resultant = weights @ jnp.exp(1j * radians * jnp.where(weights[:, None] > 0, columns, 0))
+        columns = fold(columns, jnp.angle(resultant) / radians, variable.period)  # pyright: ignore
+
+    def of_column(column: jax.Array) -> jax.Array:
+        order = jnp.argsort(column)
+        totals = jnp.cumsum(weights[order])
+        return column[order][jnp.searchsorted(totals, LEVELS * totals[-1])]
+
+    return jax.vmap(of_column, 1, 1)(columns)
+
+
+def gaussian_quantiles(summary: Moments) -> np.ndarray:
+    """Those of a Gaussian with these moments of a site in the scan, (steps, levels, real numbers)."""
+    mean, sd = np.asarray(summary.mean), np.asarray(summary.sd)
+    sd = sd * (1 + 1j) / 2**0.5 if np.iscomplexobj(mean) else sd
+    return real_columns(mean, 1)[:, None] + ndtri(LEVELS)[:, None] * real_columns(sd, 1)[:, None]

@@ -5,19 +5,18 @@ so other lengths, streams, progress bars and the smoother's record all share it.
 """
 
 from collections.abc import Hashable, Iterator
-from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..backend import Compiled, Effort, padded_length
 from ..density import Advance
 from ..numerics import put, real_size
 from ..program import Data, Values, Window, windows_of
+from ..progress import Progress
 from .filter import Filter, FilterConfig, StepInfo
 from .tempering import History
 from .updates import FilterState
@@ -177,19 +176,18 @@ class Driver:
         if state is None:
             state = self._start(key, windows[0])
         assert state is not None
-        most = -(-self._length // _PROGRESS_UPDATES) if progress else self._size
+        is_slow = progress or self.settings.moves
+        most = -(-self._length // _PROGRESS_UPDATES) if is_slow else self._size
         most = self._recorded if record and self._recorded else most
         log_start, steps, records, last = state.log_evidence, [], [], ({}, {})
-        bar = partial(tqdm, total=self._length, desc="filtering", unit="step", leave=False)
-        with bar() if progress else nullcontext() as shown:
+        with Progress("filtering", self._length, progress) as shown:
             for window, start, stop in self._stretches(windows, most):
                 ends = whole(stop), whole(first_step)
                 part = self._proceed(key, window, state, *ends, recorded=self._recorded)
                 state, last = part.state, part.last
                 steps.append(_rows(part.steps, stop - start))
                 records.append(_rows(part.record, stop - start) if record else None)
-                if shown is not None:
-                    shown.update(stop - start)
+                shown.update(stop - start)
         assert state is not None
         if state.past is not None:
             history = _rows(state.past.history, self._length)

@@ -9,12 +9,14 @@ from ...models.blocks import whole_number
 from ..errors import announce
 from ..numerics import host_random, on_host, take
 from ..program import Data, Values
-from ..results import Moments, Result
+from ..progress import Progress
+from ..results import Moments, Result, colour_of, panels
 from .accuracy import measure
 from .driver import FilterPass
 from .filter import FilterConfig
 from .health import check_draws, check_steps
 from .smoothing import Smoother
+from .watching import surviving_ancestors, watched_pass
 
 
 def _draw_last(
@@ -75,9 +77,6 @@ class Posterior(Result):
         self.monte_carlo_error: dict[str, np.ndarray] = accuracy.means
         self.problem = check_steps(settings, steps, accuracy=accuracy)
 
-    def __repr__(self) -> str:
-        return f"Posterior(steps={len(self.ess)}, log_evidence={self.log_evidence:.2f}, plan={self.plan})"
-
     def _details(self) -> str:
         return self._plan.explain()
 
@@ -110,6 +109,38 @@ class Posterior(Result):
 
     def _sample_last(self, key: jax.Array, count: int) -> Values:
         return _draw_last(key, self._result.last, self._result.state.log_weights, count)
+
+    def plot_particles(self, ax: Any = None) -> Any:
+        """Draws the effective number of particles over time, and that of the last ones' ancestors.
+
+        Few ancestors mean that the particles' own paths know little of that step. Returns the axes.
+        """
+        settings, (axis,) = self._smoother.driver.settings, panels(1, ax, size=(6.4, 2.8))
+        with Progress("filtering again"):
+            parents = watched_pass(settings, (), self._key, self._data)[1]
+        axis.plot(self.ess, color=colour_of("smc"), linewidth=0.9, label="effective size")
+        axis.plot(surviving_ancestors(parents), color="black", label="surviving ancestors")
+        axis.set(xlabel="step", ylabel="particles", yscale="log")
+        axis.set(ylim=(0.8, 1.3 * settings.num_particles))
+        axis.legend(frameon=False, fontsize="small")
+        return axis
+
+    def _quick_moments(self) -> tuple[dict[str, Moments], dict[str, Any]]:
+        static = {v.name for v in self._plan.reported if v.static}
+        found = {n: take(x, -1) if n in static else x for n, x in self.filtered.items()}
+        return found, self.monte_carlo_error
+
+    def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
+        sites = (self._variables[name] for name in names if name in self.filtered)
+        wanted = tuple(site.name for site in sites if not site.discrete)
+        settings = self._smoother.driver.settings
+        return jax.device_get(watched_pass(settings, wanted, self._key, self._data)[0])
+
+    def _again(self, key: jax.Array) -> "Posterior":
+        driver = self._smoother.driver
+        return Posterior(
+            driver.settings, self._smoother, key, self._data, driver.run(key, self._data)
+        )
 
     def _default_key(self) -> jax.Array:
         return jax.random.fold_in(self._key, 2**31 - 1)

@@ -39,6 +39,7 @@ from .health import check_memory
 from .paths import Redrawer
 from .tempering import History, trace_back
 from .updates import take_carry
+from .watching import surviving_ancestors
 
 _CANDIDATES = 6
 _ROUNDS, _HAMILTONIAN_MOVES = 2, 6
@@ -111,14 +112,10 @@ def _summarise(plan: Plan, draws: Values, probabilities: Values) -> dict[str, Mo
 def _merged(names: list[str], history: History, result: FilterPass) -> str | None:
     """The problem, if the particles' paths go back to few."""
     if result.state.past is None:
-        parents = np.asarray(history.parents)
-        parents = parents.reshape(*parents.shape[:2], -1)
-        origins = np.indices(parents.shape[1:])[0]
-        for row in parents[:0:-1]:
-            origins = np.take_along_axis(row, origins, axis=0)
+        count = surviving_ancestors(history.parents)[:2][-1]
     else:  # Moves have rewritten the parents.
-        origins = np.asarray(result.state.families.first)[:, None]
-    if (count := min(len(np.unique(cell)) for cell in origins.T)) >= _FEW_ANCESTORS:
+        count = len(np.unique(result.state.families.first))
+    if count >= _FEW_ANCESTORS:
         return None
     return (
         f"The smoothed draws of {', '.join(names)} go back to {count} particles at the first "
@@ -131,7 +128,7 @@ class Smoother:
     """The compiled smoothing of one filter. `stale` names the sites whose paths it cannot move."""
 
     def __init__(self, driver: Driver) -> None:
-        self._driver = driver
+        self.driver = driver
         plan = self._plan = driver.settings.plan
         full = plan if plan.trellis else Plan(plan.structure, kalman=False)
         moving = self._moving = plan if plan.linear else full
@@ -172,9 +169,9 @@ class Smoother:
         plan, past = self._plan, result.state.past
         history = None if past is None else past.history
         if plan.stored and history is None:
-            check_memory(self._driver.settings, history=True)
+            check_memory(self.driver.settings, history=True)
             # A pass keeps no history, to stay small. The same key makes the same pass again.
-            result = self._driver.run(filter_key, data, record=True)
+            result = self.driver.run(filter_key, data, record=True)
             assert result.record is not None
             history = result.record.history
         if plan.stored and plan.markov:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..recording import RecordingError, warn
 from .analytic import Samples
@@ -97,7 +97,8 @@ class _MatchedFilter:
         """A range of nominal symbols, the output at times within it, and the missing samples' times."""
         count = math.ceil(len(self.source) / self.per_symbol)
         step = RIPPLE_STEP * max(int(_PIECE_SAMPLES / self.per_symbol / RIPPLE_STEP), 16)
-        for first in tqdm(range(0, count, step), label, leave=False, disable=not self.progress_bar):
+        starts = range(0, count, step)
+        for first in tqdm(starts, label, leave=False) if self.progress_bar else starts:
             last = min(first + step, count)
             yield first, last, *self._piece(first - _MARGIN_SYMBOLS, last + _MARGIN_SYMBOLS)
 

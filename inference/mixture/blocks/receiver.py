@@ -41,8 +41,8 @@ class BlockReceiver(MixtureReceiver):
     smoother, effort = BlockSmoother, Effort.QUICK
     batch, most_drawn = 1, HISTORIES
 
-    def __init__(self, space: Space, width: int) -> None:
-        super().__init__(space, width)
+    def __init__(self, space: Space, width: int, gives_quantiles: bool = False) -> None:
+        super().__init__(space, width, gives_quantiles)
         self._probe, self._begin, self._extend = (
             self.compiled(each.__name__, partial(each, space)) for each in (probe, begin, extend)
         )

@@ -33,8 +33,8 @@ class SurvivorReceiver(MixtureReceiver):
         peak: Those that some steps may keep.
     """
 
-    def __init__(self, space: Space, width: int) -> None:
-        super().__init__(space, width)
+    def __init__(self, space: Space, width: int, gives_quantiles: bool = False) -> None:
+        super().__init__(space, width, gives_quantiles)
         # About the microseconds that a survivor's step takes.
         cost = max(1, space.num_choices / 16) * max(1, space.point_size / 3) ** 1.5
         self.sustained = _SUSTAINED * width

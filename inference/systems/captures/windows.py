@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
-from tqdm.auto import tqdm
 
 from ....models import ComplexNormal, Constellation, bursty_carrier, constellation
 from ....models.systems import RETUNED_UP, SILENT, STEADY
 from ...errors import collected_problems
 from ...mixture import MixturePosterior, has_lost_lock
 from ...program import Program
+from ...progress import counted
 from ...receivers import Arrays, Settings, decisions, shared_mixture
 from ..demapping import log_likelihoods
 from .steps import POOL, Steps, model_keywords
@@ -183,7 +183,7 @@ def follow(
             f"Following the carrier will take about {max(round(seconds / 60), 1)} min."
         )
     join = None
-    for start in tqdm(starts, "following", leave=False, disable=not progress_bar):
+    for start in counted(starts, "following", progress_bar):
         own = steps.part(start, start + WINDOW)
         keywords = settings | model_keywords(received, survey, own, alphabet, WINDOW)
         carrier, variance, is_lost = _smooth(keywords, own, survivors)

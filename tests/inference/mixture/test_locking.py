@@ -19,7 +19,6 @@ from scipy.special import logsumexp
 
 import carrierzoo as cz
 from carrierzoo import models as zoo
-from carrierzoo.inference import errors
 from carrierzoo.inference.mixture.survivors.splitting import Bend, pieces
 from carrierzoo.inference.numerics import Belief
 
@@ -190,7 +189,7 @@ def test_only_a_stage_that_takes_long_says_what_it_is_doing(monkeypatch, caplog)
 
     with caplog.at_level(logging.WARNING, "carrierzoo"):
         for seconds, waits, count in ((600, 0, 0), (0, 1, 1)):
-            monkeypatch.setattr(errors, "_SILENCE", seconds)
+            monkeypatch.setattr("carrierzoo.inference.progress._SILENCE", seconds)
             cz.inference.results.solve(Waiting(product), KEY, [waits])
             assert len(caplog.records) == count
     assert caplog.messages[0].startswith("Still running mixture-kalman on product")
