@@ -6,9 +6,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-FILTER, REFERENCE, NEUTRAL = "#d55e00", "#0072b2", "#56606a"
-BESIDE = "#009e73"
-COLORS = (FILTER, REFERENCE, BESIDE, "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31")
+from ..inference.results import colour_of
+
+FILTER, REFERENCE, NEUTRAL = colour_of("smc"), colour_of("nuts"), "#56606a"
 
 
 class _Shown(Figure):

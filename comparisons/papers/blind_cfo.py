@@ -12,10 +12,11 @@ from scipy.special import log_ndtr, logsumexp, ndtri
 
 from ...inference.numerics import fold
 from ...inference.receivers import Arrays, Bursts, draw_sites, estimate, find_system
+from ...inference.results import colour_of
 from ...models import blind_cfo, noise_variance_from_snr
 from ..execution import Executor, save_figure, save_text, simulate_batch
-from ..plotting import COLORS, NEUTRAL, panels
-from ..sweeps import Measurement, Method, Sweep, sweep
+from ..plotting import panels
+from ..sweeps import Measurement, Method, Sweep, sweep, unseen_share
 from .claims import BELOW_ONE, Claim, Part, reaches, with_claims
 
 SYSTEM = find_system("blind-cfo")
@@ -43,12 +44,14 @@ class CfoSize(NamedTuple):
     paper: dict[float, int]
 
 
-QUICK = CfoSize(50, ((0, 4, 8, 10, 12, 14), 50), {9: 400, 10.3: 400}, {12: 200, 14: 200, 16: 200})
+QUICK = CfoSize(
+    50, ((0, 4, 8, 10, 12, 14), 50), {9: 400, 10.3: 400}, dict.fromkeys((10, 12, 14, 16), 200)
+)
 FULL = CfoSize(
     600,
     ((0, 4, 8, 10, 12, 14), 600),
     {9: 1500, 10.3: 1500},
-    {12: 4000, 14: 3000, 16: 5000},
+    {10: 1000, 12: 4000, 14: 3000, 16: 5000},
 )
 
 
@@ -148,13 +151,14 @@ def _convergence(key: jax.Array, out: Path, size: CfoSize, executor: Executor) -
 
     figure, (one, many) = panels(2, 2, width=9, height=3.8)
     times = np.arange(len(received)) - 1
-    for (label, method), color in zip(_CAUSAL.items(), COLORS, strict=False):
+    for label, method in _CAUSAL.items():
+        color = colour_of(label)
         choice: Any = {"method": method.name, "num_particles": method.num_particles}
         path = estimate(SYSTEM, receiver_key, received, **choice, **settings)["cfo_filtered"]
         one.plot(times, path % 1, color=color, linewidth=1.2, label=label)
         many.plot(times, result.dataset["settled"].loc[label][0], color=color)
     best = estimate(SYSTEM, receiver_key, received, **settings)["cfo"]
-    one.axhline(best % 1, color=NEUTRAL, linestyle="--", linewidth=1, label="best, whole burst")
+    one.axhline(best % 1, color=colour_of("best"), ls="--", linewidth=1, label="best, whole burst")
     one.set(xlim=(-1, 40), ylabel="estimate of f, modulo 1 (cycles per symbol)", xlabel="symbol k")
     one.set_title(f"One burst: f = {_EXAMPLE_CFO}, {_EXAMPLE_SNR} dB", fontsize="medium")
     many.set(ylim=(0, 1.02), xlabel="symbol k", ylabel=f"share within {_SETTLED} from k on")
@@ -166,11 +170,11 @@ def _convergence(key: jax.Array, out: Path, size: CfoSize, executor: Executor) -
 
 
 def _error_claims(result: Sweep, rare: dict[str, dict[float, Measurement]]) -> list[Claim]:
-    mse = partial(Measurement.at, result, "mse_cfo")
+    mse = partial(Measurement.at, result.dataset, "mse_cfo")
     needs = {name: reaches([*each], [*each.values()], _TARGET) for name, each in rare.items()}
     ber, claimed = rare["paper"], rare["paper"][_CLAIMED_DB]
-    # At worst such a failure costs half a burst, and was missed in all of them with a chance of 5 %.
-    unmet = Measurement(0.0, 0.0, (1 - 0.05 ** (1 / claimed.bursts)) / 2, claimed.bursts)
+    # At worst such a failure costs half a burst.
+    unmet = Measurement(0.0, 0.0, unseen_share(claimed.bursts) / 2, claimed.bursts)
     # The logarithm of the reference's BER at 14 dB over that at 16.
     fall = -np.diff(log_ndtr(-np.sqrt(2 / noise_variance_from_snr(np.array([14, 16])))))[0]
     return [
@@ -238,8 +242,9 @@ def _against_snr(key: jax.Array, out: Path, size: CfoSize, executor: Executor) -
         figure, (axes,) = panels(1, 1, width=8, height=4.2)
         result.draw(axes, measure)
         if measure == "ber":
-            for (method, points), color in zip(rare.items(), (COLORS[3], COLORS[2]), strict=True):
+            for method, points in rare.items():
                 mean, low, high, _ = np.array([*points.values()]).T
+                color = colour_of(_MOST if method == "paper" else method)
                 style = {"color": color, "marker": "x", "linewidth": 1, "linestyle": ":"}
                 label = f"{method}, importance-sampled"
                 axes.errorbar([*points], mean, [mean - low, high - mean], label=label, **style)

@@ -26,6 +26,10 @@ def reaches(places: Any, points: Sequence[Measurement], level: float) -> Measure
 
 def verdict(found: Measurement, within: Range) -> str:
     """Whether the whole interval lies inside a claim's range, or outside it."""
+    if np.isinf(found.value):
+        return "undecided: it lies beyond the points that were run"
+    if np.isnan(found.value):
+        return "undecided: too few errors"
     if within[0] <= found.low and found.high <= within[1]:
         return "holds"
     if found.high < within[0] or found.low > within[1]:

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from ...inference.receivers import Arrays, Bursts, Settings, find_system
+from ...inference.results import colour_of
 from ...models import constellation
 from ..execution import Executor, save_figure, save_text
-from ..plotting import COLORS, panels
+from ..plotting import panels
 from ..sweeps import Method, PairedSweep, Sweep, on_same_bursts, symbol_errors
 from .claims import ABOVE_ONE, BELOW_ONE, Claim, Part, with_claims
 
@@ -124,9 +125,9 @@ def _finish(figure: Any, axes: Any, path: Path) -> Path:
 def _by_block(trials: PairedSweep, measure: str, title: str, path: Path) -> Path:
     figure, (axes,) = panels(1, 1, width=7.5, height=3.8)
     errors = trials.sweep().dataset[measure].sel(snr_db=_TRACKING_DB)
-    for label, values, color in zip(errors["receiver"].values, errors.values, COLORS, strict=False):
+    for label, values in zip(errors["receiver"].values.tolist(), errors.values, strict=True):
         if np.isfinite(values).any():
-            axes.semilogy(1 + np.arange(len(values)), values, color=color, label=str(label))
+            axes.semilogy(1 + np.arange(len(values)), values, color=colour_of(label), label=label)
     axes.set(xlabel="block", ylabel=_AXES[measure], title=f"{title}, Es/N0 = {_TRACKING_DB} dB")
     axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.25, which="both")

@@ -11,6 +11,7 @@ from scipy import stats
 
 from ...inference.numerics import fold
 from ...inference.receivers import Arrays, Bursts, find_system
+from ...inference.results import colour_of
 from ...models import constellation
 from ...models.blocks import checked_layout
 from ..execution import Executor, save_figure, save_text
@@ -26,7 +27,6 @@ _KALMAN, _ONE_TAP, _COMMON = (
     "one tap, no distortion",
     "ideal common phase",
 )
-# In this order, so that a method has the same colour in every figure.
 _METHODS = {
     "paper": Method("paper"),
     _KALMAN: Method("kalman"),
@@ -122,7 +122,8 @@ def _figure(
             each.set_ylabel("MSE of the phase (rad²)")
         if pilots:
             rates = pilots[linewidth].sweep().dataset["ber"][0]
-            each.plot(rates["ebn0_db"], rates, ":x", color=NEUTRAL, label="prefix and 4 pilots")
+            label = "prefix and 4 pilots"
+            each.plot(rates["ebn0_db"], rates, ":x", color=colour_of("pilot"), label=label)
             paths += pilots[linewidth].save(path.parent, f"{name}-pilots")
         each.set_title(f"βT = {linewidth:g}")
     limits = np.array([each.get_ylim() for each in axes])

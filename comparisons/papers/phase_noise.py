@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from matplotlib import colormaps
 from scipy import stats
 from scipy.special import expit, ndtr
 
 from ...inference.receivers import Arrays, Bursts
+from ...inference.results import colour_of
 from ...inference.systems.single_carrier import PHASE_NOISE as SYSTEM, dct_estimator
 from ...models import noise_variance_from_snr
 from ...models.systems import dct_basis
 from ..execution import Executor, save_figure, save_text, simulate_batch
-from ..plotting import COLORS, NEUTRAL, panels
+from ..plotting import NEUTRAL, panels
 from ..sweeps import Measurement, Method, Sweep, crossing, on_same_bursts, sweep
 from .claims import ABOVE_ONE, BELOW_ONE, Claim, Part, reaches, with_claims
 
@@ -124,10 +126,10 @@ def _draw_smoothers(axes: Any, result: Sweep, measure: str) -> None:
     """The two coincide, so one is a line and the other rings."""
     places = result.dataset[result.dataset.attrs["over"]].values
     best, low, high = (result.dataset[measure + end].loc["best"] for end in ("", "_low", "_high"))
-    axes.plot(places, best.where(best > 0), color="black", linewidth=1.2, label="best")
-    axes.vlines(places, low, high.where(best > 0), color="black", linewidth=0.8)
+    axes.plot(places, best.where(best > 0), color=colour_of("best"), linewidth=1.2, label="best")
+    axes.vlines(places, low, high.where(best > 0), color=colour_of("best"), linewidth=0.8)
     optimum = result.dataset[measure].loc["optimum"]
-    style = {"color": COLORS[4], "markerfacecolor": "none", "markersize": 7}
+    style = {"color": colour_of("optimum"), "markerfacecolor": "none", "markersize": 7}
     axes.plot(places, optimum.where(optimum > 0), "o", label="optimum", **style)
 
 
@@ -156,12 +158,12 @@ def _squared_errors(key: jax.Array, out: Path, size: PhaseNoiseSize, executor: E
     figure, (axes,) = panels(1, 1, width=8, height=4.2)
     paper.draw(axes, "mse_phase", theory=False)
     layout = SYSTEM.known_symbols(220, SYSTEM.defaults | _SHORT_BURST)
-    ratios, mse, excess = np.arange(31), partial(Measurement.at, paper, "mse_phase"), {}
-    for terms, method, color in zip(_TERMS, _METHODS, COLORS, strict=False):
+    ratios, mse, excess = np.arange(31), partial(Measurement.at, paper.dataset, "mse_phase"), {}
+    for terms, method in zip(_TERMS, _METHODS, strict=True):
         settings = SYSTEM.defaults | {"noise_variance": 1, "dct_terms": terms}
         unit = dct_estimator(220, *layout, settings)
         closed = unit.noise_term.mean() * noise_variance_from_snr(ratios) + unit.floor.mean()
-        axes.plot(ratios, closed, ":", color=color, label=f"closed form, N = {terms}")
+        axes.plot(ratios, closed, ":", color=colour_of(method), label=f"closed form, N = {terms}")
         for at in (0, 12):
             excess[f"N = {terms}, {at} dB"] = mse(method, at).map(
                 partial(np.multiply, 1 / closed[at])
@@ -194,7 +196,7 @@ def _error_rates(key: jax.Array, out: Path, size: PhaseNoiseSize, executor: Exec
     reference = ndtr(-np.sqrt(2 / noise_variance_from_snr(ratios)))
     axes.plot(ratios, reference, "--", color=NEUTRAL, label="known phase, no pilots")
     axes.set_ylim(1e-6, 0.5)
-    ber = partial(Measurement.at, paper, "ber")
+    ber = partial(Measurement.at, paper.dataset, "ber")
     one, four, _ = _METHODS
     return _finish(figure, out, "figure-2", paper, smoothers), [
         Claim(
@@ -259,7 +261,9 @@ def _losses(key: jax.Array, out: Path, size: PhaseNoiseSize, executor: Executor)
     figure, (axes,) = panels(1, 1, width=8, height=4.2)
     table, rates = [], {}
     cases = [(length, length) for length in _TERMS_BY_LENGTH] + [(800, 400)]
-    for (length, block), color in zip(cases, COLORS, strict=False):
+    # One method at several lengths, which the shade tells.
+    shades = colormaps["copper_r"](np.linspace(0, 1, len(cases)))
+    for (length, block), color in zip(cases, shades, strict=True):
         terms, own = _TERMS_BY_LENGTH[length], jax.random.fold_in(key, length)
         rates[length, block] = dct_error_rates(own, length, terms, size.losses[0], executor, block)
         losses = np.array(dct_losses(rates[length, block]))[:, :3]
@@ -286,16 +290,16 @@ def _losses(key: jax.Array, out: Path, size: PhaseNoiseSize, executor: Executor)
     best = {
         name: reaches(
             np.subtract(places, REFERENCE_DB),
-            [Measurement.at(smoothers, measure, "best", at) for at in places],
+            [Measurement.at(smoothers.dataset, measure, "best", at) for at in places],
             _TARGET,
         )
         for name, measure in (("errors counted", "ber"), ("from its LLRs", "expected_ber"))
     }
     # The quick size may see too few errors to count.
     for loss in [each for each in best.values() if np.isfinite(each.value)][:1]:
-        axes.axhline(loss.value, color="black", linewidth=1.2, label="best, K = 400")
+        axes.axhline(loss.value, color=colour_of("best"), linewidth=1.2, label="best, K = 400")
         if np.isfinite(loss.high - loss.low):
-            axes.axhspan(loss.low, loss.high, color="black", alpha=0.15, linewidth=0)
+            axes.axhspan(loss.low, loss.high, color=colour_of("best"), alpha=0.15, linewidth=0)
         table.append({"symbols": 400, "method": "best"} | _row(*loss[:3]))
     axes.plot(13, 2.3, "*", color="black", markersize=9, label="the paper's claim, K = 400")
     axes.axhline(-10 * np.log10(0.9), color=NEUTRAL, linestyle=":", label="the pilots' energy")

@@ -8,4 +8,4 @@ from .paired import PairedSweep
 from .points import Method
 from .result import Sweep
 from .running import sweep
-from .scoring import mean_interval, symbol_errors
+from .scoring import mean_interval, symbol_errors, unseen_share

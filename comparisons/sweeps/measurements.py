@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import stats
 
-from .result import Sweep
 from .scoring import mean_interval
 
-_RESAMPLES = 2000
+RESAMPLES = 2000
 _TAIL = 0.025
 
 
@@ -36,9 +36,16 @@ class Measurement(NamedTuple):
         return cls(count / bursts, *stats.binomtest(count, bursts).proportion_ci(), bursts)
 
     @classmethod
-    def at(cls, result: Sweep, measure: str, method: str, place: float) -> "Measurement":
-        """One point of a sweep."""
-        point = result.dataset.sel({"receiver": method, result.dataset.attrs["over"]: place})
+    def resampled(cls, found: np.ndarray, bursts: int) -> "Measurement":
+        """From a statistic and then its resamples. One that is NaN counts against both ends."""
+        low = np.quantile(np.fmax(found[1:], -np.inf), _TAIL, method="lower")
+        high = np.quantile(np.fmin(found[1:], np.inf), 1 - _TAIL, method="higher")
+        return cls(float(found[0]), float(low), float(high), bursts)
+
+    @classmethod
+    def at(cls, data: xr.Dataset, measure: str, method: str, place: float) -> "Measurement":
+        """One point of a sweep's dataset."""
+        point = data.sel({"receiver": method, data.attrs["over"]: place})
         value, low, high = (float(point[measure + end]) for end in ("", "_low", "_high"))
         return cls(value, low, high, int(point["bursts"]))
 
@@ -64,7 +71,12 @@ class Measurement(NamedTuple):
         return self.map(np.log).minus(other.map(np.log)).map(np.exp)
 
     def __str__(self) -> str:
-        return "{:.3g} ({:.3g} to {:.3g})".format(*self)
+        if np.isfinite(self.value):
+            return "{:.3g} ({:.3g} to {:.3g})".format(*self)
+        ends = ("above", self.low), ("below", self.high)
+        return ", ".join(
+            ["not measured", *(f"{w} {end:.3g}" for w, end in ends if np.isfinite(end))]
+        )
 
 
 def on_same_bursts(statistic: Callable[..., Any], *scores: np.ndarray) -> Measurement:
@@ -75,14 +87,11 @@ def on_same_bursts(statistic: Callable[..., Any], *scores: np.ndarray) -> Measur
         scores: Each (bursts, ...).
     """
     count, random = len(scores[0]), np.random.default_rng(0)
-    shares = random.multinomial(count, np.full(count, 1 / count), _RESAMPLES + 1) / count
+    shares = random.multinomial(count, np.full(count, 1 / count), RESAMPLES + 1) / count
     shares[0] = 1 / count
     with np.errstate(all="ignore"):
         found = np.asarray(statistic(*(np.tensordot(shares, each, 1) for each in scores)), float)
-    # A resample in which the statistic does not exist counts against both ends.
-    low = np.quantile(np.fmax(found[1:], -np.inf), _TAIL, method="lower")
-    high = np.quantile(np.fmin(found[1:], np.inf), 1 - _TAIL, method="higher")
-    return Measurement(float(found[0]), float(low), float(high), count)
+    return Measurement.resampled(found, count)
 
 
 def crossing(places: Any, curves: Any, level: float) -> np.ndarray:

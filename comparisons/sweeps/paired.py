@@ -27,7 +27,7 @@ def _scores(
 ) -> Arrays:
     key, point, method, numbers = task
     simulated, truth = simulated_bursts(system, key, point, numbers)
-    arrays, bursts = run_method(system, method, simulated, truth, point, numbers)
+    arrays, bursts, _ = run_method(system, method, simulated, truth, point, numbers)
     return score(arrays, truth, bursts)
 
 

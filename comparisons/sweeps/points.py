@@ -20,6 +20,7 @@ from ...inference.receivers import (
 from ...models import noise_variance_from_snr
 from ...models.blocks import whole_number
 from ..execution import simulate_batch
+from .energy import symbol_energy
 from .evidence import information_densities
 from .gmi import gmi_by_scale
 from .rates import GMI, gmi_label, link_scores
@@ -81,7 +82,7 @@ def settings_at(system: System, given: Settings) -> Settings:
         bits = alphabet.bits_per_symbol
         fraction = system.data_fraction(full)
     variance = noise_variance_from_snr(decibels, bits_per_symbol=bits, data_fraction=fraction)
-    return settings | {"noise_variance": float(variance)}
+    return settings | {"noise_variance": float(variance) * symbol_energy(system, settings)}
 
 
 def point_at(system: System, over: str, value: Any, given: Settings, particles: Any) -> Point:
@@ -120,10 +121,10 @@ def is_genie(system: System, method: Method) -> bool:
 
 def run_method(
     system: System, method: Method, simulated: Bursts, truth: Arrays, point: Point, numbers: Any
-) -> tuple[Arrays, Bursts]:
-    """A method's arrays, and the bursts as it was given them. Only a genie sees the truth.
+) -> tuple[Arrays, Bursts, np.ndarray]:
+    """A method's arrays, the bursts as it was given them, and each one's first warning or "".
 
-    A warning or an error names the `point`, and the burst by its place in `numbers`.
+    Only a genie sees the truth. A warning or an error names the `point`, and the burst by its place in `numbers`.
     """
     bursts = replace(
         simulated,
@@ -144,7 +145,11 @@ def run_method(
     for problem in problems:
         burst = among if problem.burst is None else f"burst {numbers[problem.burst]}"
         announce(f"{where}, {burst}: {problem}")
-    return found.arrays, bursts
+    doubts = [
+        next((str(each) for each in problems if each.burst in (None, index)), "")
+        for index in range(len(numbers))
+    ]
+    return found.arrays, bursts, np.array(doubts)
 
 
 def score_chunk(
@@ -171,7 +176,10 @@ def score_chunk(
         options = point.settings, evidence.name, evidence.num_particles
         scores |= link_scores(sent, information_densities(system, simulated, sent, *options))
     for index, method in enumerate(methods):
-        arrays, bursts = run_method(system, method, simulated, truth, point, range(start, stop))
+        arrays, bursts, doubts = run_method(
+            system, method, simulated, truth, point, range(start, stop)
+        )
+        scores[f"{index}/problem/"] = doubts
         means = squared_errors(arrays, truth, periods)
         for more in (system.measures, measures):
             means |= more(arrays, truth, bursts) if more else {}
@@ -181,6 +189,6 @@ def score_chunk(
         # A measure of the user's keeps its name.
         if sent and GMI not in means and (nats := gmi_by_scale(arrays, sent, periods)) is not None:
             scores[gmi_label(index)] = sent.record(nats)
-    if not scores:
+    if all(name.endswith("/problem/") for name in scores):
         raise ValueError(f"{system.name} has no latent site to score.")
     return scores

@@ -1,6 +1,7 @@
 """A sweep's result: the dataset, and its table, files and plots."""
 
 import csv
+import html
 import io
 import json
 import os
@@ -12,12 +13,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...inference.results import replacing, with_slashes, without_slashes
-from ..display import Displayed, aligned
+from ...inference.results import colour_of, replacing, with_slashes, without_slashes
+from ..display import aligned
 from ..execution import FORMAT_VERSION, load_dataset, save_figure, save_text, versions
-from ..plotting import COLORS, NEUTRAL, literal, panels, with_unit
+from ..plotting import NEUTRAL, encoded, literal, panels, with_unit
+from .gaps import gap, gaps_to_genie, rate_covariance
+from .measurements import Measurement
 from .rates import GMI, RATE, rates_in, unreliable_rates
-from .scoring import CONFIDENCE, mean_interval
+from .scoring import CONFIDENCE, mean_interval, unseen_share
 
 _LABELS = {
     "snr_db": "Es/N0 (dB)",
@@ -34,6 +37,12 @@ _MARKERS = "osD^P*Xh<"
 _DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 
 
+def _covariance(found: dict[str, np.ndarray], rate: str, methods: int) -> np.ndarray:
+    """Of the methods' error rates at one point; NaN for a method that has none."""
+    blank = np.full((len(next(iter(found.values()))), 2), np.nan)
+    return rate_covariance(np.array([found.get(f"{i}/rate/{rate}", blank) for i in range(methods)]))
+
+
 def tabulate(
     run: Mapping[str, Any],
     methods: list[str],
@@ -46,25 +55,34 @@ def tabulate(
     # The methods' axis is `receiver`, as xarray's `sel` keeps the keyword `method` for itself.
     arrays: dict[str, tuple[list[str], np.ndarray]] = {}
     measures: dict[str, None] = {}
+    problems = np.full(shape, "", object)
     for point, found in enumerate(scores):
         for label, values in found.items():
             method, kind, name = label.split("/", 2)
-            if kind == "information":
+            if kind == "problem" and (warned := values[values != ""]).size:
+                text = f"in {warned.size} of {len(values)} bursts, first: {warned[0]}"
+                problems[int(method), point] = text
+            if kind not in ("rate", "mean"):
                 continue
             parts = {}
             if kind == "rate":
                 parts = dict(zip(("_errors", "_trials"), values.sum(axis=0), strict=True))
             pooled = mean_interval(*values.T) if kind == "rate" else mean_interval(values * 1.0)
+            ends = dict(zip(("", "_low", "_high"), pooled, strict=True))
+            ends |= {"_unseen": unseen_share(len(values))} if parts else {}
             measures[name] = None
-            for suffix, value in (
-                dict(zip(("", "_low", "_high"), pooled, strict=True)) | parts
-            ).items():
+            for suffix, value in (ends | parts).items():
                 axes = ["receiver", over, *(f"{name}_dim_{i}" for i in range(np.ndim(value)))]
                 empty = np.full(shape + np.shape(value), 0 if suffix in parts else np.nan)
                 arrays.setdefault(name + suffix, (axes, empty))[1][int(method), point] = value
     arrays["bursts"] = ([over], np.array([len(next(iter(found.values()))) for found in scores]))
+    if problems.any():
+        arrays["receiver_problem"] = (["receiver", over], problems.astype(str))
     labels = list(dict.fromkeys(label for found in curves for label in found))
     for name in measures:
+        if f"{name}_errors" in arrays and len(methods) > 1:
+            pairs = np.stack([_covariance(found, name, len(methods)) for found in scores], axis=-1)
+            arrays[f"{name}_covariance"] = (["receiver", "other_receiver", over], pairs)
         table = [[found.get(label, {}).get(name, np.nan) for found in curves] for label in labels]
         if np.isfinite(table).any():
             arrays[f"{name}_theory"] = (["curve", over], np.array(table, float))
@@ -96,13 +114,14 @@ def _draw_link(axes: Any, places: np.ndarray, data: xr.Dataset) -> None:
         axes.plot(places[failed], mean[failed], "kx", markersize=9, label="unreliable")
 
 
-class Sweep(Displayed):
-    """The result of `sweep`.
+class Sweep:
+    """The result of `sweep`. It shows its first error rate; `print` gives every measure.
 
     Attributes:
         dataset: Over `receiver` and the swept setting, each measure (`ber`, `ser`, `mse_<name>`,
             `gmi`) with the ends of its 95 % interval as `<measure>_low` and `_high`; an error rate's
-            `_errors` and `_trials`; `gmi_scale`, the best factor on the LLRs; `<measure>_theory` over
+            `_errors`, `_trials`, `_covariance` between methods, and `_unseen`, the most that a kind of
+            failure which no burst met could add; `receiver_problem`, if any warned; `gmi_scale`, the best factor on the LLRs; `<measure>_theory` over
             `curve`; and the `bursts` of each point. Over the setting alone, `information_rate` with
             `_low`, `_high`, the `_evidence` that gave it and its `_problem`, "" if it has none. Both
             it and `gmi` are in bits for each of a burst's `channel_uses`. The attributes `run` and
@@ -113,6 +132,7 @@ class Sweep(Displayed):
         self.dataset, self._over = dataset, dataset.attrs["over"]
         self._measures = [m for m in json.loads(dataset.attrs["measures"]) if dataset[m].ndim == 2]
         self._rates = rates_in(dataset)
+        self._error_rates = [m for m in self._measures if f"{m}_errors" in dataset]
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Sweep":
@@ -129,6 +149,11 @@ class Sweep(Displayed):
                     name = f"{measure}_{column}" if column else measure
                     found = data[name].values[method, point].item() if name in data else ""
                     row[column or "estimate"] = found
+                for column, name in (
+                    ("unseen", f"{measure}_unseen"),
+                    ("problem", "receiver_problem"),
+                ):
+                    row |= {column: data[name].values[method, point].item()} if name in data else {}
                 rows.append(row | {"bursts": int(data["bursts"].values[point])})
         return rows + (self._link_rows() if RATE in self._rates else [])
 
@@ -145,10 +170,10 @@ class Sweep(Displayed):
             rows.append(row | {"evidence": evidence, "problem": problem})
         return rows
 
-    def __repr__(self) -> str:
+    def _table(self, measures: list[str]) -> list[list[str]]:
         lines = [["measure", "method", self._over, "estimate", "95 % interval", "errors", "bursts"]]
         lines[0].append("evidence" * (RATE in self._rates))
-        for row in self._rows():
+        for row in (row for row in self._rows() if row["measure"] in measures):
             form = ".3f" if row["measure"] in self._rates else ".3g"
             estimate, low, high = (format(row[each], form) for each in ("estimate", "low", "high"))
             interval = f"{low} to {high}"
@@ -156,10 +181,63 @@ class Sweep(Displayed):
                 estimate, interval = "no error", f"below {row['high']:.3g}"
             value = f"{row['value']:g}" if isinstance(row["value"], float) else row["value"]
             cells = (row["measure"], row["method"], value, estimate, interval)
-            note = row.get("evidence", "") + ", UNRELIABLE" * bool(row.get("problem"))
+            doubt = "UNRELIABLE" if "evidence" in row else "warned"
+            note = ", ".join(filter(None, [row.get("evidence"), row.get("problem") and doubt]))
             lines.append([str(cell) for cell in (*cells, row["errors"], row["bursts"], note)])
-        notes = [self._what_counts(), unreliable_rates(self.dataset)] if self._rates else []
-        return "\n".join([aligned(lines), *filter(None, notes)])
+        return lines
+
+    def _notes(self, measures: list[str]) -> list[str]:
+        data, notes = self.dataset, gaps_to_genie(self.dataset)
+        if self._error_rates:
+            notes.append(
+                "A kind of failure that no burst met could add up to "
+                f"{unseen_share(int(data['bursts'].min())):.2g} to an error rate."
+            )
+        notes += [self._what_counts()] if {*self._rates} & {*measures} else []
+        if others := [each for each in self._measures if each not in measures]:
+            notes.append(f"print() also gives {', '.join(others)}.")
+        return notes
+
+    def _problems(self) -> list[str]:
+        data, first = self.dataset, {}
+        for row in self._rows():
+            if row.get("problem") and "evidence" not in row:
+                text = f"{row['method']} at {self._over} = {row['value']} warned {row['problem']}"
+                first.setdefault(row["method"], text)
+        found = data.attrs.get("problem"), *first.values(), unreliable_rates(data)
+        return list(filter(None, found))
+
+    def _text(self, measures: list[str]) -> str:
+        return "\n".join(
+            [aligned(self._table(measures)), *self._notes(measures), *self._problems()]
+        )
+
+    def _headline(self) -> list[str]:
+        return (sorted(self._error_rates, key=lambda m: m not in _LABELS)[:1] or self._measures) + [
+            RATE
+        ] * (RATE in self._rates)
+
+    def __str__(self) -> str:
+        return self._text([*self._measures, *self._rates])
+
+    def __repr__(self) -> str:
+        return self._text(self._headline())
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: list[str], more: str = "") -> str:
+            return "".join(f"<{tag}{more}>{html.escape(text)}</{tag}>" for text in texts)
+
+        head, *rows = self._table(measures := self._headline())
+        rows = [tagged("th", head), *(tagged("td", row) for row in rows)]
+        warning = ' style="border-left: 4px solid #d55e00; padding-left: 0.5em"'
+        picture = (
+            self._panels()
+            and f'<img alt="plot" src="data:image/png;base64,{encoded(self.plot())}">'
+        )
+        return (
+            f"{tagged('p', self._problems(), warning)}<table><tr>{'</tr><tr>'.join(rows)}</tr></table>"
+            f"{tagged('p', self._notes(measures))}{picture or ''}"
+        )
 
     def _what_counts(self) -> str:
         unit, uses = self.dataset[self._rates[0]].attrs["units"], self.dataset["channel_uses"]
@@ -190,6 +268,19 @@ class Sweep(Displayed):
             return float(np.interp(0, -logs[index : index + 2], places[index : index + 2]))
         return np.nan
 
+    def gap(
+        self, method: str, level: float, measure: str = "ber", *, to: str | None = None
+    ) -> Measurement:
+        """The decibels that `method` needs beyond the genie for the error rate `level`.
+
+        The result has `value`, and `low` and `high` for a 95 % interval that allows for both having
+        the same bursts. The value is NaN unless both curves cross `level` between points with errors.
+
+        Args:
+            to: Another method, in place of the sweep's genie.
+        """
+        return gap(self.dataset, method, level, measure, to)
+
     def draw(self, axes: Any, measure: str = "ber", *, theory: bool = True) -> None:
         """Draws one measure on Matplotlib axes, with no legend. An open triangle is an upper bound.
 
@@ -206,7 +297,7 @@ class Sweep(Displayed):
             mean, low, high = (data[measure + end].values[index] for end in ("", "_low", "_high"))
             if np.isnan(mean).all():
                 continue
-            color, bound = COLORS[index % len(COLORS)], (mean == 0) & (high > 0) & (not is_rate)
+            color, bound = colour_of(str(method)), (mean == 0) & (high > 0) & (not is_rate)
             # The line passes over points at which only other methods ran.
             ran, mean = ~np.isnan(mean), np.where(bound, np.nan, mean)
             style = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4, "linewidth": 1.2}
@@ -242,8 +333,8 @@ class Sweep(Displayed):
         return self._measures + [RATE] * (self._rates == [RATE])
 
     def plot(self, *measures: str) -> Figure:
-        """One panel for each measure; by default for all."""
-        names = measures or self._panels()
+        """One panel for each measure; by default the error and information rates, if there are any."""
+        names = measures or self._error_rates + self._rates[:1] or self._panels()
         columns = 2 if len(names) == 4 else min(len(names), 3)
         figure, axes = panels(len(names), columns, width=2 + 3.6 * columns, height=3.2)
         legend = {}
@@ -269,10 +360,14 @@ class Sweep(Displayed):
         rows = []
         for row in self._rows():
             last = {"units": self.dataset[row["measure"]].attrs.get("units", "")}
-            last |= {name: row.pop(name, "") for name in ("evidence", "problem")}
+            last |= {name: row.pop(name, "") for name in ("evidence", "problem", "unseen")}
             rows.append({"over": self._over} | row | record | last)
         csv.writer(text).writerows(
             map(_as_text, row) for row in [*rows[:1], *map(dict.values, rows)]
         )
         paths = [netcdf, save_text(text.getvalue(), table)]
-        return [*paths, save_figure(self.plot(), picture)] if plot and self._panels() else paths
+        return (
+            [*paths, save_figure(self.plot(*self._panels()), picture)]
+            if plot and self._panels()
+            else paths
+        )

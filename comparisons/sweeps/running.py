@@ -3,6 +3,7 @@
 What a sweep asks of a model, such as which symbols count, is declared on `System`.
 """
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from ...inference import announce
+from ...inference import announce, collected_problems
 from ...inference.receivers import (
     Model,
     Settings,
@@ -186,7 +187,9 @@ def sweep(
         target_errors = whole_number("target_errors", target_errors)
     if num_particles is not None:
         num_particles = whole_number("num_particles", num_particles)
-    points = [point_at(system, over, value, settings, num_particles) for value in values]
+    with collected_problems() as problems:
+        points = [point_at(system, over, value, settings, num_particles) for value in values]
+    problem = announce(*dict.fromkeys(problems))
     run = {"command": "sweep", "key": key, "over": over, "values": values, "settings": settings}
     run |= {"methods": {label: vars(method) for label, method in chosen.items()}}
     run |= {"num_particles": num_particles}
@@ -225,6 +228,7 @@ def sweep(
         [_curves(system, point) for point in points],
         pooled_rates(scores, list(chosen), genies, over, rates_per),
     )
+    result.dataset.attrs.update(genies=json.dumps(genies), problem=str(problem or ""))
     for name, unit in system.units.items():
         if f"mse_{name}" in result.dataset:
             result.dataset[f"mse_{name}"].attrs["units"] = squared(unit)

@@ -39,6 +39,8 @@ class _Tally:
         return {
             name: np.concatenate([chunk[name] for chunk in self.chunks])[: self.end]
             for name in self.chunks[0]
+            # A chunk that an earlier release stored has fewer.
+            if all(name in chunk for chunk in self.chunks)
         }
 
 

@@ -120,31 +120,40 @@ def squared_errors(arrays: Arrays, truth: Arrays, periods: Mapping[str, float]) 
     return scores
 
 
+def unseen_share(bursts: Any) -> Any:
+    """The largest share of all bursts, about 3/N, that a kind can have of which N met none."""
+    return 1 - (1 - CONFIDENCE) ** (1 / bursts)
+
+
 def mean_interval(values: np.ndarray, trials: np.ndarray | None = None) -> tuple[Any, Any, Any]:
     """The mean over the first axis, or the rate per trial, with its confidence interval.
 
-    The burst is the unit. Errors are skewed, since a few bursts hold most of them, so the
-    interval is a gamma distribution's, and its upper end allows for one more burst as bad as the worst
-    (after Fay and Feuer, 1997). Where a value is negative, it is Student's.
+    The burst is the unit. A rate has the variance of independent trials, which is known. Any more
+    that the bursts show is estimated, and is widened as Student's t says. Errors are skewed, since a
+    few bursts hold most of them. So the interval is a gamma distribution's, and its upper end allows
+    for the worst burst's excess once more (after Fay and Feuer, 1997). Where a value is negative, it
+    is Student's. It does not allow for the `unseen_share`.
     """
     count, tail = len(values), (1 - CONFIDENCE) / 2
     weights = np.ones(values.shape) if trials is None else trials
-    total, size, worst = values.sum(axis=0), weights.sum(axis=0), values.max(axis=0)
+    total, size, student = values.sum(axis=0), weights.sum(axis=0), stats.t.isf(tail, count - 1)
     with np.errstate(all="ignore"):
         mean = total / size
-        variance = ((values - mean * weights) ** 2).sum(axis=0) * count / np.float64(count - 1)
+        excess = values - mean * weights
+        seen, worst = (excess**2).sum(axis=0) * count / np.float64(count - 1), excess.max(axis=0)
+        known = 0 if trials is None else total * (1 - mean)
+        variance = known + np.maximum(seen - known, 0) * (student / stats.norm.isf(tail)) ** 2
 
         def quantile(level: float, total: Any, variance: Any) -> Any:
             spread = stats.gamma.ppf(level, total**2 / variance, scale=variance / total)
             return np.where(variance == 0, total, spread) / size
 
         low = quantile(tail, total, variance)
-        high = quantile(1 - tail, total + worst, variance + worst**2.0)
+        high = quantile(1 - tail, total + worst, variance + worst**2)
         if (values < 0).any():
-            half = stats.t.isf(tail, count - 1) * np.sqrt(variance) / size
+            half = student * np.sqrt(seen) / size
             low, high = mean - half, mean + half
     if trials is None:
         return mean, low, high
     # With no error seen, nothing says how bad a burst with errors would be.
-    high = 1 - (1 - CONFIDENCE) ** (1 / count) if total == 0 else np.fmin(high, 1)
-    return mean, np.nan_to_num(low), high
+    return mean, np.nan_to_num(low), unseen_share(count) if total == 0 else np.fmin(high, 1)

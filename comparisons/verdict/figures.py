@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...inference.results import Reference
-from ..plotting import BESIDE, FILTER, NEUTRAL, REFERENCE, encoded, literal, panels, with_unit
+from ...inference.results import Reference, colour_of
+from ..plotting import NEUTRAL, REFERENCE, encoded, literal, panels, with_unit
 from .equivalence import Quantity
 from .runs import FilterRuns
 
 _MAX_PANELS = 9
-_STYLES = ((FILTER, "--"), (BESIDE, ":"))
+_STYLES = ("--", ":")
 
 Methods = dict[str, FilterRuns]
 
@@ -19,7 +19,7 @@ Methods = dict[str, FilterRuns]
 def _drawn(quantity: Quantity, methods: Methods) -> list[tuple[str, np.ndarray, str, str]]:
     """The name, the first run's draws, the colour and the line style of each method."""
     return [
-        (name, runs.first_draws[quantity.label], *style)
+        (name, runs.first_draws[quantity.label], colour_of(name), style)
         for (name, runs), style in zip(methods.items(), _STYLES, strict=False)
         if quantity.label in runs.first_draws
     ]
@@ -106,10 +106,10 @@ def _marginals(quantities: list[Quantity], methods: Methods, units: dict[str, st
     return figure
 
 
-def _effective_sizes(runs: FilterRuns) -> Figure:
+def _effective_sizes(runs: FilterRuns, color: str) -> Figure:
     figure, (axis,) = panels(1, 1, height=2.2)
-    axis.plot(np.transpose(runs.ess[1:] or runs.ess), color=FILTER, alpha=0.15, linewidth=0.7)
-    axis.plot(runs.ess[0], color=FILTER, linewidth=1.2)
+    axis.plot(np.transpose(runs.ess[1:] or runs.ess), color=color, alpha=0.15, linewidth=0.7)
+    axis.plot(runs.ess[0], color=color, linewidth=1.2)
     axis.set(xlabel="step", ylabel="effective particles", ylim=(0, None))
     return figure
 
@@ -130,9 +130,8 @@ def _derotated(reference: Reference, tracks: list[Quantity], runs: FilterRuns) -
 
 def _constellations(clouds: list[np.ndarray], method: str) -> Figure:
     figure, axes = panels(len(clouds), 2, width=7.5, height=3.6)
-    for axis, cloud, title, color in zip(
-        axes, clouds, ("as received", f"derotated by {method}"), (NEUTRAL, FILTER), strict=False
-    ):
+    titles, colors = ("as received", f"derotated by {method}"), (NEUTRAL, colour_of(method))
+    for axis, cloud, title, color in zip(axes, clouds, titles, colors, strict=False):
         reach = 1.1 * np.nanmax(np.abs(cloud), initial=1e-300)
         axis.scatter(np.real(cloud), np.imag(cloud), s=9, color=color, alpha=0.6, linewidths=0)
         axis.set(
@@ -188,7 +187,7 @@ def figures(
             (
                 "Effective sample size",
                 "Before resampling; the other runs are faint.",
-                _effective_sizes(runs),
+                _effective_sizes(runs, colour_of(method)),
             )
         )
     return [(heading, caption, encoded(figure)) for heading, caption, figure in result]

@@ -23,7 +23,7 @@ from .choice import (
 from .corrected import correcting as correcting
 from .declared import METHODS as METHODS, DeclaredSystem as DeclaredSystem
 from .link import link_of as link_of
-from .outputs import decisions as decisions, outputs as outputs
+from .outputs import decisions as decisions, main_source as main_source, outputs as outputs
 from .running import (
     Estimate,
     checked_samples as checked_samples,

@@ -197,7 +197,7 @@ class DeclaredSystem(System):
     def filter(self, method: str, num_particles: int | None) -> SMC:
         return super().filter("best" if method == "smc" else method, num_particles)
 
-    def _sources(self, settings: Settings) -> tuple[Any, Any]:
+    def sources(self, settings: Settings) -> tuple[Any, Any]:
         """The link of a burst that is to be simulated, and its data; None if the engine cannot read it."""
         try:
             structure, data = read(self.model, settings | {"received": None})
@@ -206,12 +206,12 @@ class DeclaredSystem(System):
         return link_of(structure), data
 
     def alphabet(self, settings: Settings) -> Constellation | None:
-        link = self._sources(settings)[0]
+        link = self.sources(settings)[0]
         main = main_source(link.alphabets) if link else None
         return link.alphabets[main] if main else super().alphabet(settings)
 
     def truth(self, sites: Arrays, settings: Settings) -> Arrays:
-        link, data = self._sources(settings)
+        link, data = self.sources(settings)
         if (main := main_source(link.alphabets) if link else None) is None:
             return sites
         known = link.known(data, sites)[main]

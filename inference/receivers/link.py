@@ -28,11 +28,12 @@ class Link:
     """The sources of one program.
 
     Attributes:
+        structure: That of the program.
         alphabets: By site, the constellation of each `data_symbol`.
     """
 
     def __init__(self, structure: Structure) -> None:
-        self._structure, self.alphabets = structure, dict[str, Constellation]()
+        self.structure, self.alphabets = structure, dict[str, Constellation]()
         latent = {v.name: jax.ShapeDtypeStruct(v.shape, v.dtype) for v in structure.latent()}
         data = structure.arguments.data
         self._start = Traced(self._trace_start, data, latent)
@@ -65,10 +66,10 @@ class Link:
         return {"known": known, "carry": run.carry, "errors": errors}
 
     def _trace_start(self, data: Data, latent: Values) -> Any:
-        return self._describe(self._structure.program(data).start(lambda name, _: latent[name]))
+        return self._describe(self.structure.program(data).start(lambda name, _: latent[name]))
 
     def _trace_step(self, data: Data, varying: Any) -> Any:
-        (latent, carry, time), program = varying, self._structure.program(data)
+        (latent, carry, time), program = varying, self.structure.program(data)
         return self._describe(program.step(latent, carry, time, lambda name, _: latent[name]))
 
     def _sent_points(self) -> dict[str, Any]:
@@ -83,7 +84,7 @@ class Link:
         return found
 
     def _replay(self, sent: dict[str, Any], both: Any, latent: Values) -> tuple[Values, Values]:
-        start, step, variables = self._start, self._step, self._structure.variables
+        start, step, variables = self._start, self._step, self.structure.variables
         static = {name: value for name, value in latent.items() if variables[name].static}
         given = {start.inputs[name]: value for name, value in static.items()}
         first = start(both[0], given, (start.outputs["carry"], start.outputs["known"]))
@@ -114,8 +115,8 @@ class Link:
 
     def _run(self, compiled: Compiled, data: Data, sites: Arrays) -> tuple[Arrays, Arrays]:
         """A site that `sites` lack, as a truth does the samples, is zero; and so is the padding."""
-        variables, steps, latent = self._structure.variables, slice(self._structure.length), {}
-        for v in self._structure.latent():
+        variables, steps, latent = self.structure.variables, slice(self.structure.length), {}
+        for v in self.structure.latent():
             latent[v.name] = np.zeros((self._capacity,)[v.static :] + v.shape, v.dtype)
             latent[v.name][... if v.static else steps] = sites.get(v.name, 0)
         known, equalized = (

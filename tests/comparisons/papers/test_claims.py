@@ -9,6 +9,8 @@ from carrierzoo.comparisons.papers.claims import reaches, verdict
 from carrierzoo.comparisons.sweeps.measurements import Measurement, crossing, on_same_bursts
 from carrierzoo.comparisons.sweeps.paired import unequal_sample
 
+BEYOND = "undecided: it lies beyond the points that were run"
+
 
 @pytest.mark.parametrize(
     ("found", "within", "expected"),
@@ -19,6 +21,8 @@ from carrierzoo.comparisons.sweeps.paired import unequal_sample
         ((1.1, 0.9, 1.3), (0, 1), "undecided: needs about 400 bursts"),
         ((0, 0, 0.03), (0, 0.001), "undecided: needs about 3,000 bursts"),
         ((np.nan, -np.inf, np.inf), (0, 1), "undecided: too few errors"),
+        ((-np.inf, -np.inf, -np.inf), (-np.inf, 6), BEYOND),
+        ((np.inf, 7.6, np.inf), (0, 2), BEYOND),
         ((0.5, 0.1, np.inf), (0, 1), "undecided: too few errors"),
     ],
 )

@@ -54,7 +54,7 @@ def test_the_dct_losses_are_those_of_counted_errors_and_of_the_paper():
     options = {"methods": "paper", "target_errors": None, "max_bursts": 1000, "dct_terms": 13}
     result = sweep("phase-noise", KEY, over="ebn0_db", values=[REFERENCE_DB + 1.5], **options)
     excess = Measurement.mean(rates[:, 0, 0]).over(
-        Measurement.at(result, "ber", "paper", REFERENCE_DB + 1.5)
+        Measurement.at(result.dataset, "ber", "paper", REFERENCE_DB + 1.5)
     )
     assert excess.low < 1 < excess.high < 1.5
 
@@ -72,7 +72,7 @@ def test_the_figures_of_blind_cfo_meet_the_cramer_rao_bound(reproduced, tmp_path
     tiny = blind_cfo.CfoSize(50, ((10, 14), 50), {9: 200, 10.3: 200}, points)
     monkeypatch.setattr(blind_cfo, "QUICK", tiny)
     rows = reproduced("blind-cfo", (2, 3, 4))
-    found = Measurement.at(Sweep.load(tmp_path / "figures-3-4.nc"), "mse_cfo", "best", 14)
+    found = Measurement.at(Sweep.load(tmp_path / "figures-3-4.nc").dataset, "mse_cfo", "best", 14)
     assert found.low < 10**-1.4 / (8 * np.pi**2 * np.sum(np.arange(-1, 100) ** 2)) < found.high
     # A misread known symbol costs half a burst, which adds half to the BER of a known offset.
     needed = 10 * np.log10(stats.norm.isf(1e-5 / 1.5) ** 2 / 2)
@@ -86,7 +86,7 @@ def test_the_figures_of_phase_noise_meet_the_error_of_a_mean(reproduced, tmp_pat
     )
     rows = reproduced("phase-noise", (1, 2, 3))
     found = Measurement.at(
-        Sweep.load(tmp_path / "figure-1-paper.nc"), "mse_phase", "paper, N = 1", 12
+        Sweep.load(tmp_path / "figure-1-paper.nc").dataset, "mse_phase", "paper, N = 1", 12
     )
     # The mean of 20 pilots' angles, and a Wiener process's spread about its own mean.
     assert found.low < 10**-1.2 / 2 / 20 + 0.0027 * 220 / 6 < found.high

@@ -290,7 +290,7 @@ def test_units_files_plots_and_crossings(tmp_path):
     assert data["information_rate"][-1] == pytest.approx(0.8) == data["gmi"][0, -1].item()
     for name in ("gmi", "information_rate_low"):
         np.testing.assert_allclose(by_step.dataset[name], 2 * data[name])
-    assert "per step" in repr(by_step) and "n = 500 a burst" in repr(result)
+    assert "per step" in str(by_step) and "n = 500 a burst" in str(result)
     xr.testing.assert_identical(Sweep.load(tmp_path).dataset, data)
     with (tmp_path / "sweep.csv").open(newline="") as file:
         *_, row = csv.DictReader(file)
@@ -311,7 +311,7 @@ def test_units_files_plots_and_crossings(tmp_path):
 def test_a_users_measure_keeps_the_name_gmi():
     options = {"measures": lambda *_: {"gmi": np.full(2, 7.0)}, "information_rate": False}
     result = run(Demapper(), values=[0], max_bursts=2, prior=SHAPED, **options)
-    assert result.dataset["gmi"].item() == 7 and "bits" not in repr(result)
+    assert result.dataset["gmi"].item() == 7 and "bits" not in str(result)
 
 
 @pytest.mark.slow
