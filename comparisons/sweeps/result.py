@@ -13,10 +13,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ...inference.results import colour_of, replacing, with_slashes, without_slashes
-from ..display import aligned
+from ...inference.results import (
+    aligned,
+    colour_of,
+    literal,
+    replacing,
+    with_slashes,
+    without_slashes,
+)
 from ..execution import FORMAT_VERSION, load_dataset, save_figure, save_text, versions
-from ..plotting import NEUTRAL, encoded, literal, panels, with_unit
+from ..plotting import NEUTRAL, encoded, panels, with_unit
 from .gaps import gap, gaps_to_genie, rate_covariance
 from .measurements import Measurement
 from .rates import GMI, RATE, rates_in, unreliable_rates

@@ -12,9 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
-from ...inference import announce, collected_problems
+from ...inference import Progress, announce, collected_problems
 from ...inference.receivers import (
     Model,
     Settings,
@@ -209,7 +208,7 @@ def sweep(
         else execution(described, out, scheduler, num_processes, progress_bar)
     ) as runner:
         name = None if runner.folder is None else fingerprint((identity(), work), system.model)
-        with tqdm(desc="sweep", unit="chunk", leave=False, disable=not runner.progress_bar) as bar:
+        with Progress("sweep", at_once=runner.progress_bar) as bar:
             schedule = Schedule(
                 len(points), target_errors, max_bursts, batch_size, runner.width, bar
             )
