@@ -25,6 +25,7 @@ from ..inference.results import (
     Engine,
     Result,
     draws_with_probabilities,
+    for_received,
     sample_last,
     solve,
     with_particles,
@@ -36,7 +37,7 @@ Subject = Model | Engine
 class _GivenFilter(UserSystem):
     def __init__(self, algorithm: Engine) -> None:
         super().__init__(algorithm.model)
-        self._algorithm = algorithm
+        self._algorithm = for_received(algorithm)
 
     def filter(self, method: str, num_particles: int | None) -> Any:
         self._algorithm = with_particles(self._algorithm, num_particles)
@@ -113,7 +114,7 @@ def find_contender(
     if method is not None:
         system.check_method(method)
     if isinstance(method, Engine):
-        return Contender(with_particles(method, num_particles), None, True)
+        return Contender(with_particles(for_received(method), num_particles), None, True)
     if method is None or isinstance(system, _GivenFilter):
         return Contender(system.filter("best", num_particles))
     is_declared = isinstance(system, DeclaredSystem) and method in METHODS

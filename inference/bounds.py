@@ -25,9 +25,11 @@ from .program import (
     Structure,
     Values,
     Variable,
+    data_site,
     identify,
     read,
     running_model,
+    taking_received,
     trace_sites,
 )
 
@@ -60,7 +62,9 @@ def _has_regular_prior(site: Variable) -> bool:
 
 
 class _Information:
-    """The compiled information matrices of one program."""
+    """The compiled information matrices of one program, whose data are those of the site `observed`."""
+
+    observed: str
 
     def __init__(self, structure: Structure, known_symbols: bool) -> None:
         self.plan = plan = Plan(structure, kalman=False)
@@ -116,7 +120,7 @@ class _Information:
 
     def _one(self, slot: int, prior: bool, key: jax.Array, data: Data, at: Values) -> Any:
         sites = self._simulate(slot, key, data, at)
-        data = [sites["received"] if index == slot else leaf for index, leaf in enumerate(data)]
+        data = [sites[self.observed] if index == slot else leaf for index, leaf in enumerate(data)]
         kernel = Kernel(self.plan, data)
         truth, unravel = ravel_pytree(_as_real({v.name: sites[v.name] for v in self.unknowns}))
         if len(truth) > MAX_UNKNOWNS:
@@ -185,19 +189,20 @@ class CramerRao:
         self, model: Callable[..., Any], *, known_symbols: bool = False, num_bursts: int = 200
     ) -> None:
         num_bursts = whole_number("num_bursts", num_bursts, 1)
-        self._model, self._group_size = model, -(-num_bursts // _GROUPS)
-        self._cache = Cache(model, lambda structure: _Information(structure, known_symbols))
+        self._model, self._group_size = taking_received(model), -(-num_bursts // _GROUPS)
+        self._cache = Cache(self._model, lambda structure: _Information(structure, known_symbols))
 
     def _find(self, settings: dict[str, Any]) -> tuple[_Information, Data, int]:
         """The compiled matrices, the data, and the place of `received` among them."""
         if "received" in settings:
             raise ValueError("A bound holds over all bursts, so it takes no received.")
 
+        names: list[str] = []
+
         def simulate(key: jax.Array) -> Any:
             sites = trace_sites(self._model, key, settings | {"received": None})
-            if "received" not in sites:
-                raise ProgramError("For a bound, the model must name its observed site 'received'.")
-            return sites["received"]["value"]
+            names.append(data_site(self._model, settings, sites))
+            return sites[names[0]]["value"]
 
         like = jax.eval_shape(simulate, jax.random.key(0))
         received = np.ones(like.shape, like.dtype)
@@ -206,6 +211,7 @@ class CramerRao:
         slots = [index for index, leaf in enumerate(given) if leaf is received]
         if not slots:
             raise ProgramError("For a bound, the model must accept a traced array as received.")
+        information.observed = names[0]
         return information, data, slots[0]
 
     def _bounds(

@@ -8,6 +8,10 @@ import pytest
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded before it can be limited)
 from threadpoolctl import threadpool_limits
 
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    # The day's first import of ArviZ 0.23 writes a file, and fails if two processes do so at once.
+    import arviz  # noqa: F401
+
 # These nearly halve the time of compiling, and are read when JAX first computes. XLA aborts on a
 # flag that it no longer knows.
 _FLAGS = "--xla_backend_optimization_level=1"

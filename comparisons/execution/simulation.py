@@ -82,8 +82,6 @@ def simulate_batch(system: System, keys: jax.Array, settings: Settings) -> Batch
     if type(system).simulate is not System.simulate:
         return _one_by_one(system, keys, settings)
     sites, full = draw_batch(system.model, keys, settings), system.defaults | settings
-    if "received" not in sites:
-        raise ValueError(f"To be simulated, {system.name} must name its observed site 'received'.")
     received = sites.pop("received")
     truths = [
         system.truth({name: values[index] for name, values in sites.items()}, full)

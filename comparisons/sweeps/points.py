@@ -124,7 +124,8 @@ def run_method(
 ) -> tuple[Arrays, Bursts, np.ndarray]:
     """A method's arrays, the bursts as it was given them, and each one's first warning or "".
 
-    Only a genie sees the truth. A warning or an error names the `point`, and the burst by its place in `numbers`.
+    Only a genie sees the truth. A warning or an error names the `point`, and the burst by its place
+    in `numbers`.
     """
     bursts = replace(
         simulated,

@@ -127,8 +127,9 @@ class Sweep:
         dataset: Over `receiver` and the swept setting, each measure (`ber`, `ser`, `mse_<name>`,
             `gmi`) with the ends of its 95 % interval as `<measure>_low` and `_high`; an error rate's
             `_errors`, `_trials`, `_covariance` between methods, and `_unseen`, the most that a kind of
-            failure which no burst met could add; `receiver_problem`, if any warned; `gmi_scale`, the best factor on the LLRs; `<measure>_theory` over
-            `curve`; and the `bursts` of each point. Over the setting alone, `information_rate` with
+            failure which no burst met could add; `receiver_problem`, if any warned; `gmi_scale`, the best
+            factor on the LLRs; `<measure>_theory` over `curve`; and the `bursts` of each point.
+            Over the setting alone, `information_rate` with
             `_low`, `_high`, the `_evidence` that gave it and its `_problem`, "" if it has none. Both
             it and `gmi` are in bits for each of a burst's `channel_uses`. The attributes `run` and
             `versions` are JSON.

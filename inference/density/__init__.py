@@ -5,6 +5,7 @@ joint density strings those steps together over a burst. Proposals draw a step.
 """
 
 from .completion import complete
+from .forecasting import forecast
 from .joint import (
     Excerpt,
     Joint,

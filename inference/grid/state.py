@@ -259,7 +259,9 @@ class StateSolver:
     def filtered_quantiles(self, data: Data, mesh: Mesh) -> np.ndarray:
         """Of the state, (steps, levels, 1)."""
         site, places, edges = self.tables.site, [], np.arange(mesh.cells + 1) - 0.5
-        for row in np.asarray(self._sweep(mesh, self._dynamics(mesh, data), [data]).filtered[1:, 0]):
+        for row in np.asarray(
+            self._sweep(mesh, self._dynamics(mesh, data), [data]).filtered[1:, 0]
+        ):
             first = row.argmax() - mesh.cells // 2 if site.period else 0
             totals = np.cumsum(np.append(0, np.roll(row, -first)))
             places.append(first + np.interp(LEVELS * totals[-1], totals, edges))

@@ -200,4 +200,5 @@ class GuidedPosterior(Result):
         log_weights, values = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         totals = np.cumsum(softmax(log_weights))
         places = np.searchsorted(totals, (np.arange(count) + random.uniform()) / count * totals[-1])
-        return islands.receiver.unpadded(take(values, random.permutation(places)), axis=1)
+        draws = islands.receiver.unpadded(take(values, random.permutation(places)), axis=1)
+        return self._with_derived(draws)

@@ -249,7 +249,7 @@ class MixturePosterior(Result):
                 parts.append(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *drawn))
         order = random.permutation(num_samples)
         whole = concatenated(parts)
-        return {name: each[order % count, order // count] for name, each in whole.items()}
+        return self._with_derived(take(whole, (order % count, order // count)))
 
     def _filtered_by(self, receiver: MixtureReceiver) -> Lattice:
         with jax.enable_x64(), one_blas_thread():

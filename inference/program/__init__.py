@@ -8,7 +8,8 @@ from .cache import Cache, read
 from .chains import FixedTrellis
 from .chunking import require_chunkable, takes_clock
 from .gaps import Gaps
-from .jaxprs import Dependence
+from .jaxprs import Dependence, sources
+from .naming import data_argument, data_site, observed_sites, taking_received
 from .plan import MAX_CONFIGURATIONS, Plan, configurations, count_configurations
 from .reading import (
     TRACING_ERRORS,

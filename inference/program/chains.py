@@ -1,6 +1,6 @@
 """Two proofs about a program's carry: that a plate's cells never meet, and that it has few states."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,67 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend import Compiled
-from .jaxprs import MIXED, Alignment, Dependence, affine_rule, alignment_rule, propagate
+from .jaxprs import MIXED, axes_rule, sources
 from .structure import Structure
-
-_ELEMENTWISE = "tan asin acos atan sinh cosh asinh acosh atanh exp2 cbrt digamma erf_inv".split()
-
-
-def sources(function: Callable[..., Any], inputs: Mapping[Any, Any]) -> Any:
-    """In the form of `function(inputs)`, the keys of `inputs` that each array depends on."""
-    labels = [Dependence.on(name) for name in inputs for _ in jax.tree.leaves(inputs[name])]
-    closed, like = jax.make_jaxpr(
-        lambda parts: function(dict(zip(inputs, parts, strict=True))), return_shape=True
-    )(list(inputs.values()))
-    found = propagate(closed.jaxpr, labels, Dependence(), affine_rule(lambda _: 0))
-    return jax.tree.structure(like).unflatten([each.sources for each in found])
-
-
-def _gathered_axes(equation: Any) -> list[dict[int, int]]:
-    numbers, (table, _) = equation.params["dimension_numbers"], equation.invars
-    rank = equation.outvars[0].aval.ndim
-    batch = [axis for axis in range(rank) if axis not in numbers.offset_dims]
-    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
-    kept = [axis for axis in range(table.aval.ndim) if axis not in dropped]
-    paired = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
-    of_table = dict(zip(kept, numbers.offset_dims, strict=True))
-    return [of_table | {own: batch[other] for own, other in paired}, dict(enumerate(batch))]
-
-
-def _multiplied_axes(equation: Any) -> list[dict[int, int]]:
-    summed, batch = equation.params["dimension_numbers"]
-    moved, position = [], len(batch[0])
-    for operand, lost, shared in zip(equation.invars, summed, batch, strict=True):
-        free = [axis for axis in range(operand.aval.ndim) if axis not in (*lost, *shared)]
-        places = [*range(len(shared)), *range(position, position + len(free))]
-        moved.append(dict(zip([*shared, *free], places, strict=True)))
-        position += len(free)
-    return moved
-
-
-def _rule(equation: Any, operands: list[Alignment]) -> Alignment:
-    """`alignment_rule`, and the operations with which a state picks or mixes its own transitions."""
-    name, ranks = equation.primitive.name, [each.aval.ndim for each in equation.invars]
-    if name == "gather":
-        moved = _gathered_axes(equation)
-    elif name == "dot_general":
-        moved = _multiplied_axes(equation)
-    elif name == "stack":
-        moved = [{a: a + (a >= equation.params["axis"]) for a in range(rank)} for rank in ranks]
-    elif name == "dynamic_slice" or name in _ELEMENTWISE:
-        moved = [{axis: axis for axis in range(rank)} for rank in ranks]
-    else:
-        return alignment_rule(equation, operands)
-    after, found = equation.outvars[0].aval.shape, set()
-    for axes, operand, places in zip(operands, equation.invars, moved, strict=True):
-        if axes is None:
-            continue
-        if isinstance(axes, str) or any(
-            axis not in places or after[places[axis]] != operand.aval.shape[axis] for axis in axes
-        ):
-            return MIXED
-        found.add(tuple(places[axis] for axis in axes))
-    return found.pop() if len(found) == 1 else MIXED
 
 
 def holding(structure: Structure, names: set[str]) -> list[int]:
@@ -88,7 +29,7 @@ def cell_axes(
     if not axes or any(each is None or each.shape[: len(shape)] != shape for each in arrays):
         return None
     carry = [axes if index in held else None for index in range(len(structure.carry))]
-    pushed = structure.push(dict.fromkeys(names, axes).get, carry, None, _rule)
+    pushed = structure.push(dict.fromkeys(names, axes).get, carry, None, axes_rule)
     if MIXED in pushed["density"].values() or any(
         new not in (None, old) for new, old in zip(pushed["carry"], carry, strict=True)
     ):

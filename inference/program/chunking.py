@@ -37,6 +37,11 @@ def _counts_steps(structure: Structure, data: Data) -> bool:
 
 def require_chunkable(structure: Structure, data: Data) -> None:
     """Raises a ProgramError if each chunk would repeat something that belongs to one step."""
+    for name in structure.tail:
+        raise ProgramError(
+            f"Site {name!r} comes after the scan, which a stream never leaves; move it into the "
+            "step function."
+        )
     scanned = {name for leaf in structure.flow["inputs"] for name in leaf.sources}
     for site in structure.latent(static=True):
         if site.name in scanned and structure.length in site.shape:

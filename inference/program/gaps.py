@@ -15,11 +15,9 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import _PYRO_STACK
 
-from .chains import sources
+from .jaxprs import sources
 from .reading import Data, Execution, Scan, Values, is_scan, peel
 from .structure import Structure
-
-_SUFFIX = "_missing"
 
 
 def _padded(source: Any, length: int, site: Any) -> Any:
@@ -61,7 +59,7 @@ class _Filler(handlers.infer_config):
         inner = _PYRO_STACK[position:]
         del _PYRO_STACK[position:]
         try:
-            drawn = numpyro.sample(msg["name"] + _SUFFIX, distribution)
+            drawn = numpyro.sample(Gaps.site_of(msg["name"]), distribution)
         finally:
             _PYRO_STACK.extend(inner)
         # Part of an event would need its distribution given the rest; it stays NaN, and is reported.
@@ -77,6 +75,11 @@ class Gaps:
     def __init__(self, structure: Structure) -> None:
         self._structure = structure
         self._any_missing = jax.jit(self._missing)
+
+    @staticmethod
+    def site_of(name: str) -> str:
+        """The latent site that stands in for the observed one."""
+        return f"{name}_missing"
 
     def _parts(self, data: Data, latent: Values, time: Any, shifts: Values) -> list[Execution]:
         program = self._structure.program(data)

@@ -5,9 +5,10 @@ trigger. So an abstract value is pushed through the equations instead, and any o
 a rule counts as the worst case.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
@@ -123,7 +124,8 @@ _ELEMENTWISE = set(
     "add add_any sub mul div neg real imag complex conj copy convert_element_type select_n "
     "exp log log1p expm1 sin cos tanh logistic sqrt rsqrt square pow integer_pow abs sign "
     "floor round rem max min clamp eq ne lt le gt ge and or not xor is_finite atan2 lgamma "
-    "erf erfc stop_gradient shift_left shift_right_arithmetic shift_right_logical".split()
+    "erf erfc stop_gradient shift_left shift_right_arithmetic shift_right_logical "
+    "tan asin acos atan sinh cosh asinh acosh atanh exp2 cbrt digamma erf_inv".split()
 )
 
 
@@ -160,3 +162,60 @@ def alignment_rule(equation: Any, operands: list[Alignment]) -> Alignment:
     if any(moved[axis] is None or after[moved[axis]] != before[axis] for axis in axes):
         return MIXED
     return tuple(moved[axis] for axis in axes)
+
+
+def sources(function: Callable[..., Any], inputs: Mapping[Any, Any]) -> Any:
+    """In the form of `function(inputs)`, the keys of `inputs` that each array depends on."""
+    labels = [Dependence.on(name) for name in inputs for _ in jax.tree.leaves(inputs[name])]
+    closed, like = jax.make_jaxpr(
+        lambda parts: function(dict(zip(inputs, parts, strict=True))), return_shape=True
+    )(list(inputs.values()))
+    found = propagate(closed.jaxpr, labels, Dependence(), affine_rule(lambda _: 0))
+    return jax.tree.structure(like).unflatten([each.sources for each in found])
+
+
+def _gathered_axes(equation: Any) -> list[dict[int, int]]:
+    numbers, (table, _) = equation.params["dimension_numbers"], equation.invars
+    rank = equation.outvars[0].aval.ndim
+    batch = [axis for axis in range(rank) if axis not in numbers.offset_dims]
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    kept = [axis for axis in range(table.aval.ndim) if axis not in dropped]
+    paired = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    of_table = dict(zip(kept, numbers.offset_dims, strict=True))
+    return [of_table | {own: batch[other] for own, other in paired}, dict(enumerate(batch))]
+
+
+def _multiplied_axes(equation: Any) -> list[dict[int, int]]:
+    summed, batch = equation.params["dimension_numbers"]
+    moved, position = [], len(batch[0])
+    for operand, lost, shared in zip(equation.invars, summed, batch, strict=True):
+        free = [axis for axis in range(operand.aval.ndim) if axis not in (*lost, *shared)]
+        places = [*range(len(shared)), *range(position, position + len(free))]
+        moved.append(dict(zip([*shared, *free], places, strict=True)))
+        position += len(free)
+    return moved
+
+
+def axes_rule(equation: Any, operands: list[Alignment]) -> Alignment:
+    """`alignment_rule`, and the operations that pick from an array or mix along its other axes."""
+    name, ranks = equation.primitive.name, [each.aval.ndim for each in equation.invars]
+    if name == "gather":
+        moved = _gathered_axes(equation)
+    elif name == "dot_general":
+        moved = _multiplied_axes(equation)
+    elif name == "stack":
+        moved = [{a: a + (a >= equation.params["axis"]) for a in range(rank)} for rank in ranks]
+    elif name == "dynamic_slice":
+        moved = [{axis: axis for axis in range(rank)} for rank in ranks]
+    else:
+        return alignment_rule(equation, operands)
+    after, found = equation.outvars[0].aval.shape, set()
+    for axes, operand, places in zip(operands, equation.invars, moved, strict=True):
+        if axes is None:
+            continue
+        if isinstance(axes, str) or any(
+            axis not in places or after[places[axis]] != operand.aval.shape[axis] for axis in axes
+        ):
+            return MIXED
+        found.add(tuple(places[axis] for axis in axes))
+    return found.pop() if len(found) == 1 else MIXED

@@ -14,7 +14,7 @@ from jax.core import Tracer
 
 from ..backend import Compiled
 from ..errors import ProgramError, announce
-from .reading import Chooser, Data, Execution, Program, Site, peel
+from .reading import Chooser, Data, Execution, Site, peel
 from .structure import Structure
 
 _TRIALS = 32
@@ -37,7 +37,7 @@ def _differ(first: Execution, second: Execution) -> jax.Array:
 
 def _probe(structure: Structure, data: Data, trial: jax.Array, chosen: dict[str, Any]) -> Any:
     """Redraws the masked elements of the `chosen` site. Are there any, and does a density change?"""
-    program = Program(structure.arguments.bind(structure.model, data), structure.carry_types)
+    program = structure.bound(data)
     order, root = list(structure.variables), jax.random.key(trial)
 
     def drawing(time: Any, round_: int) -> Chooser:
@@ -119,7 +119,7 @@ class PriorCheck:
 
     def _check_range(self, data: Data) -> None:
         structure, distributions = self._structure, {}
-        program = Program(structure.arguments.bind(structure.model, data))
+        program = structure.bound(data)
 
         def read_priors() -> None:
             values = structure.placeholders(static=True)

@@ -36,6 +36,7 @@ from .reading import (
     peel,
     trace_digest,
 )
+from .tail import tail_of
 
 _INDEPENDENT = Dependence()
 _MAX_REPORTED_STATIC_SIZE = 16
@@ -144,7 +145,9 @@ class Structure:
         check: Raises or warns if the priors cannot be drawn from with the data of one call.
         windows: What `windows_of` has made of it.
         digest: What the model traced to; None if it cannot be edited.
-        variables: Every site up to the end of the scan, in the program's order.
+        variables: Every site that the start or a step has, in the program's order.
+        tail: Those of them that stand after the scan, as `Program` takes them.
+        derived: The deterministic sites after the scan, which only whole draws have.
         length: The number of steps.
         carry_types: Shapes and types of the carry's leaves.
         flow: For each part of a step, such as "density" by site, the latent sites that it depends on.
@@ -196,13 +199,36 @@ class Structure:
             raise ProgramError(
                 f"Site {repeated.pop()!r} is both before and in the scan; rename one."
             )
+        self.tail, self.derived = {}, {}
+        for name, site in program.after_the_scan({*start.sites, *step.sites, *step.values}).items():
+            if site["type"] == "deterministic":
+                value = jnp.asarray(site["value"])
+                is_timed = value.shape[:1] == (self.length,)
+                self.derived[name] = _describe(
+                    name, None, value[0] if is_timed else value, not is_timed
+                )
+            elif not self.tail:
+                program.tail = self.tail = tail_of(
+                    program, start.values, step.returned, self.length
+                )
+                step = program.step(start.values, carry, jnp.asarray(0), _any_draw)
         self.variables: dict[str, Variable] = {}
         for static, part in ((True, start), (False, step)):
             values = part.values | {name: site.value for name, site in part.sites.items()}
             for name, value in values.items():
                 if name not in self.variables:
                     self.variables[name] = _describe(name, part.sites.get(name), value, static)
-        program.check_rest(set(self.variables))
+
+    @property
+    def shown(self) -> dict[str, Variable]:
+        """The sites in the shapes that NumPyro's own run gives them, those after the scan too."""
+        last = (name for name, has_rows in self.tail.items() if not has_rows)
+        whole = {name: replace(self.variables[name], static=True) for name in last}
+        return self.variables | whole | self.derived
+
+    def bound(self, data: Data) -> Program:
+        """As `program`, without its preparations."""
+        return Program(self.arguments.bind(self.model, data), self.carry_types, tail=self.tail)
 
     def _trace(self) -> tuple[Any, Any]:
         def terms(part: Execution) -> dict[str, dict[str, Any]]:
@@ -225,7 +251,7 @@ class Structure:
             }
 
         def both_parts(inputs: dict[str, Any]) -> dict[str, Any]:
-            program = Program(self.arguments.bind(self.model, inputs["data"]), self.carry_types)
+            program = self.bound(inputs["data"])
             latent = inputs["latent"]
             start = program.start(lambda name, _: latent[name])
             step = program.step(
@@ -324,7 +350,7 @@ class Structure:
 
     def program(self, data: Data) -> Program:
         self._require_unedited()
-        program = Program(self.arguments.bind(self.model, data), self.carry_types)
+        program = self.bound(data)
         values = self.placeholders(static=True)
         inputs = program.start(lambda name, _: values[name]).inputs
         return replace(program, fixed_inputs={index: inputs[index] for index in self._fixed_inputs})

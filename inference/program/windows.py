@@ -54,7 +54,9 @@ class Window(NamedTuple):
             for leaf, like in zip(self.data, structure.arguments.data, strict=True)
         ]
         whole = structure.program(data)
-        return _WindowedProgram(whole.model, whole.carry_types, rows=self.rows, first=self.times[0])
+        return _WindowedProgram(
+            whole.model, whole.carry_types, tail=whole.tail, rows=self.rows, first=self.times[0]
+        )
 
 
 def _on_host(leaf: Any) -> Any:

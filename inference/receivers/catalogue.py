@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ... import models
-from ..results import Engine
+from ..results import Engine, for_received
 from ..systems import NAMES, zoo_system
 from .declared import DeclaredSystem
 from .system import Receiver, System, nearest_name
@@ -42,4 +42,4 @@ def find_receiver(system: System, method: str | Engine) -> Receiver:
     if not isinstance(method, Engine):
         return system.methods[method]
     declared = system if isinstance(system, DeclaredSystem) else UserSystem(system.model)
-    return partial(declared.receive, method)
+    return partial(declared.receive, for_received(method))

@@ -38,9 +38,7 @@ METHODS = ("best", "smc", "mixture-kalman", "guided", "exact")
 def _summaries(posterior: Result, key: jax.Array, structure: Structure) -> dict[str, Moments]:
     """Smoothed moments of every site. A grid has some of them only through its draws."""
     found = posterior.smoothed(key)
-    missing = [
-        v for v in structure.variables.values() if v.kind != "observed" and v.name not in found
-    ]
+    missing = [v for v in structure.shown.values() if v.kind != "observed" and v.name not in found]
     if missing:
         draws, even = posterior.sample(key), jnp.full(1000, 1e-3)
         if lacking := [v.name for v in missing if v.name not in draws]:
@@ -50,7 +48,7 @@ def _summaries(posterior: Result, key: jax.Array, structure: Structure) -> dict[
 
 
 def _continuous(posterior: Result) -> list[str]:
-    sites = burst_of(posterior)[0].variables.values()
+    sites = burst_of(posterior)[0].shown.values()
     return [v.name for v in sites if v.kind != "observed" and v.outcomes is None]
 
 
@@ -131,7 +129,13 @@ class DeclaredSystem(System):
             for name, values in equalized_of(posterior).items():
                 equalized[name] = np.where(np.isnan(values), known.get(name, np.nan), values)
             arrays["ambiguous"] = np.asarray(bool(posterior.ambiguous))
-        return arrays | outputs(found, link.alphabets, known, equalized, False, self.keeps_labels)
+        # A site after the scan may be called `symbols`, and must not take the place of the decisions.
+        derived = outputs({name: found.pop(name) for name in structure.derived}, {}, {}, {})
+        return (
+            derived
+            | arrays
+            | outputs(found, link.alphabets, known, equalized, False, self.keeps_labels)
+        )
 
     def receive(self, method: str | Engine, bursts: Bursts) -> Received:
         count, solved, quick = bursts.num_particles, [], []

@@ -1,5 +1,6 @@
 """What `estimate` returns, and the ways in which it shows itself."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from ..results import (
     Card,
     Carded,
     Result,
+    burst_of,
     dataset,
     datasets,
     default_chains,
@@ -99,6 +101,22 @@ class Estimate(Carded, Mapping[str, np.ndarray]):
     def summary(self, burst: int | None = None) -> "pd.DataFrame":
         """The table of the static sites, as any result gives it. In a batch, `burst` picks one."""
         return self._posterior(burst).summary()
+
+    def forecast(
+        self,
+        key: Any,
+        steps: int,
+        num_samples: int = 1000,
+        *,
+        burst: int | None = None,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """Draws of the states and samples of the next `steps` steps, as any result gives them."""
+        posterior = self._posterior(burst)
+        padding = burst_of(posterior)[0].length - (self._result.steps or math.inf)
+        if padding > 0:
+            raise ValueError("This receiver pads its burst; forecast with method='mixture-kalman'.")
+        return posterior.forecast(key, steps, num_samples, **settings)
 
     def plot(
         self,

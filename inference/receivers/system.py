@@ -14,7 +14,7 @@ from jax.core import Tracer
 
 from ...models import Constellation, constellation
 from ..mcmc import NUTSReference
-from ..program import ThrowawayScan, trace_sites
+from ..program import ThrowawayScan, data_site, taking_received, trace_sites
 from ..progress import counted
 from ..results import Card, Carded, Engine, Result, first_values
 from ..smc import SMC
@@ -145,11 +145,12 @@ def shared_reference(model: Callable[..., Any], **options: Any) -> NUTSReference
 def draw_sites(
     model: Callable[..., Any], key: jax.Array, settings: Settings, received: Any = None
 ) -> dict[str, Any]:
-    """Every site of one run of `model`, by default without data."""
-    model = model if isinstance(key, Tracer) else ThrowawayScan(model)
-    trace = trace_sites(model, key, settings | {"received": received})
+    """Every site of one run of `model`, by default without data; the simulated data are `received`."""
+    running = model if isinstance(key, Tracer) else ThrowawayScan(model)
+    trace = trace_sites(running, key, settings | {"received": received})
+    data = data_site(model, settings, trace) if received is None else None
     return {
-        name: site["value"]
+        "received" if name == data else name: site["value"]
         for name, site in trace.items()
         if site["type"] in ("sample", "deterministic")
         and not site.get("infer", {}).get("is_auxiliary")
@@ -257,7 +258,7 @@ class System:
 
     def check_method(self, method: str | Engine) -> None:
         if isinstance(method, Engine):
-            if method.model != self.model:
+            if taking_received(method.model) != self.model:
                 raise ValueError(
                     f"The {type(method).__name__} was made for another model than {self.name}."
                 )
@@ -290,10 +291,6 @@ class System:
 
     def simulate(self, key: jax.Array, settings: Settings) -> Burst:
         sites = jax.device_get(draw_sites(self.model, key, settings))
-        if "received" not in sites:
-            raise ValueError(
-                f"To be simulated, {self.name} must name its observed site 'received'."
-            )
         known = {
             name: value for name, value in (self.defaults | settings).items() if value is not None
         }

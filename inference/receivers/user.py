@@ -1,7 +1,6 @@
 """A user's own program as a system: it has the receivers of any declaration, and outputs every site."""
 
 import importlib.util
-import inspect
 import math
 import sys
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..program import TRACING_ERRORS, trace_sites
+from ..program import TRACING_ERRORS, data_argument, observed_sites, taking_received, trace_sites
 from .declared import DeclaredSystem
 from .system import Settings, declared_periods, nearest_name, split_settings
 
@@ -25,10 +24,30 @@ class UserSystem(DeclaredSystem):
     def __init__(
         self, model: Callable[..., Any], name: str | None = None, path: Path | None = None
     ) -> None:
-        self.model, self.path = model, path
+        self.model, self.path = taking_received(model), path
         self.name = name or getattr(model, "__name__", "the model")
-        if "received" not in inspect.signature(model).parameters:
-            raise ValueError(f"{self.name} must take its observations as the argument 'received'.")
+        self._argument = data_argument(model)
+
+    def _guess(self) -> str:
+        return (
+            f"The samples go to the argument {self._argument!r} of {self.name}; to choose another, "
+            "name that one 'received'."
+        )
+
+    def check_settings(self, settings: Settings) -> None:
+        try:
+            super().check_settings(settings)
+        except ValueError as error:
+            if self._argument == "received":
+                raise
+            raise ValueError(f"{error} {self._guess()}") from None
+
+    def check_values(self, received: np.ndarray, settings: Settings) -> None:
+        super().check_values(received, settings)
+        if self._argument != "received":
+            without, given = (observed_sites(self.model, settings, x) for x in (None, received))
+            if given is not None and without == given:
+                raise ValueError(f"No site observes the samples. {self._guess()}")
 
     @property
     def units(self) -> dict[str, str]:

@@ -2,12 +2,12 @@
 
 import copy
 from collections.abc import Callable
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any
 
 import jax
 
-from ..program import Cache
+from ..program import Cache, taking_received
 from ..progress import Progress
 from .face import Result
 
@@ -70,6 +70,13 @@ def with_particles(engine: Engine, count: int | None) -> Any:
         return engine
     vars(other := copy.copy(engine))["_num_particles"] = count
     return other
+
+
+@lru_cache(maxsize=32)
+def for_received(engine: Engine) -> Engine:
+    """The same engine, if need be for the form of its model that takes the data as `received`."""
+    model = taking_received(engine.model)
+    return engine if model is engine.model else with_model(engine, model)
 
 
 def with_model(engine: Engine, model: Callable[..., Any]) -> Engine:

@@ -73,7 +73,7 @@ def predictive_groups(
     structure: Structure, data: Data, found: Exported, random: np.random.Generator
 ) -> dict[str, Any]:
     """`posterior_predictive`; and `log_likelihood`, with one term for each step that has data."""
-    variables, predictor = structure.variables, predictor_of(structure)
+    variables, predictor = structure.shown, predictor_of(structure)
     pooled, count = _pooled(found.draws), int(np.prod(found.shape))
     latent = {site.name: pooled[site.name].astype(site.dtype) for site in structure.latent()}
     replicates = predictor.replicates(random, data, latent, count)[1]
@@ -96,5 +96,5 @@ def prior_groups(
     structure: Structure, data: Data, count: int, random: np.random.Generator
 ) -> dict[str, Any]:
     both = predictor_of(structure).replicates(random, data, {}, count)
-    groups = (draws_dataset(structure.variables, take(jax.device_get(x), None)) for x in both)
+    groups = (draws_dataset(structure.shown, take(jax.device_get(x), None)) for x in both)
     return dict(zip(("prior", "prior_predictive"), groups, strict=True))

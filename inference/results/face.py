@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ...models.blocks import whole_number
+from ..density import forecast, predictor_of
 from ..errors import collected_problems
 from ..numerics import host_key, host_random, take
 from ..program import Data, Structure, Values, Variable
@@ -83,6 +84,19 @@ class Result(Carded):
         """`Moments` by site given all the data, with time first for the sites in the scan."""
         raise NotImplementedError
 
+    def forecast(
+        self, key: jax.Array, steps: int, num_samples: int = 1000, **settings: Any
+    ) -> Values:
+        """Joint draws of the states and the samples of the next `steps` steps, (draws, steps, ...).
+
+        Args:
+            settings: Those of the model that change with the length, as pilots do, for the longer burst.
+        """
+        steps, draws = whole_number("steps", steps, 1), self.sample(key, num_samples)
+        random = host_random(jax.random.fold_in(key, 1))
+        with Progress("forecasting"):
+            return forecast(self._structure, self._data, draws, random, steps, settings)
+
     def summary(self) -> "pd.DataFrame":
         """A table of the static sites: mean, standard deviation, quantiles and Monte Carlo error.
 
@@ -132,7 +146,18 @@ class Result(Carded):
 
     @property
     def _variables(self) -> Mapping[str, Variable]:
-        return self._structure.variables
+        return self._structure.shown
+
+    def _with_derived(self, draws: Values) -> Values:
+        """With the deterministic sites after the scan, for draws that were made step by step."""
+        if not (structure := self._structure).derived:
+            return draws
+        latent = {
+            site.name: np.asarray(draws[site.name], site.dtype) for site in structure.latent()
+        }
+        count, random = len(next(iter(draws.values()))), np.random.default_rng(0)
+        found = predictor_of(structure).replicates(random, self._data, latent, count)[0]
+        return draws | {name: found[name] for name in structure.derived}
 
     def _quick_moments(self) -> tuple[Mapping[str, Moments], Mapping[str, Any]]:
         """Those that need no further work, right at least at the last step; and their means' errors."""

@@ -194,4 +194,5 @@ class TurboPosterior(MixturePosterior):
                     own = by_site[site.name].reshape(_DRAWS, len(pmfs), *site.shape)
                     drawn[site.name] = np.asarray(site.outcomes, site.dtype).take(own, mode="clip")
                 parts.append(drawn)
-        return self._in_order(jax.tree.map(lambda *x: np.concatenate(x)[:num_samples], *parts))
+        draws = jax.tree.map(lambda *x: np.concatenate(x)[:num_samples], *parts)
+        return self._with_derived(self._in_order(draws))

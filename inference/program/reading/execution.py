@@ -8,15 +8,16 @@ step does not use.
 import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from ...errors import ProgramError
+from .rows import row, row_of_site, whole_shape
 from .scans import Scan, is_scan, running_model
 from .sites import Site
 
@@ -31,6 +32,7 @@ class Execution(NamedTuple):
     `values` has the latent and deterministic sites, in a step the static ones too. `carry` has
     the leaves of the carry that leaves this part, and `inputs` those of the scan's `xs`.
     `aliases` has the position in the carry of each site that is carried as it is.
+    `returned` is what the step function gave.
     """
 
     sites: dict[str, Site]
@@ -38,13 +40,7 @@ class Execution(NamedTuple):
     carry: list[jax.Array]
     inputs: list[jax.Array]
     aliases: dict[str, int]
-
-
-def _row(array: jax.Array, time: Any) -> jax.Array:
-    """`array[time]`, in a way that leaves no mark of the length on the step's jaxpr."""
-    starts = [time, *[np.zeros((), jnp.result_type(time))] * (array.ndim - 1)]
-    sizes = 1, *array.shape[1:]
-    return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False)[0]
+    returned: Any = None
 
 
 class _ScanReached(Exception):
@@ -114,6 +110,44 @@ class _Recorder(Messenger):
         raise _ScanReached
 
 
+class _Rest(_Recorder):
+    """Goes on as if the scan had `returned`, and records the random sites that follow.
+
+    With `now`, a step's index, the length and `Program.tail`, it records that step's part of them.
+    """
+
+    def __init__(
+        self,
+        choose: Chooser,
+        shifts: Any,
+        priors: Any,
+        static: Values,
+        returned: Any,
+        now: Any = (),
+    ) -> None:
+        super().__init__(choose, shifts, priors, inside=False)
+        self.static, self.returned, self.now, self.is_past = static, returned, now, False
+
+    def _take_scan(self, msg: Any) -> None:
+        if not is_scan(msg):
+            super()._take_scan(msg)
+        carry, outputs = self.returned
+        msg["value"], self.is_past = ((0, None, carry), (SimpleNamespace(trace={}), outputs)), True
+
+    def _take_site(self, msg: Any) -> None:
+        if not self.is_past or msg["type"] == "deterministic":
+            msg["value"] = self.static[msg["name"]] if msg["value"] is None else msg["value"]
+        elif not self.now:
+            super()._take_site(msg)
+        elif self.now[2][msg["name"]]:
+            super()._take_site(own := row_of_site(msg, self.now[0]))
+            if msg["value"] is None:
+                msg["value"] = jnp.broadcast_to(own["value"], whole_shape(msg))
+        else:
+            is_last = jnp.asarray(self.now[0] == self.now[1] - 1)
+            super()._take_site(msg | {"fn": msg["fn"].mask(is_last)})
+
+
 @dataclass
 class Program:
     """A model bound to its arguments, as two pure functions: `start` and `step`.
@@ -124,12 +158,15 @@ class Program:
         fixed_inputs: By position, the leaves of `xs` that depend on no static site. Taking them
             from here keeps their computation out of the loop.
         priors: Distributions that stand in for those of some latent sites.
+        tail: The random sites after the scan, which `step` takes in; and whether each has a row for
+            every step, or counts in the last step only.
     """
 
     model: Callable[[], Any]
     carry_types: list[Any] | None = None
     fixed_inputs: Mapping[int, jax.Array] | None = None
     priors: Mapping[str, Any] = field(default_factory=dict)
+    tail: Mapping[str, bool] = field(default_factory=dict)
 
     def _prefix(self, choose: Chooser, shifts: Mapping[str, Any]) -> _Recorder:
         recorder = _Recorder(choose, shifts, self.priors, inside=False)
@@ -166,7 +203,7 @@ class Program:
     def _arguments(self, scan: Scan, carry: list[jax.Array], time: Any) -> tuple[Any, Any]:
         leaves, form = jax.tree.flatten(scan.inputs)
         fixed = self.fixed_inputs or {}
-        now = [_row(jnp.asarray(fixed.get(index, leaf)), time) for index, leaf in enumerate(leaves)]
+        now = [row(jnp.asarray(fixed.get(index, leaf)), time) for index, leaf in enumerate(leaves)]
         return jax.tree.unflatten(jax.tree.structure(scan.init), carry), form.unflatten(now)
 
     def step(
@@ -182,9 +219,18 @@ class Program:
         scan = prefix.scan
         recorder = _Recorder(choose, shifts or {}, self.priors, inside=True)
         with running_model(), recorder:
-            carry, _ = scan.step(time, *self._arguments(scan, carry, time))
+            carry, output = scan.step(time, *self._arguments(scan, carry, time))
         if jax.tree.structure(carry) != jax.tree.structure(scan.init):
             raise ProgramError("The step function must return a carry of the form that it gets.")
+        if self.tail:
+            # Row t of these sites reads row t of the outputs alone, so the others may be anything.
+            outputs = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (scan.length,)), output)
+            now = time, scan.length, self.tail
+            rest = _Rest(choose, shifts or {}, self.priors, static, (carry, outputs), now)
+            with running_model(), rest:
+                self.model()
+            recorder.sites |= rest.sites
+            recorder.values |= rest.values
         aliases = {
             name: position
             for position, leaf in enumerate(jax.tree.leaves(carry))
@@ -192,35 +238,33 @@ class Program:
             if leaf is value
         }
         values = prefix.values | recorder.values
-        return Execution(recorder.sites, values, self._typed(carry), [], aliases)
+        return Execution(recorder.sites, values, self._typed(carry), [], aliases, (carry, output))
 
-    def check_rest(self, known: set[str]) -> None:
-        """Raises unless all that follows the scan is deterministic. `known` are the sites so far."""
-        after: list[Any] = []
+    def rest(self, static: Values, carry: Any, outputs: Any, choose: Chooser) -> dict[str, Site]:
+        """The random sites after the scan, whole, if it returns `carry` and `outputs`."""
+        recorder = _Rest(choose, {}, {}, static, (carry, outputs))
+        with running_model(), recorder:
+            self.model()
+        return recorder.sites
+
+    def after_the_scan(self, known: set[str]) -> dict[str, Any]:
+        """NumPyro's own trace of the sites that are not among those `known`."""
+        scans: list[Any] = []
 
         class Watcher(Messenger):
             def process_message(self, msg: Any) -> None:
-                if is_scan(msg) or (msg["type"] == "sample" and msg["name"] not in known):
-                    after.append(dict(msg))
+                scans.extend([msg] * is_scan(msg))
 
         with running_model(), Watcher():
-            handlers.seed(self.model, 0)()
-        sites = [message for message in after if message["type"] == "sample"]
-        if len(after) - len(sites) > 1:
-            where = f" (site {sites[-1]['name']!r} is outside the first)" if sites else ""
+            trace = handlers.trace(handlers.seed(self.model, 0)).get_trace()
+        kinds = "sample", "deterministic"
+        after = {n: x for n, x in trace.items() if n not in known and x["type"] in kinds}
+        if len(scans) > 1:
+            where = f" (site {[*after][-1]!r} is outside the first)" if after else ""
             raise ProgramError(
                 f"The model has two scans{where}; merge them into one step function."
             )
-        if sites and sites[0]["is_observed"]:
-            raise ProgramError(
-                f"Site {sites[0]['name']!r} is observed after the scan; "
-                "move it into the step function, one observation a step."
-            )
-        if sites:
-            raise ProgramError(
-                f"Latent site {sites[0]['name']!r} comes after the scan; "
-                "move it before the scan if it is static, or into the step function."
-            )
+        return after
 
     def replay(self, key: jax.Array, latent: Values) -> tuple[Values, Values]:
         """Runs the whole model in NumPyro's own way, with the given latent sites, time first.

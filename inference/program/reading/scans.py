@@ -187,7 +187,16 @@ class ThrowawayScan(Messenger):
 def running_model(validates: bool = False) -> Generator[None]:
     """For every run of a model. All threads share NumPyro's handlers, so they take turns."""
     with _HANDLERS, nullcontext() if validates else numpyro.validation_enabled(False):
-        yield
+        try:
+            yield
+        except NotImplementedError as error:
+            if "under a `plate`" not in str(error):
+                raise
+            raise ProgramError(
+                "The scan stands inside a plate, which NumPyro does not allow; move the plate into "
+                "the step function, with time as the data's first axis. For independent bursts, "
+                "write the model for one, and give estimate a batch."
+            ) from None
 
 
 def trace_sites(

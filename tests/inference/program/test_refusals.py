@@ -31,7 +31,7 @@ def latent_after():
 
 
 def observed_after():
-    numpyro.sample("all", dist.Normal(scan(walk(), 0.0, DATA)[1]), obs=DATA)
+    numpyro.sample("all", dist.Normal(scan(walk(), 0.0, DATA)[1].mean()), obs=DATA)
 
 
 def nested():
@@ -89,7 +89,7 @@ def test_a_stream_refuses_noise_that_is_drawn_before_the_scan():
         (no_scan, "no scan.*level.*control_flow.scan"),
         (two_scans, "two scans.*'second'.*merge"),
         (latent_after, "'late' comes after the scan; move"),
-        (observed_after, "'all' is observed after the scan; move"),
+        (observed_after, "'all' is observed after the scan, and mixes"),
         (nested, "scan inside its scan; flatten"),
         (backwards, "reverse=True; flip"),
         (scaled, "scale handler; move"),

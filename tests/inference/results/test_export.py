@@ -149,7 +149,9 @@ def test_symbols_are_summed_out_of_the_likelihood_of_a_step_given_all_others(ech
     samples = np.random.default_rng(1).normal(size=(5, 2)) @ [1, 1j]
     data = cz.SMC(link, 500, num_moves=0).run(KEY, samples).to_arviz(num_samples=6, num_chains=1)
     sent = np.array([(1, *each) for each in itertools.product((1, -1), repeat=5)])
-    signals = data["posterior"]["gain"].values[0, :, None, None] * (sent[:, 1:] + echo * sent[:, :-1])
+    signals = data["posterior"]["gain"].values[0, :, None, None] * (
+        sent[:, 1:] + echo * sent[:, :-1]
+    )
     terms = -(np.abs(samples - signals) ** 2) / 0.5 - np.log(0.5 * np.pi)
     whole = terms.sum(axis=2, keepdims=True)
     exact = logsumexp(whole, axis=1) - logsumexp(whole - terms, axis=1)

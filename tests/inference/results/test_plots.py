@@ -80,7 +80,9 @@ def test_plots_go_on_the_users_axes_and_lay_phases_on_one_branch():
     def turning(received):
         def step(phase, sample):
             phase = cz.models.wiener_phase(phase, step_variance=0.01)
-            numpyro.sample("received", cz.models.ComplexNormal(jnp.exp(1j * phase), 0.01), obs=sample)
+            numpyro.sample(
+                "received", cz.models.ComplexNormal(jnp.exp(1j * phase), 0.01), obs=sample
+            )
             return phase, None
 
         scan(step, cz.models.initial_phase(), received)
@@ -118,7 +120,9 @@ def test_the_reliability_plot_catches_bold_llrs_and_an_estimate_keeps_its_warnin
         found = cz.estimate(Slicer(), KEY, samples)
     claimed, seen = found.plot_reliability({"symbols": sent}).lines[1].get_data()
     assert (np.abs(np.log(seen / claimed)[:3]).max() < 0.25) == (boldness == 1)
-    assert found.plot_constellation()[1].get_xlim()[1] == pytest.approx(0.55 * np.abs(samples).max())
+    assert found.plot_constellation()[1].get_xlim()[1] == pytest.approx(
+        0.55 * np.abs(samples).max()
+    )
     assert "Problem: A doubt." in repr(found) and found.to_arviz().attrs["problem"] == "A doubt."
     with pytest.raises(ValueError, match="keeps no posterior"):
         found.summary()

@@ -1,0 +1,59 @@
+"""The sites after the scan, and how each becomes part of the steps.
+
+If row t of a site reads only the scan's output of step t, the site is one in the scan that was written
+for all steps at once. If an observation reads no output, only the last carry and static sites, it
+belongs to the last step. Both are proved from the jaxpr, and any other random site is refused.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ...models.blocks import source_of
+from ..errors import ProgramError
+from .jaxprs import axes_rule, propagate, sources
+from .reading import Program, Site, Values
+
+
+def tail_of(program: Program, static: Values, ends: Any, length: int) -> dict[str, bool]:
+    """For each random site after the scan, whether it has a row for every step.
+
+    Args:
+        ends: A carry and an output of one step, in the form that the model gives them.
+    """
+    stacked = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (length,)), ends[1])
+    sites = program.rest(static, ends[0], stacked, lambda _, law: law.sample(jax.random.key(0)))
+    latent = {name: site.value for name, site in sites.items() if not site.observed}
+
+    def densities(parts: Any) -> Values:
+        outputs, drawn = parts["rows"]
+        found = program.rest(static, parts["carry"], outputs, lambda name, _: drawn[name])
+        return {name: site.log_prob() for name, site in found.items()}
+
+    parts = {"carry": ends[0], "rows": (stacked, latent)}
+    read, marks = sources(densities, parts), [None] * len(jax.tree.leaves(parts["carry"]))
+    marks += [(0,)] * len(jax.tree.leaves(parts["rows"]))
+    axes = propagate(jax.make_jaxpr(densities)(parts).jaxpr, marks, None, axes_rule)
+    aligned = {name: x in (None, (0,)) for name, x in zip(sorted(sites), axes, strict=True)}
+    return {
+        name: _has_rows(site, read[name], aligned[name] or length == 1, length)
+        for name, site in sites.items()
+    }
+
+
+def _has_rows(site: Site, read: frozenset[str], is_aligned: bool, length: int) -> bool:
+    if site.observed and "rows" not in read:
+        return False
+    is_timed = jnp.shape(site.log_prob())[:1] == (length,) and source_of(site.distribution) is None
+    if is_timed and is_aligned and "carry" not in read:
+        return True
+    if not site.observed:
+        raise ProgramError(
+            f"Latent site {site.name!r} comes after the scan; "
+            "move it before the scan if it is static, or into the step function."
+        )
+    raise ProgramError(
+        f"Site {site.name!r} is observed after the scan, and mixes several steps; move it into the "
+        "step function, and keep what it needs of earlier steps in the carry."
+    )
