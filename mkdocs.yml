@@ -49,13 +49,16 @@ nav:
   - Start here:
       - Overview: index.md
       - first-link.md
+      - numpyro.md
       - methods.md
   - How do I…:
       - declare my impairments: building-blocks.md
       - model a MIMO link: mimo.md
       - model an oversampled link: oversampled.md
+      - model CPM, a quantiser or two polarisations: recipes.md
       - get symbols and LLRs: receivers.md
       - get an exact posterior of a long burst: guided.md
+      - plot a posterior, or use ArviZ: diagnostics.md
       - receive with many antennas: turbo.md
       - measure error and information rates: sweeps.md
       - get a verdict on a receiver: comparing.md

@@ -18,6 +18,7 @@ from .colours import colour_of
 from .convergence import Draws, diagnose, failed_check, side_by_side
 from .display import Card, Carded, aligned, first_values, rounded
 from .engine import Engine, for_received, solve, with_model, with_particles
+from .export import Exported
 from .face import (
     Result,
     burst_of,

@@ -92,7 +92,7 @@ class Result(Carded):
         Args:
             settings: Those of the model that change with the length, as pilots do, for the longer burst.
         """
-        steps, draws = whole_number("steps", steps, 1), self.sample(key, num_samples)
+        steps, draws = whole_number("steps", steps, 1), self._joint_sample(key, num_samples)
         random = host_random(jax.random.fold_in(key, 1))
         with Progress("forecasting"):
             return forecast(self._structure, self._data, draws, random, steps, settings)
@@ -147,6 +147,10 @@ class Result(Carded):
     @property
     def _variables(self) -> Mapping[str, Variable]:
         return self._structure.shown
+
+    def _joint_sample(self, key: jax.Array, count: int) -> Values:
+        """As `sample`, with every latent site."""
+        return self.sample(key, count)
 
     def _with_derived(self, draws: Values) -> Values:
         """With the deterministic sites after the scan, for draws that were made step by step."""

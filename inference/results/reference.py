@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..progress import Progress
 from .arviz import inference_data, mcse
 from .display import Card
 from .engine import Engine
-from .export import Exported, observed_group
+from .export import Exported, observed_group, predictive_groups
 from .face import Result, described_call
 from .summaries import Moments, moments
 
@@ -76,10 +77,12 @@ class Reference(Result):
     _call: str = ""
     _name: str = ""
     _burst: tuple[Structure, Data] | None = field(default=None, compare=False)
+    # Where the chains lack some latent sites, what gives fewer draws of them all.
+    _paths: Callable[[], Exported] | None = field(default=None, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the program, which cannot be pickled."""
-        return {name: x for name, x in vars(self).items() if name != "_burst"}
+        return {name: x for name, x in vars(self).items() if name not in ("_burst", "_paths")}
 
     def _read(self) -> tuple[Structure, Data]:
         if self._burst is None:
@@ -259,7 +262,15 @@ class Reference(Result):
         self, found: Exported, random: np.random.Generator, predictive: bool, prior: bool
     ) -> dict[str, Any]:
         has_all = self._burst and all(site.name in found.draws for site in self._structure.latent())
-        return super()._groups(found, random, predictive and bool(has_all), prior)
+        groups = super()._groups(found, random, predictive and bool(has_all), prior)
+        if predictive and not has_all and self._paths:
+            groups |= predictive_groups(self._structure, self._data, self._paths(), random)
+        return groups
+
+    def _joint_sample(self, key: jax.Array, count: int) -> dict[str, Any]:
+        if self._paths is None:
+            return self.sample(key, count)
+        return Reference("", self.variables, modes=[Mode(self._paths().draws)]).sample(key, count)
 
 
 class ReferenceEngine(Engine):

@@ -50,6 +50,9 @@ def test_every_released_name_parameter_flag_and_method_is_still_there(record):
     for name in ("calibrate", "check_fit", "compare", "particle_study"):
         parameters = released[f"comparisons.{name}"]
         parameters[:] = [each.replace("method='best'", "method=None") for each in parameters]
+    # One mode of several was a wrong posterior; with a single mode nothing has changed.
+    for name in (name for name in released if name.endswith("Reference.to_arviz")):
+        released[name] = [each.replace("mode=0", "mode=None") for each in released[name]]
     faults = {name: list(broken_calls(released[name], now[name])) for name in released}
     # Users are handed these, and never construct them.
     handed = ("inference.Posterior", "inference.Stream", "inference.receivers.Estimate")

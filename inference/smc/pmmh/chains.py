@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from ...backend import in_threads
 from ...numerics import annealing
 from ...program import Data
-from ...results import Mode, diagnose, failed_check
+from ...progress import Progress, counted
+from ...results import Exported, Mode, diagnose, failed_check
 from .evidence import FilterEvidence
 from .walking import State, Walker, new_seed
 
@@ -25,7 +25,7 @@ _MAX_STAGES = 500
 _CHUNK = 100
 _WARMUP_CHUNKS = 3
 _MAX_LENGTHS = 8
-_SMOOTHED_STATES = 16
+_SMOOTHED_STATES, _EXPORTED_STATES, _PATHS = 16, 50, 5  # of each chain; and paths from each
 
 
 class NoChains(Exception):
@@ -108,7 +108,7 @@ class PmmhRun:
         points = np.nan_to_num(np.asarray(points, float), posinf=30, neginf=-30)
         states = [State(point, new_seed(self._random), 0, np.zeros(0)) for point in points]
         horizon = 0.0
-        with self._bar("searching for the posterior", self._entries) as bar:
+        with Progress("searching for the posterior", self._entries, self._progress) as bar:
             for _ in range(_MAX_STAGES):
                 if horizon == self._entries:
                     self._choose_count(states, self._entries, _MAX_SPREAD)
@@ -121,9 +121,6 @@ class PmmhRun:
                 states, horizon = self._stage(states, horizon)
                 bar.update(int(horizon) - bar.n)
         raise NoChains(f"the search did not reach the last step in {_MAX_STAGES} stages")
-
-    def _bar(self, name: str, total: int | None) -> Any:
-        return tqdm(total=total, desc=name, leave=False, disable=not self._progress)
 
     def _extend(self, walker: Walker, chains: list[list[State]], count: int, bar: Any) -> None:
         def walk(random: np.random.Generator, chain: list[State]) -> None:
@@ -160,7 +157,7 @@ class PmmhRun:
         walker = Walker(circles, recent, recent)
         populations = np.array_split(np.arange(len(members)), CHAINS)
         chains = [[members[self._random.choice(each)]] for each in populations]
-        with self._bar("PMMH", None) as bar:
+        with Progress("chains", None, self._progress) as bar:
             for _ in range(_WARMUP_CHUNKS):
                 self._extend(walker, chains, _CHUNK, bar)
                 recent = np.vstack([_points(chain[_CHUNK // 2 :]) for chain in chains])
@@ -174,13 +171,26 @@ class PmmhRun:
             ):
                 self._extend(walker, chains, num_draws, bar)
                 mode = self._mode(chains)
-        by_chain = []
-        for chain in chains:
-            some = [chain[i] for i in np.linspace(1, len(chain) - 1, _SMOOTHED_STATES).astype(int)]
-            seeds = np.array([state.seed for state in some])
-            by_chain.append(
-                self._evidence.probabilities(self.count, self._data, _points(some), seeds)
-            )
-        return Mode(
-            mode.draws, mode.diagnostics, jax.tree.map(lambda *parts: np.stack(parts), *by_chain)
-        )
+        self._chains = chains
+        by_chain = [
+            self._evidence.probabilities(self.count, self._data, *_thinned(chain, _SMOOTHED_STATES))
+            for chain in chains
+        ]
+        return Mode(mode.draws, mode.diagnostics, _stacked(by_chain))
+
+    def paths(self) -> Exported:
+        """Draws of every latent site, from some states of the chains."""
+        by_chain = [
+            self._evidence.paths(self.count, self._data, *_thinned(chain, _EXPORTED_STATES), _PATHS)
+            for chain in counted(self._chains, "drawing the states")
+        ]
+        return Exported(_stacked(by_chain), {})
+
+
+def _thinned(chain: list[State], count: int) -> tuple[np.ndarray, np.ndarray]:
+    some = [chain[index] for index in np.linspace(1, len(chain) - 1, count).astype(int)]
+    return _points(some), np.array([state.seed for state in some])
+
+
+def _stacked(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *each: np.stack(each), *parts)

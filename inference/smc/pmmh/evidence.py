@@ -1,7 +1,7 @@
 """The evidence as a function of the static sites: the filter, run on the model with them given."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -125,19 +125,32 @@ class FilterEvidence:
 
         return estimate
 
-    def probabilities(self, count: int, data: Data, points: np.ndarray, seeds: np.ndarray) -> Draws:
-        """Of the discrete sites, averaged over some states of a chain.
+    def _passes(
+        self, count: int, data: Data, points: np.ndarray, seeds: np.ndarray
+    ) -> Iterator[Any]:
+        """For each state of a chain its static sites, its filter's result, and a key to draw with.
 
         A state's seed gives its particles again, and a path drawn from those is an exact draw.
         """
-        names = [site.name for site in self.structure.latent() if site.outcomes is not None]
-        if not names:
-            return {}
-        values, each = jax.device_get(self.values(points, data)), []
+        values = jax.device_get(self.values(points, data))
         for index, seed in enumerate(seeds):
             key, static = jax.random.key(np.uint32(seed)), take(self._static(values), index)
-            with collected_problems():
-                # They are about a single pass, and these are averaged.
-                posterior = self._filter(count)[0].run(key, static=static, data=data)
-                each.append(posterior.smoothed(jax.random.fold_in(key, 2**31 - 1), _SMOOTHED_DRAWS))
+            posterior = self._filter(count)[0].run(key, static=static, data=data)
+            yield static, posterior, jax.random.fold_in(key, 2**31 - 1)
+
+    def probabilities(self, count: int, data: Data, points: np.ndarray, seeds: np.ndarray) -> Draws:
+        """Of the discrete sites, averaged over some states of a chain."""
+        names = [site.name for site in self.structure.latent() if site.outcomes is not None]
+        passes = self._passes(count, data, points, seeds) if names else ()
+        with collected_problems():  # They are about a single pass, and these are averaged.
+            each = [posterior.smoothed(key, _SMOOTHED_DRAWS) for _, posterior, key in passes]
         return {name: np.mean([one[name].probabilities for one in each], axis=0) for name in names}
+
+    def paths(self, count: int, data: Data, points: Any, seeds: Any, each: int) -> Draws:
+        """`each` joint draws for every state."""
+        with collected_problems():
+            parts = [
+                posterior.sample(key, each) | {n: np.stack([x] * each) for n, x in static.items()}
+                for static, posterior, key in self._passes(count, data, points, seeds)
+            ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

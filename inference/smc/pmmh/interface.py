@@ -98,5 +98,6 @@ class PMMH(ReferenceEngine):
             compared=[site.name for site in structure.latent(static=True)],
             observed=jax.device_get(observed),
             modes=[mode],
+            _paths=run.paths,
             problem=failed_check(mode.diagnostics),
         )

@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import programs
 import pytest
 import xarray as xr
 from numpyro.contrib.control_flow import scan
@@ -160,6 +161,20 @@ def test_symbols_are_summed_out_of_the_likelihood_of_a_step_given_all_others(ech
     assert replicates.dims == ("chain", "draw", *observed.dims) == ("chain", "draw", "time", "part")
 
 
+@pytest.mark.slow
+def test_pmmh_draws_the_states_for_loo_and_forecasts():
+    def model(received):
+        programs.autoregression(received - numpyro.sample("offset", dist.Normal(0, 1)))
+
+    received = programs.autoregression_data(10)
+    inverse = np.linalg.inv(programs.autoregression_covariance(10) + 1 + 0.49 * np.eye(10))
+    left_out = stats.norm.logpdf(inverse @ received / np.diag(inverse), 0, np.diag(inverse) ** -0.5)
+    found = cz.PMMH(model).run(KEY, received)
+    # Ten terms, each with a spread near 0.7, from 200 states of the chains.
+    assert elpd(az.loo(found.to_arviz())) == pytest.approx(left_out.sum(), abs=4 * 0.7 / 20**0.5)
+    assert found.forecast(KEY, 2, 50)["state"].shape == (50, 2)
+
+
 def bent(received):
     value = numpyro.sample("x", dist.StudentT(30, 0, 1))
 
@@ -202,7 +217,6 @@ def test_arvizs_error_is_that_over_many_seeds(make):
         means.append(draws["x"].mean(("chain", "draw")))
         claimed.append(az.mcse(draws)["x"])
     ratios = np.std(means, axis=0, ddof=1) / np.sqrt(np.mean(np.square(claimed), axis=0))
-    print(np.quantile(ratios, [0, 0.5, 1]))
     assert np.all((ratios > 0.5) & (ratios < 2))
 
 
