@@ -22,6 +22,7 @@ from .islands import ISLANDS, Islands
 from .modes import MOST_GUIDES
 
 _MOST_ISLANDS = ISLANDS + 2 * MOST_GUIDES
+_MOST_BATCHES, _HEAVIEST_DRAW = 4, 0.015
 # Beyond these the errors themselves cannot be trusted: Pareto's k̂ (Vehtari and others, 2024), the nats of
 # the evidence, the standard deviations of a site's mean, and the weight of modes without a guide.
 _HEAVIEST_TAIL, _MOST_NATS, _MOST_ERROR, _MOST_UNCOVERED = 0.7, 0.5, 0.4, 0.01
@@ -194,9 +195,13 @@ class GuidedPosterior(Result):
         islands, parts = self._islands, []
         repeats = -(-count // (ISLANDS * islands.size * islands.filters))
         with jax.enable_x64(), one_blas_thread():
-            for mode, own in zip(islands.modes, islands.counts(), strict=True):
-                for paths in islands.run(mode, repeats * own, random) if mode.is_shown else ():
-                    parts.append((paths.log_weights, paths.values | paths.shown))
+            # Else one heavy particle shows in a histogram as a mode of its own.
+            for _ in range(_MOST_BATCHES):
+                for mode, own in zip(islands.modes, islands.counts(), strict=True):
+                    for paths in islands.run(mode, repeats * own, random) if mode.is_shown else ():
+                        parts.append((paths.log_weights, paths.values | paths.shown))
+                if softmax([each[0] for each in parts]).max() < _HEAVIEST_DRAW + 1 / count:
+                    break
         log_weights, values = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         totals = np.cumsum(softmax(log_weights))
         places = np.searchsorted(totals, (np.arange(count) + random.uniform()) / count * totals[-1])

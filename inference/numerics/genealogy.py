@@ -98,3 +98,16 @@ def error_of_mean(families: Families, weights: np.ndarray, deviations: np.ndarra
     between = excess / max(shares**2 @ (1 - 2 * shares + crowding), 1e-12)
     shared = concentration(families.first, weights) - weights @ weights
     return np.sqrt(independent + max(shared, 0) * np.clip(between, 0, spread))
+
+
+def surviving_ancestors(parents: Any) -> np.ndarray:
+    """How many of the particles before each step have a descendant at the end, (steps,).
+
+    `parents` are (steps, particles, *cells), and the cell with the fewest counts.
+    """
+    parents = np.reshape(parents, (*np.shape(parents)[:2], -1))
+    origins, counts = np.indices(parents.shape[1:])[0], []
+    for row in parents[::-1]:
+        origins = np.take_along_axis(row, origins, axis=0)
+        counts.append(1 + np.count_nonzero(np.diff(np.sort(origins, axis=0), axis=0), axis=0).min())
+    return np.array(counts[::-1])

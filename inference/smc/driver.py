@@ -14,9 +14,10 @@ import numpy as np
 
 from ..backend import Compiled, Effort, padded_length
 from ..density import Advance
-from ..numerics import put, real_size
+from ..numerics import as_real, put, real_size
 from ..program import Data, Values, Window, windows_of
 from ..progress import Progress
+from ..results import quantiles
 from .filter import Filter, FilterConfig, StepInfo
 from .tempering import History
 from .updates import FilterState
@@ -193,3 +194,26 @@ class Driver:
             history = _rows(state.past.history, self._length)
             state = state._replace(past=state.past._replace(history=history))
         return FilterPass(state, _joined(steps), last, _joined(records), log_start)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def watched_pass(
+    settings: FilterConfig, names: tuple[str, ...], key: jax.Array, data: Data
+) -> tuple[dict[str, jax.Array], jax.Array]:
+    """The pass that `key` gave: quantiles by site, (steps, levels, real numbers), and the parents."""
+    engine = Filter(settings, data)
+
+    def step(state: Any, time: jax.Array) -> tuple[Any, Any]:
+        own_key = jax.random.fold_in(key, time + 1)
+        state, _, after, parents = engine.step(own_key, state)
+        found = {}
+        for index, name in enumerate(names):
+            values = as_real(after.values[name] * 1.0)
+            if name in after.variances:  # A Kalman particle is a Gaussian.
+                noise = jax.random.normal(jax.random.fold_in(key, 2**31 - 2 - index), values.shape)
+                values += jnp.sqrt(after.variances[name]) * noise
+            found[name] = quantiles(engine.plan.variables[name], jnp.exp(state.log_weights), values)
+        return state, (found, parents)
+
+    times = jnp.arange(settings.plan.structure.length)
+    return jax.lax.scan(step, first_state(settings, key, data), times)[1]

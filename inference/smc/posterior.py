@@ -7,16 +7,15 @@ import numpy as np
 
 from ...models.blocks import whole_number
 from ..errors import announce
-from ..numerics import host_random, on_host, take
+from ..numerics import genealogy, host_random, on_host, take
 from ..program import Data, Values
 from ..progress import Progress
 from ..results import Moments, Result, colour_of, panels
 from .accuracy import measure
-from .driver import FilterPass
+from .driver import FilterPass, watched_pass
 from .filter import FilterConfig
 from .health import check_draws, check_steps
 from .smoothing import Smoother
-from .watching import surviving_ancestors, watched_pass
 
 
 def _draw_last(
@@ -119,7 +118,9 @@ class Posterior(Result):
         with Progress("filtering again"):
             parents = watched_pass(settings, (), self._key, self._data)[1]
         axis.plot(self.ess, color=colour_of("smc"), linewidth=0.9, label="effective size")
-        axis.plot(surviving_ancestors(parents), color="black", label="surviving ancestors")
+        axis.plot(
+            genealogy.surviving_ancestors(parents), color="black", label="surviving ancestors"
+        )
         axis.set(xlabel="step", ylabel="particles", yscale="log")
         axis.set(ylim=(0.8, 1.3 * settings.num_particles))
         axis.legend(frameon=False, fontsize="small")

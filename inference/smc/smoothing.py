@@ -26,6 +26,7 @@ from ..numerics import (
     at_positions,
     categorical,
     choose,
+    genealogy,
     host_key,
     host_random,
     real_size,
@@ -39,7 +40,6 @@ from .health import check_memory
 from .paths import Redrawer
 from .tempering import History, trace_back
 from .updates import take_carry
-from .watching import surviving_ancestors
 
 _CANDIDATES = 6
 _ROUNDS, _HAMILTONIAN_MOVES = 2, 6
@@ -112,7 +112,7 @@ def _summarise(plan: Plan, draws: Values, probabilities: Values) -> dict[str, Mo
 def _merged(names: list[str], history: History, result: FilterPass) -> str | None:
     """The problem, if the particles' paths go back to few."""
     if result.state.past is None:
-        count = surviving_ancestors(history.parents)[:2][-1]
+        count = genealogy.surviving_ancestors(history.parents)[:2][-1]
     else:  # Moves have rewritten the parents.
         count = len(np.unique(result.state.families.first))
     if count >= _FEW_ANCESTORS:

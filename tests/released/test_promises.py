@@ -51,8 +51,8 @@ def test_every_released_name_parameter_flag_and_method_is_still_there(record):
         parameters = released[f"comparisons.{name}"]
         parameters[:] = [each.replace("method='best'", "method=None") for each in parameters]
     # One mode of several was a wrong posterior; with a single mode nothing has changed.
-    for name in (name for name in released if name.endswith("Reference.to_arviz")):
-        released[name] = [each.replace("mode=0", "mode=None") for each in released[name]]
+    export = released["NUTSReference.run()[0].to_arviz"]
+    export[:] = [each.replace("mode=0", "mode=None") for each in export]
     faults = {name: list(broken_calls(released[name], now[name])) for name in released}
     # Users are handed these, and never construct them.
     handed = ("inference.Posterior", "inference.Stream", "inference.receivers.Estimate")
@@ -87,7 +87,9 @@ def test_the_stored_files_of_each_release_are_unchanged():
 def _outputs():
     for record in sorted((HERE / "arrays").glob("*.json")):
         for case, arrays in json.loads(record.read_text(encoding="utf-8")).items():
-            marks = () if case.endswith(" best") else pytest.mark.slow
+            # The other models take half a minute each to compile, and assemble their arrays alike.
+            is_quick = case in ("blind-cfo best", "phase-noise best", "direct-conversion best")
+            marks = () if is_quick else pytest.mark.slow
             yield pytest.param(*case.split(), arrays, id=f"{record.stem} {case}", marks=marks)
 
 

@@ -131,6 +131,7 @@ def test_more_processes_give_the_same_counts(local, tmp_path, after_a_helper):
     assert after_a_helper[0]
 
 
+@pytest.mark.slow
 def test_a_helper_has_our_random_numbers_our_cached_functions_and_one_thread(
     after_a_helper, monkeypatch
 ):

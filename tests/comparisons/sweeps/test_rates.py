@@ -93,9 +93,9 @@ def test_both_rates_meet_quadrature_in_white_noise(make, name, prior):
     data = run(model, values=[0, 8], max_bursts=100, constellation=name, prior=prior).dataset
     for snr in (0, 8):
         point = data.sel(snr_db=snr, receiver="best")
-        exact = quadrature(
-            name, np.full(size, 1 / size) if prior is None else prior, 10 ** (-snr / 10)
-        )
+        law = np.full(size, 1 / size) if prior is None else prior
+        energy = law @ abs(zoo.constellation(name).points) ** 2
+        exact = quadrature(name, law, energy * 10 ** (-snr / 10))
         # A fifth of the symbols are pilots, which count and carry nothing.
         for measure, (mean, sd) in zip(("gmi", "information_rate"), exact, strict=True):
             error = 0.8 * sd / np.sqrt(100 * 200)

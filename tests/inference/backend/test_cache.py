@@ -119,6 +119,7 @@ print(*(round(float(abs(each).max()), 3) for each in Compiled(function, name="a"
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_runs_stored_code_that_calls_libraries(tmp_path):
     command = [sys.executable, "-c", _LATER_PROCESS, tmp_path]
     first, later = (subprocess.check_output(command, text=True).split() for _ in range(2))

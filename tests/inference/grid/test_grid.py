@@ -291,7 +291,10 @@ def test_a_state_in_bounded_noise_is_right_or_warns():
         assert problems or abs(found - exact) < 0.03
 
 
-@pytest.mark.parametrize(("step_variance", "choice"), [(3e-3, "exact"), (1e-6, "mixture-kalman")])
+@pytest.mark.parametrize(
+    ("step_variance", "choice"),
+    [(3e-3, "exact"), pytest.param(1e-6, "mixture-kalman", marks=pytest.mark.slow)],
+)
 def test_best_takes_the_grid_on_a_long_burst_if_that_is_quick(step_variance, choice):
     def link(received=None, step_variance=1.0):
         return phase_noise(received, phase_step_variance=step_variance, num_symbols=6000)

@@ -19,6 +19,7 @@ FIXTURE = Path(__file__).parents[2] / "fixtures" / "mixture-stream-v1.npz"
 pytestmark = pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning")
 
 
+@pytest.mark.slow
 def test_errors_are_near_a_genies_and_the_probabilities_are_calibrated():
     laws, sent, genie = [], [], 0
     for seed in range(25):

@@ -34,7 +34,7 @@ def settings(link, known):
 
 @pytest.mark.parametrize(
     ("name", "count"),
-    [("aliases", 4), ("gap", 6), ("slips", 6), ("tone-128", 6)]
+    [("aliases", 4), ("gap", 6), ("slips", 6)]
     + [pytest.param(name, None, marks=pytest.mark.slow) for name in locking.LINKS | locking.TONES],
 )
 def test_hard_bursts_get_their_exact_posteriors(name, count):
@@ -70,6 +70,7 @@ def test_the_survivors_follow_the_posterior_and_a_limit_that_binds_is_reported()
     assert tight.num_survivors.max() < 16 and tight.dropped_weight > 0.05
 
 
+@pytest.mark.slow
 def test_a_stream_allows_for_a_slip_in_a_gap_between_its_chunks():
     link = locking.LINKS["gap"][0]._replace(step_variance=2e-2)
     received, known, _ = locking.burst(link, 0)
@@ -110,6 +111,7 @@ def test_a_known_first_phase_is_no_blind_link_however_little_is_known_after_a_ga
     np.testing.assert_allclose(*pmfs, atol=0.03)
 
 
+@pytest.mark.slow
 def test_far_above_the_noise_no_symbol_is_lost_to_the_linearisation():
     link = SLIPS._replace(constellation="256qam", length=60, noise_variance=1e-7, pilots=0)
     engine = locking.receiver("256qam", False)

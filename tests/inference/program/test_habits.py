@@ -113,6 +113,7 @@ def test_data_of_any_name_are_simulated_and_estimated():
     np.testing.assert_allclose(bound, sd**2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_link_with_its_samples_after_the_scan_is_swept():
     def link(z=None, noise_variance=0.5):
         sent = scan(lambda *_: (None, cz.models.data_symbol("bpsk")), None, None, length=200)[1]

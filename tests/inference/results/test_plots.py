@@ -16,9 +16,9 @@ from scipy import stats
 
 import carrierzoo as cz
 from carrierzoo.inference import progress
+from carrierzoo.inference.numerics.genealogy import surviving_ancestors
 from carrierzoo.inference.receivers import Received, System
 from carrierzoo.inference.results import LEVELS, solve
-from carrierzoo.inference.smc.watching import surviving_ancestors
 
 matplotlib.use("agg")
 KEY, SQUARES = jax.random.key(0), np.array([4.0, 2.5, 5.0])

@@ -121,6 +121,7 @@ def test_users_filters_that_exchange_everything_equal_a_joint_ekf_of_the_equatio
     np.testing.assert_allclose(found.rows, covariance - gain @ sensor @ covariance, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_best_knows_its_errors_and_those_of_its_bits():
     received, settings, truth = _batch(24, SEMI_BLIND)
     result = estimate("mimo-ofdma", KEY, received, **settings)
