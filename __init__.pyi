@@ -10,6 +10,8 @@ from .comparisons import (
     calibrate as calibrate,
     check_fit as check_fit,
     compare as compare,
+    fit as fit,
+    marginal_log_likelihood as marginal_log_likelihood,
     rank_models as rank_models,
     reproduce as reproduce,
     sweep as sweep,

@@ -7,6 +7,7 @@ from .capture_report import (
     shown_symbols as shown_symbols,
 )
 from .checks import Calibration, calibrate, check_fit, rank_models
+from .fitting import fit, marginal_log_likelihood
 from .papers import reproduce
 from .sweeps import Method, Sweep, sweep
 from .verdict import Comparison, Report, compare, particle_study
@@ -20,6 +21,8 @@ __all__ = [
     "calibrate",
     "check_fit",
     "compare",
+    "fit",
+    "marginal_log_likelihood",
     "particle_study",
     "rank_models",
     "reproduce",

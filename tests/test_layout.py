@@ -19,6 +19,7 @@ LAYERS = {
     "comparisons": [
         "papers",
         "verdict checks sweeps",
+        "fitting",
         "execution",
         "subjects display outcomes capture_report",
         "plotting",
@@ -26,6 +27,7 @@ LAYERS = {
     "inference": [
         "systems",
         "receivers",
+        "learning",
         "guided",
         "smc mixture grid mcmc bounds",
         "results",

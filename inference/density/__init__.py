@@ -20,6 +20,7 @@ from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes
 from .predictive import covering, predictor_of, replayed
 from .proposals import LAPLACE, LINEARIZED, Advance, Proposal, ProposalContext, Proposer, Randomness
+from .static import StaticCoordinates, constrained
 from .symmetry import Symmetry, comparable_sites, declares_blindness, find_symmetry, rotations_in
 from .trellis import (
     MAX_BRANCHES,

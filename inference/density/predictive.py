@@ -46,6 +46,9 @@ class Predictor:
         self._structure, self._plan = structure, Plan(structure, kalman=False)
         self._surveyor = Surveyor(self._plan)
         self._replicates = to_numpy(jax.vmap(self._replicate, (None, 0)))
+        self._observed = to_numpy(
+            lambda data: structure.bound(data).replay(jax.random.key(0), {})[1]
+        )
         self._likelihoods = to_numpy(
             lambda common, draws: jax.lax.map(lambda each: self._likelihood(*common, each), draws)
         )
@@ -95,6 +98,10 @@ class Predictor:
         """
         keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
         return self._in_batches(self._replicates, data, (keys, draws), count)
+
+    def observed(self, data: Data) -> Values:
+        """The values of the observed sites."""
+        return self._observed(data)
 
     def log_likelihoods(
         self, data: Data, draws: Values, count: int

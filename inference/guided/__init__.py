@@ -5,5 +5,7 @@ that the mixture found, `filter` draws and weighs particles under one, and `isla
 the `posterior` and its errors need.
 """
 
+from .density import check
 from .interface import NUM_PARTICLES, GuidedSMC, corrected
+from .islands import Islands
 from .posterior import GuidedPosterior

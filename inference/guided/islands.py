@@ -7,7 +7,7 @@ That is importance sampling squared (Tran, Scharth, Pitt and Kohn, 2013). The pr
 mixture's fit, and is matched to the moments of a few trial rounds.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -28,7 +28,8 @@ from ..mixture import (
     is_circle,
     sketches,
 )
-from ..numerics import Belief, on_host
+from ..numerics import Belief, effective_share, on_host
+from ..program import Data
 from .density import ExactDensity, Memories, bending_sites, check, surveyor
 from .filter import FilterNoise, WeightedPaths, run_filter
 from .guide import GuidedBurst, refit
@@ -54,6 +55,12 @@ def _run(
     return run_filter(burst, other and ExactDensity(space, other), *rest)
 
 
+def _evidences(space: Space, each: Prepared, *rest: Any) -> jax.Array:
+    """One filter's log-evidence under each of several prepared arrays, which lie along their first axis."""
+    log_weights = jax.lax.map(lambda own: _run(space, own, *rest).log_weights, each)
+    return jax.nn.logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
+
+
 class _GuidedPasses:
     """The compiled passes for one of the mixture's receivers."""
 
@@ -62,6 +69,7 @@ class _GuidedPasses:
         self.survey = surveyor(space)
         self.refit = receiver.compiled("guide", partial(_refit, space), Effort.KERNEL)
         self.run = receiver.compiled("guided", partial(_run, space), Effort.LOOP)
+        self.evidences = receiver.compiled("evidences", partial(_evidences, space), Effort.LOOP)
 
 
 _passes = WeakKeyDictionary[MixtureReceiver, _GuidedPasses]()
@@ -73,10 +81,6 @@ def _student(random: np.random.Generator, count: int, degrees: np.ndarray) -> tu
     draws = stdtrit(degrees, (strata + random.uniform(1e-12, 1, strata.shape)) / count)
     terms = (degrees + 1) * np.log1p(draws**2 / degrees) + np.log(degrees)
     return draws, np.sum(-terms / 2 - betaln(degrees / 2, 0.5), axis=1)
-
-
-def _effective_share(log_weights: np.ndarray) -> float:
-    return float(1 / np.sum(softmax(log_weights) ** 2) / len(log_weights))
 
 
 class Islands:
@@ -139,41 +143,47 @@ class Islands:
                     mode.proposal.mean[:count], mode.proposal.covariance[:count, :count]
                 )
 
-    def _filter(
-        self, mode: GuidedMode, draw: np.ndarray, random: np.random.Generator
-    ) -> WeightedPaths:
-        """At one `draw` of the sites that come first, whose prior is in its weights."""
-        space, count, prepared, log_prior = self.space, self.size, self._prepared, 0.0
-        fitted, bending = np.split(draw, [space.roles.fitted_size])
-        if len(fitted):
-            prepared, log_prior = self.receiver.prepare(self._data, fitted)
-        # In opposite pairs, which takes most of the error out of the means.
-        normals = random.normal(size=(space.capacity, count // 2, space.noise_size))
-        chance = FilterNoise(
-            bending,
-            *_student(random, count, self._degrees),
-            np.hstack([normals, -normals]),
-            random.uniform(size=(space.capacity, 1 + count)),
+    def _noise(
+        self, mode: GuidedMode, count: int, random: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, float, FilterNoise]]:
+        """For each of `count` filters a draw of the sites that come first, its log-density, and the rest."""
+        space, mean, root = (
+            self.space,
+            mode.proposal.mean,
+            np.linalg.cholesky(mode.proposal.covariance),
         )
-        other = self._prepared if self._draws_first else None
-        paths = on_host(
-            self._passes.run(prepared, other, *self._burst, mode.guide, mode.cell, chance)
-        )
-        return paths._replace(log_weights=np.fmax(paths.log_weights + float(log_prior), -np.inf))
+        whitened, log_densities = _student(random, count, np.full(len(mean), 5))
+        log_densities -= np.log(root.diagonal()).sum()
+        for draw, log_density in zip(mean + whitened @ root.T, log_densities, strict=True):
+            # In opposite pairs, which takes most of the error out of the means.
+            normals = random.normal(size=(space.capacity, self.size // 2, space.noise_size))
+            yield (
+                draw,
+                log_density,
+                FilterNoise(
+                    draw[space.roles.fitted_size :],
+                    *_student(random, self.size, self._degrees),
+                    np.hstack([normals, -normals]),
+                    random.uniform(size=(space.capacity, 1 + self.size)),
+                ),
+            )
 
     def _drawn(
         self, mode: GuidedMode, count: int, random: np.random.Generator
     ) -> tuple[np.ndarray, list[WeightedPaths]]:
-        """The noise of the sites that come first, and a filter at each."""
-        mean, root = mode.proposal.mean, np.linalg.cholesky(mode.proposal.covariance)
-        whitened, log_densities = _student(random, count, np.full(len(mean), 5))
-        draws, log_densities = (
-            mean + whitened @ root.T,
-            log_densities - np.log(root.diagonal()).sum(),
-        )
-        found = [self._filter(mode, draw, random) for draw in draws]
-        pairs = zip(found, log_densities, strict=True)
-        return draws, [each._replace(log_weights=each.log_weights - x) for each, x in pairs]
+        """The noise of the sites that come first, and a filter at each, with their prior in its weights."""
+        draws, found, other = [], [], self._prepared if self._draws_first else None
+        for draw, log_density, chance in self._noise(mode, count, random):
+            prepared, log_prior = self._prepared, 0.0
+            if size := self.space.roles.fitted_size:
+                prepared, log_prior = self.receiver.prepare(self._data, draw[:size])
+            paths = on_host(
+                self._passes.run(prepared, other, *self._burst, mode.guide, mode.cell, chance)
+            )
+            log_weights = np.fmax(paths.log_weights + float(log_prior) - log_density, -np.inf)
+            draws.append(draw)
+            found.append(paths._replace(log_weights=log_weights))
+        return np.array(draws), found
 
     def _adapt(self, mode: GuidedMode, random: np.random.Generator) -> None:
         for _ in range(_MOST_TRIALS):
@@ -182,7 +192,7 @@ class Islands:
             if not np.isfinite(log_weights.max()):
                 return
             # Tempered, so that the moments never rest on a few draws.
-            powers = (x for x in 0.7 ** np.arange(40) if _effective_share(x * log_weights) > 0.4)
+            powers = (x for x in 0.7 ** np.arange(40) if effective_share(x * log_weights) > 0.4)
             weights = softmax((power := next(powers, 1e-9)) * log_weights)
             apart = draws - weights @ draws
             covariance = apart.T * weights @ apart + 0.02 * mode.proposal.covariance
@@ -212,3 +222,37 @@ class Islands:
             yield WeightedPaths(
                 log_weights - np.log(count * len(log_weights)), values, shown, *rest
             )
+
+    def log_evidence(self, random: np.random.Generator) -> float:
+        """From all islands of all modes."""
+        each = zip(self.modes, self.counts(), strict=True)
+        found = [x.log_weights for mode, count in each for x in self.run(mode, count, random)]
+        return float(np.logaddexp.reduce(found, None))
+
+    def has_trellis_of(self, data: Data) -> bool:
+        """Whether the exact memories are the same under other data, as `log_evidences` needs."""
+        fitted = self.modes[0].proposal.mean[: self.space.roles.fitted_size]
+        other = self._passes.survey(self.receiver.prepare(data, fitted)[0])
+        return all(map(np.array_equal, *map(jax.tree.leaves, (other, self._burst[0]))))
+
+    def noise(self, random: np.random.Generator) -> list[Any]:
+        """That of one island of each mode, for `log_evidences`."""
+        every = ((mode, self._noise(mode, self.filters, random)) for mode in self.modes)
+        return [
+            (*each[:2], jax.device_put((mode.guide, mode.cell, each[2])))
+            for mode, own in every
+            for each in own
+        ]
+
+    def log_evidences(self, prepare: Callable[[np.ndarray], Any], noise: list[Any]) -> np.ndarray:
+        """Under several other data, with the same guides and the same `noise`.
+
+        Args:
+            prepare: From the fitted sites' noise to the prepared arrays and the log prior, for each.
+        """
+        found = []
+        for draw, log_density, rest in noise:
+            each, log_prior = prepare(draw[: self.space.roles.fitted_size])
+            own = self._passes.evidences(each, self._prepared, *self._burst, *rest)
+            found.append(np.fmax(np.asarray(own) + np.asarray(log_prior) - log_density, -np.inf))
+        return np.logaddexp.reduce(found, axis=0) - np.log(self.filters)

@@ -14,7 +14,7 @@ from ...models.blocks import whole_number
 from ..backend import one_blas_thread
 from ..errors import FilterError
 from ..mixture import MixturePosterior, SiteMoments, discrete_moments, doubt_of_modes, filtered_pass
-from ..numerics import fold, host_random, on_host, take
+from ..numerics import fold, host_random, on_host, pareto_k, take
 from ..program import Values
 from ..results import Moments, Result
 from .filter import WeightedPaths
@@ -32,13 +32,6 @@ def _error(terms: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """The standard deviation of the sum of the islands' `terms`."""
     groups = (terms[modes == mode] for mode in np.unique(modes))
     return np.sqrt(sum(len(group) * np.var(group, axis=0, ddof=1) for group in groups))
-
-
-def _pareto_k(log_weights: np.ndarray) -> float:
-    """Hill's estimate of the shape of the weights' tail."""
-    ordered = np.sort(log_weights)[::-1]
-    count = max(int(min(len(ordered) / 5, 3 * len(ordered) ** 0.5)), 1)
-    return float(np.mean(ordered[:count]) - ordered[count])
 
 
 class GuidedPosterior(Result):
@@ -84,7 +77,7 @@ class GuidedPosterior(Result):
         self.log_evidence = float(np.logaddexp.reduce(totals))
         self.log_evidence_error = float(_error(softmax(totals), modes))
         heaviest = np.bincount(modes, softmax(totals)).argmax()
-        self.pareto_k = _pareto_k(np.array(log_weights)[modes == heaviest].ravel())
+        self.pareto_k = pareto_k(np.array(log_weights)[modes == heaviest])
         self._pool(found, softmax(totals[: len(found)]), modes[: len(found)])
         self.problem = self._problem()
 

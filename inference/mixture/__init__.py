@@ -6,7 +6,8 @@ many outcomes to try. `lattice` and `smoother` go back over the result. `turbo` 
 too large for either.
 """
 
-from .interface import MixtureKalman, TurboKalman, space_of
+from .interface import MixtureKalman, TurboKalman, plain_space, receiver_for, space_of
+from .lattice import Survivors
 from .posterior import (
     MixturePosterior,
     Sketch,
@@ -15,9 +16,12 @@ from .posterior import (
     filtered_pass,
     has_lost_lock,
     is_misfit,
+    misfit_of,
     sketches,
 )
 from .receiver import MixtureReceiver
 from .reports import SiteMoments
-from .space import Memory, Prepared, Space, Stage, is_circle
+from .space import Linearised, Memory, Prepared, Space, Stage, is_circle, linearise_stage
+from .survivors import PIECES, WIDEST, Metric, bend_of, find_periods, first_prior, pieces
 from .turbo import TurboPosterior
+from .updating import conditioned

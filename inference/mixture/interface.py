@@ -23,8 +23,12 @@ from .survivors import SurvivorReceiver
 from .turbo import TurboPosterior, TurboReceiver, is_large
 
 
-def _receiver(width: int, structure: Structure) -> MixtureReceiver:
-    space = Space(Declaration(Roles(structure)))
+def plain_space(structure: Structure) -> Space:
+    return Space(Declaration(Roles(structure)))
+
+
+def receiver_for(structure: Structure, width: int = 32) -> MixtureReceiver:
+    space = plain_space(structure)
     return (BlockReceiver if space.roles.propagated else SurvivorReceiver)(space, width)
 
 
@@ -66,7 +70,7 @@ class MixtureKalman(Engine):
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._cache = Cache(self._model, partial(_receiver, self._width))
+        self._cache = Cache(self._model, partial(receiver_for, width=self._width))
         self._turbos = Cache(self._model, TurboReceiver)
 
     @property

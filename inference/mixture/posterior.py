@@ -64,6 +64,10 @@ def misfit_problem(misfit: np.ndarray) -> str | None:
     )
 
 
+def misfit_of(done: MixturePass) -> str | None:
+    return misfit_problem(done.lattice.misfit(done.lattice.edge_weights()))
+
+
 def _is_lasting(misfit: np.ndarray) -> bool:
     """Whether the fit fails without its one worst step too; a lone outlier is no loss of lock."""
     return bool(_misfits(np.delete(misfit, np.argmax(misfit[:, 0] - misfit[:, 1]), axis=0)))

@@ -77,7 +77,7 @@ class MixtureReceiver:
         self.space, self.width, self.declaration = space, width, space.declaration
         self.roles, self.structure = space.roles, space.roles.structure
         self.length = np.array(self.structure.length)
-        self.prepare = Compiled(self._prepared)
+        self.prepare = Compiled(self.prepared)
         self.smooth = self.compiled("smooth", self._smooth_each)
         self.summarise = self.compiled("summarise", self.summarised)
         self._draw = self.compiled("draw", self._draw_each, Effort.LOOP)
@@ -101,7 +101,7 @@ class MixtureReceiver:
         """Up to `count` of the last survivors, whose histories are to be smoothed; and their weights."""
         raise NotImplementedError
 
-    def _prepared(self, data: Data, fitted: jax.Array) -> tuple[Prepared, jax.Array]:
+    def prepared(self, data: Data, fitted: jax.Array) -> tuple[Prepared, jax.Array]:
         """With the log prior of `fitted`."""
         prepared = self.declaration.prepare(data, fitted)
         return self.space.padded(prepared), self.declaration.fitted_log_prior(prepared)

@@ -30,9 +30,11 @@ from .smoothing import Conditional, LinearStep, Quadratic
 from .weights import (
     categorical,
     choose,
+    effective_share,
     effective_size,
     largest_power,
     normalise,
+    pareto_k,
     reweight,
     survival,
 )

@@ -2,6 +2,8 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.special import softmax
 
 from .resampling import at_positions
 
@@ -9,6 +11,18 @@ from .resampling import at_positions
 def effective_size(log_weights: jax.Array) -> jax.Array:
     weights = jnp.exp(log_weights - jnp.max(log_weights))
     return jnp.sum(weights) ** 2 / jnp.sum(weights**2)
+
+
+def effective_share(log_weights: np.ndarray) -> float:
+    """`effective_size` over the number of weights, on the host."""
+    return float(1 / np.sum(softmax(log_weights) ** 2) / log_weights.size)
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """Hill's estimate of the shape of the weights' tail."""
+    ordered = np.sort(log_weights, axis=None)[::-1]
+    count = max(int(min(len(ordered) / 5, 3 * len(ordered) ** 0.5)), 1)
+    return float(np.mean(ordered[:count]) - ordered[count])
 
 
 def normalise(

@@ -4,4 +4,7 @@
 first survivors, and `receiver` runs it over a burst.
 """
 
+from .merging import Metric
 from .receiver import SurvivorReceiver
+from .splitting import PIECES, WIDEST, bend_of, pieces
+from .start import find_periods, first_prior

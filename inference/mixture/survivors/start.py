@@ -25,6 +25,11 @@ from .splitting import WIDEST, bend_of, pieces
 _CIRCLE_SD = 0.55 * 12**0.5
 
 
+def first_prior(space: Space) -> Belief:
+    variances = np.where([is_circle(v) for v in space.owners], _CIRCLE_SD**2, 1.0)
+    return Belief(0 * variances, np.diag(variances))  # pyright: ignore
+
+
 def begin(space: Space, prepared: Prepared, opening: jax.Array, prior: Belief) -> Any:
     """The survivors, with any observation before the scan taken in; their points; and their pieces."""
 
@@ -44,8 +49,7 @@ def begin(space: Space, prepared: Prepared, opening: jax.Array, prior: Belief) -
 def first_survivors(space: Space, begin: Callable[..., Any], most: int, prior: Any) -> Starts:
     """`begin` is that above, compiled for `LANES` Gaussians. Splitting stops at about `most` of them."""
     count, done = space.num_openings, []
-    variances = np.where([is_circle(v) for v in space.owners], _CIRCLE_SD**2, 1)
-    prior = Belief(0 * variances, np.diag(variances)) if prior is None else prior  # pyright: ignore
+    prior = first_prior(space) if prior is None else prior
     waiting = np.zeros(count), np.arange(count), take(take(prior, None), np.zeros(count, int))
     while len(waiting[0]):
         used = min(len(waiting[0]), LANES)

@@ -1,6 +1,5 @@
 """The evidence as a function of the static sites: the filter, run on the model with them given."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions.transforms import biject_to
 
 from ...backend import Compiled, Effort
+from ...density import StaticCoordinates
 from ...errors import collected_problems
-from ...numerics import pack, split, take
-from ...program import Data, Execution, Structure, Values, Variable, peel
+from ...numerics import take
+from ...program import Data, Structure, Values
 from ...results import Draws
 from ..driver import first_state, proceed
 from ..interface import SMC, configure
@@ -23,14 +22,6 @@ Estimate = Callable[[np.ndarray, Any, int], tuple[float, np.ndarray]]
 The first entry is for observations before the scan, and the others are the steps."""
 
 _SMOOTHED_DRAWS = 32
-
-
-def _circle(site: Variable) -> float:
-    """The length of the circle that a site lives on, or 0."""
-    if site.wrapped:
-        return 2 * np.pi
-    turns = site.width / site.period if site.width and site.period else 0
-    return site.width or 0 if round(turns) and np.isclose(turns, round(turns)) else 0
 
 
 class FilterEvidence:
@@ -51,44 +42,9 @@ class FilterEvidence:
             handlers.condition(structure.arguments.bind(structure.model, data), static)()
 
         self._given, self._filters = given, {}
-        parts = jax.eval_shape(self._draw_parts, jax.random.key(0), structure.arguments.data)
-        self._shapes = [part.shape for part in parts]
-        self.circles = np.repeat(
-            [_circle(site) for site in self.sites], [math.prod(shape) for shape in self._shapes]
-        )
-        self.from_prior = jax.jit(jax.vmap(lambda *each: pack(self._draw_parts(*each)), (0, None)))
-        self.values = jax.jit(jax.vmap(lambda *each: self._place(*each)[0].values, (0, None)))
-
-    def _draw_parts(self, key: jax.Array, data: Data) -> list[jax.Array]:
-        keys, parts = iter(jax.random.split(key, len(self.sites))), {}
-
-        def choose(name: str, distribution: Any) -> jax.Array:
-            value, circular = (
-                distribution.sample(next(keys)),
-                _circle(self.structure.variables[name]),
-            )
-            parts[name] = value if circular else biject_to(distribution.support).inv(value)
-            return value
-
-        self.structure.program(data).start(choose)
-        return [parts[site.name] for site in self.sites]
-
-    def _place(self, point: jax.Array, data: Data) -> tuple[Execution, jax.Array]:
-        """The code before the scan, run at `point`, and the log-Jacobian."""
-        names, log_jacobians = [site.name for site in self.sites], [jnp.zeros(())]
-        free = dict(zip(names, split(point, self._shapes), strict=True))
-
-        def choose(name: str, distribution: Any) -> jax.Array:
-            site = self.structure.variables[name]
-            if circle := _circle(site):
-                low = -np.pi if site.wrapped else peel(distribution)[0].low
-                return low + (free[name] - low) % circle
-            transform = biject_to(distribution.support)
-            value = transform(free[name])
-            log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free[name], value)))
-            return jnp.asarray(value)
-
-        return self.structure.program(data).start(choose), jnp.sum(jnp.stack(log_jacobians))
+        self._coordinates = own = StaticCoordinates(structure, self.sites)
+        self.circles, self.from_prior = own.circles, jax.jit(jax.vmap(own.from_prior, (0, None)))
+        self.values = jax.jit(jax.vmap(lambda *each: own.place(*each)[0].values, (0, None)))
 
     def _static(self, values: Any) -> Values:
         return {site.name: values[site.name] for site in self.sites}
@@ -100,14 +56,12 @@ class FilterEvidence:
         smc = SMC(self._given, count, **self._options)
 
         def estimate(point: jax.Array, seed: Any, entries: Any, data: Data) -> tuple[Any, Any]:
-            run, log_jacobian = self._place(point, data)
-            terms = [log_jacobian, jnp.zeros(())]
-            for site in run.sites.values():
-                terms[site.observed] += site.log_prob().sum()
+            run, log_prior = self._coordinates.place(point, data)
+            before = sum(site.log_prob().sum() for site in run.sites.values() if site.observed)
             settings, own = configure(smc, {"static": self._static(run.values), "data": data})
             key = jax.random.key(seed)
             result = proceed(settings, key, own, first_state(settings, key, own), entries - 1)
-            return terms[0], jnp.append(terms[1], result.steps.log_predictive)
+            return log_prior, jnp.append(before, result.steps.log_predictive)
 
         return self._filters.setdefault(count, (smc, Compiled(estimate, Effort.LOOP)))
 

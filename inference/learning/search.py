@@ -1,0 +1,165 @@
+"""Finds the peaks of the shared sites' posterior, by the quick evidence and without its derivatives.
+
+The steps' scores sₜ = ∇ log p(yₜ | the steps before, θ) are uncorrelated, so Σ sₜ sₜᵀ estimates the Fisher
+information F, and θ ← θ + F⁻¹ Σ sₜ climbs (Berndt, Hall, Hall and Hausman, 1974). Central differences along
+the posterior's own axes give the scores, so a round takes 2d + 1 passes for d parameters. They also give
+the true curvature along each axis, to which F is scaled.
+"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import chdtri
+
+from ..errors import FilterError, ProgramError, collected_problems
+from ..mixture import MixtureKalman
+from ..numerics import fold
+from .campaign import Campaign, Probe
+from .evidence import ExactEvidence
+
+MOST_PEAKS = 4
+
+_MOST_ROUNDS, _FIRST_SHARE, _DRAWS = 60, 8, 12
+_SETTLED = 2.5  # the most by which a last round may change a variance
+_LONGEST_STEP = 2.0  # in the prior's standard deviations
+_NEGLIGIBLE = 7.0  # nats behind the best peak
+
+
+class Peak(NamedTuple):
+    """The Gaussian `centre` + `root` · (standard normal), and the last probe, whose axes were near those.
+
+    Attributes:
+        precision: The posterior's, in the probe's units.
+    """
+
+    centre: np.ndarray
+    root: np.ndarray
+    log_mass: float
+    probe: Probe
+    precision: np.ndarray
+
+
+def offset(campaign: Campaign, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """The shorter way round, on a circle."""
+    apart = points - centre
+    for axis in np.flatnonzero(campaign.circles):
+        apart[..., axis] = fold(apart[..., axis], 0, campaign.circles[axis])
+    return apart
+
+
+def distances(campaign: Campaign, points: np.ndarray, peak: Peak) -> np.ndarray:
+    """Squared, in the peak's standard deviations."""
+    return np.sum((offset(campaign, points, peak.centre) @ np.linalg.inv(peak.root).T) ** 2, -1)
+
+
+def around(centre: np.ndarray, root: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """The points of a probe of `count` bursts, and their reach in standard deviations.
+
+    The mixture's evidence is rough, by about √count in all, so the reach grows to stay above that.
+    """
+    reach = 1.5 * count**0.25
+    return centre + reach * np.vstack([0 * centre, root.T, -root.T]), reach
+
+
+def _line_search(campaign: Campaign, chosen: Any, centre: Any, step: Any, now: float) -> Any:
+    longest = _LONGEST_STEP / np.max(abs(step) / campaign.prior_sd)
+    tried, length = {0.0: now}, min(1.0, longest)
+    for _ in range(12):
+        tried[length] = campaign.log_densities((centre + length * step)[None], chosen)[0]
+        best = max(tried, key=tried.__getitem__)
+        if best and (best != max(tried) or best == longest):
+            break
+        length = min(2.5 * best, longest) if best else length / 4
+    return centre + max(tried, key=tried.__getitem__) * step
+
+
+def climb(campaign: Campaign, chosen: Any, centre: np.ndarray, root: np.ndarray) -> Peak:
+    """To the nearest peak given the `chosen` bursts. One that does not settle is left to the weights."""
+    peak, size = None, len(centre)
+    for _ in range(_MOST_ROUNDS):
+        points, reach = around(centre, root, len(chosen))
+        probe = campaign.probe(points, chosen)
+        values = probe.totals.sum(axis=0) + campaign.placed(points)[1]
+        if not np.isfinite(values[0]) and peak:
+            return peak
+        if not np.isfinite(values[0]):
+            burst = chosen[np.argmin(np.isfinite(probe.totals[:, 0]))]
+            raise FilterError(
+                f"Burst {burst} has no evidence where the search begins; look for an impossible "
+                "sample, and check the priors of the shared sites."
+            )
+        if not np.isfinite(values.sum() + probe.information.sum()):
+            root = root / 4
+            continue
+        up, down = np.split(values[1:] - values[0], 2)
+        prior = reach * root / campaign.prior_sd[:, None]
+        precision = probe.information.sum(axis=0) + prior.T @ prior
+        scales = np.sqrt(np.where(up + down < 0, -(up + down) / np.diag(precision), 1))
+        precision *= np.outer(scales, scales)
+        sizes, axes = np.linalg.eigh(precision / reach**2)
+        change = axes * np.maximum(sizes, 1 / 16) ** -0.5 @ axes.T
+        pull, root = change @ (up - down) / (2 * reach), root @ change
+        log_mass = values[0] + np.linalg.slogdet(root)[1]
+        peak = Peak(centre + root @ pull * (pull @ pull < size), root, log_mass, probe, precision)
+        if pull @ pull < size**0.5 and np.all(abs(np.log(abs(sizes))) < np.log(_SETTLED)):
+            return peak
+        moved = peak.centre
+        if pull @ pull >= size:
+            moved = _line_search(campaign, chosen, centre, root @ pull, values[0])
+            if np.array_equal(moved, centre) and np.all(abs(np.log(abs(sizes))) < np.log(_SETTLED)):
+                return peak
+        centre = moved
+    if peak is None:
+        raise FilterError("The evidence is not finite on either side of where the search begins.")
+    return peak
+
+
+def _candidates(campaign: Campaign, chosen: Any, key: jax.Array) -> np.ndarray:
+    """Where to start. A frequency or a sign has many peaks, among which the mixture searches widely."""
+    structure, found = campaign.structure, [np.median(campaign.prior_draws, axis=0)[None]]
+    found += [campaign.prior_draws] * isinstance(campaign.evidence, ExactEvidence)
+    spreads = set().union(*(each.sources for each in structure.flow["peak"].values()))
+    is_ambiguous = structure.rotates() or any(site.discrete for site in structure.latent())
+    if is_ambiguous and {site.name for site in campaign.sites} - spreads:
+        mixture = MixtureKalman(campaign.model)
+        for index in chosen[:2]:
+            with collected_problems(), suppress(ProgramError, FilterError):
+                draws = mixture.run(**campaign.bursts[index]).sample(key, _DRAWS)
+                draws = {site.name: draws[site.name].astype(site.dtype) for site in campaign.sites}
+                found.append(campaign.points_of(draws, campaign.data))
+    return np.vstack(found)[np.isfinite(np.vstack(found)).all(axis=1)]
+
+
+def _is_known(campaign: Campaign, points: Any, peaks: list[Peak], widening: float) -> np.ndarray:
+    limit = widening * chdtri(len(campaign.circles), 1e-4)
+    return np.any([distances(campaign, points, peak) < limit for peak in peaks], axis=0)
+
+
+def find_peaks(campaign: Campaign, key: jax.Array) -> tuple[list[Peak], bool]:
+    """Those that count, the highest first; and whether there may be more. A few bursts find them."""
+    every = np.arange(len(campaign.bursts))
+    few = every[:: _FIRST_SHARE if len(every) > 2 * _FIRST_SHARE else -(-len(every) // 2)]
+    starts, peaks = _candidates(campaign, few, key), list[Peak]()
+    starts = starts[np.argsort(-campaign.log_densities(starts, few))] if starts[1:].size else starts
+    if not isinstance(campaign.evidence, ExactEvidence) and len(starts) > 2:
+        # Once the mixture has searched, the prior's middle is no rival.
+        is_middle = np.all(starts == np.median(campaign.prior_draws, axis=0), axis=1)
+        starts = starts[~is_middle | (np.arange(len(starts)) == 0)]
+    for _ in range(MOST_PEAKS):
+        if len(starts):
+            root = np.diag(campaign.prior_sd) / 50 if not peaks else peaks[0].root
+            with suppress(*[FilterError] * bool(peaks)):
+                peak = climb(campaign, few, starts[0], root)
+                peaks += [peak] * (not _is_known(campaign, peak.centre, peaks, 1))
+            starts = starts[1:][~_is_known(campaign, starts[1:], peaks, len(few) + 1)]
+    for last in (False, True):
+        top = max(peak.log_mass for peak in peaks)
+        peaks = [x for x in peaks if x.log_mass > top - _NEGLIGIBLE * (1 if last else len(few) + 1)]
+        if not last and len(few) < len(every):
+            shrink, found = (len(few) / len(every)) ** 0.5, list[Peak]()
+            for peak in (climb(campaign, every, x.centre, shrink * x.root) for x in peaks):
+                found += [peak] * (not _is_known(campaign, peak.centre, found, 1))
+            peaks = found
+    return sorted(peaks, key=lambda peak: -peak.log_mass), len(peaks) > 2 and len(starts) > 0

@@ -1,0 +1,87 @@
+"""Draws the shared sites around a peak, and weighs them by the bursts' exact evidences.
+
+    w(θ) = p(θ) Π p(y | θ) / q(θ)
+
+The proposal q is a Student's t from the quick evidence, so this is the importance sampling correction of
+Vihola, Helske and Franks (2020). Uneven weights move q to their moments, and it draws again. The draws
+come in independent islands, each a scrambled Sobol' sequence with random numbers of its own in the filters.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, gammaln, ndtri, softmax
+
+from ..numerics import effective_share
+from .campaign import Campaign
+from .search import Peak, distances
+
+ISLANDS = 8
+
+_MOST_ROUNDS, _ENOUGH, _TEMPERED = 8, 0.35, 0.5  # the last two are effective shares of the draws
+
+
+class Draws(NamedTuple):
+    """(islands, draws, ...). The mean exponential of the log-weights is the evidence near their peak.
+
+    Attributes:
+        by_burst: Each burst's log-evidence, (islands, draws, bursts).
+        variance: Of the error that all log-weights share.
+        doubts: For each burst, as `Weighed.doubt`.
+    """
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    by_burst: np.ndarray
+    variance: float
+    doubts: np.ndarray
+
+
+def _student(size: int, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Standard draws, and their log-densities. In many dimensions, heavy tails would waste most of them."""
+    from scipy.stats.qmc import Sobol  # late, as it takes half a second
+
+    degrees = 4 + size
+    levels = np.stack([Sobol(size + 1, seed=random).random(count) for _ in range(ISLANDS)])
+    levels = levels.clip(1e-12, 1 - 1e-12)
+    draws = ndtri(levels[..., 1:]) * np.sqrt(degrees / chdtri(degrees, levels[..., :1]))
+    peak = gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * np.log(degrees * np.pi)
+    return draws, peak - (degrees + size) / 2 * np.log1p(np.sum(draws**2, axis=-1) / degrees)
+
+
+def _adapted(peak: Peak, draws: np.ndarray, log_weights: np.ndarray) -> Peak:
+    """The plain draws' own moments are known, so only what the weights change of them counts."""
+    powers = (x for x in 0.8 ** np.arange(100) if effective_share(x * log_weights) > _TEMPERED)
+    weights = softmax(next(powers, 1e-9) * log_weights)
+    plain, weighted = (
+        np.linalg.cholesky(np.atleast_2d(np.cov(draws.T, aweights=each)))
+        for each in (None, weights)
+    )
+    size = draws.shape[1]
+    root = weighted @ np.linalg.inv(plain) * ((4 + size) / (2 + size)) ** 0.5
+    shift = weights @ draws - draws.mean(axis=0)
+    return peak._replace(centre=peak.centre + peak.root @ shift, root=peak.root @ root)
+
+
+def weigh(
+    campaign: Campaign, chosen: Any, peaks: list[Peak], own: int, count: int, random: Any
+) -> Draws:
+    """For the points that are nearer to peak `own` than to any other; `count` in each island."""
+    peak, best = peaks[own], None
+    for _ in range(_MOST_ROUNDS):
+        draws, log_proposal = _student(len(peak.centre), count, random)
+        points = peak.centre + draws @ peak.root.T
+        found = campaign.weighed(peak.centre, points, chosen, int(random.integers(2**62)))
+        log_weights = found[0].sum(axis=0) + campaign.placed(points)[1] - log_proposal
+        log_weights = np.fmax(log_weights + np.linalg.slogdet(peak.root)[1], -np.inf)
+        is_own = np.argmin([distances(campaign, points, each) for each in peaks], axis=0) == own
+        is_wound = (campaign.circles > 0) & (abs(points - peak.centre) > campaign.circles / 2)
+        log_weights[~is_own | is_wound.any(axis=-1)] = -np.inf
+        by_burst = np.moveaxis(found[0], 0, -1).astype(np.float32)
+        share = effective_share(log_weights.ravel()) if np.isfinite(log_weights.max()) else 0.0
+        if best is None or share > best[0]:
+            best = share, Draws(points, log_weights, by_burst, found[1].sum(), found[2])
+        if share > _ENOUGH or not share:
+            break
+        peak = _adapted(peak, draws.reshape(-1, draws.shape[-1]), log_weights.ravel())
+    return best[1]  # pyright: ignore[reportOptionalSubscript]
