@@ -8,8 +8,8 @@ import numpy as np
 
 from ..inference import announce
 from ..inference.backend import in_threads
-from ..inference.learning import Campaign, Fit, log_evidence
-from ..inference.program import unedited
+from ..inference.learning import Campaign, SharedPosterior, log_evidence, shareable
+from ..inference.program import read, unedited
 from ..inference.progress import Progress
 from ..inference.receivers import Model, Settings, System, checked_samples, find_system
 from ..models.blocks import whole_number
@@ -58,6 +58,11 @@ def _keywords(system: System, bursts: Any, settings: Settings) -> tuple[list[Set
     return found, {name: value for name, value in settings.items() if name not in own}
 
 
+def shareable_sites(model: Model, bursts: Any, settings: Settings) -> list[str]:
+    system = find_system(model)
+    return shareable(read(system.model, _keywords(system, bursts, settings)[0][0])[0])
+
+
 def _in_threads(work: Callable[[Any], Any], tasks: list[Any], done: Callable[[], Any]) -> list[Any]:
     return in_threads(lambda task: (work(task), done())[0], [(task,) for task in tasks])
 
@@ -75,7 +80,7 @@ def fit(
     scheduler: Any = None,
     progress_bar: bool = False,
     **settings: Any,
-) -> Fit:
+) -> SharedPosterior:
     """The posterior of the static sites that all bursts share. Each burst keeps its other unknowns.
 
     Args:
@@ -114,7 +119,7 @@ def fit(
 
         spread = _in_threads if scheduler is None and num_processes == 1 else on_workers
         campaign = Campaign(system.model, keywords, names, spread, prior_key)
-        found = Fit(campaign, own_key, common, num_draws, keep_misfits)
+        found = SharedPosterior(campaign, own_key, common, num_draws, keep_misfits)
     announce(found.problem)
     return found
 

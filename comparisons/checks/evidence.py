@@ -1,6 +1,6 @@
 """Which impairments does a recording have? Models, ranked by their evidence."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,12 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from ...inference import FilterError, announce, collected_problems
+from ...inference.learning import ISLANDS
 from ...inference.receivers import Settings, System, Trial, correcting, shared_mixture
 from ...inference.results import Engine, aligned, literal
 from ...models.blocks import whole_number
 from ..display import Displayed
+from ..fitting import fit, shareable_sites
 from ..plotting import REFERENCE, panels
 from ..subjects import Contender, Subject, find_contender, one_burst, subject_system
 
@@ -165,6 +167,48 @@ def _guided(system: System, keys: jax.Array, arguments: Settings) -> Evidence | 
     return Evidence(*_pooled(runs), runs, found[0].log_predictive, "".join(first.problems[:1]))
 
 
+def _ranked(found: dict[str, Evidence]) -> Ranking:
+    ranking = Ranking(dict(sorted(found.items(), key=lambda item: -item[1].log_evidence)))
+    if (best := found[ranking.best]).log_predictive is None:
+        raise FilterError(f"No model has an answer. {best.note}")
+    return ranking
+
+
+def _takes_shared(candidates: Mapping[str, Any]) -> bool:
+    """Whether the models have a setting of that name, which then keeps its meaning."""
+    models = (each[0] if isinstance(each, tuple) else each for each in candidates.values())
+    return all("shared" in subject_system(model).defaults for model in models)
+
+
+def _over_bursts(
+    candidates: Mapping[str, Any],
+    key: jax.Array,
+    bursts: Any,
+    shared: Sequence[str],
+    settings: Settings,
+) -> dict[str, Evidence]:
+    """Each model shares those of the sites that it has. None may gain by leaving a burst out."""
+    models, found = {}, {}
+    for name, candidate in candidates.items():
+        model, own = candidate if isinstance(candidate, tuple) else (candidate, {})
+        sites = shareable_sites(model, bursts, settings | own)
+        models[str(name)] = model, [site for site in shared if site in sites], settings | own
+    for site in {*shared}.difference(*(each[1] for each in models.values())):
+        raise ValueError(f"No model has the site {site!r} to share.")
+    for name in (name for name, each in models.items() if not each[1]):
+        raise ValueError(f"The model {name!r} has none of the shared sites; each needs one.")
+    for (name, (model, sites, own)), own_key in zip(
+        models.items(), jax.random.split(key, len(models)), strict=True
+    ):
+        with collected_problems():
+            result = fit(model, own_key, bursts, sites, keep_misfits=True, **own)
+        runs = np.full(ISLANDS, result.log_evidence)
+        found[name] = Evidence(
+            runs[0], result.log_evidence_error, runs, np.zeros(0), result.problem or ""
+        )
+    return found
+
+
 def rank_models(
     candidates: Mapping[str, Subject | tuple[Subject, Settings]],
     key: jax.Array,
@@ -173,9 +217,10 @@ def rank_models(
     *,
     num_particles: int | None = None,
     num_runs: int = 8,
+    shared: Sequence[str] | None = None,
     **settings: Any,
 ) -> Ranking:
-    """Ranks models by the probability that each gives to one burst.
+    """Ranks models by the probability that each gives to one burst, or to many.
 
     `received` is (steps, ...), and log-evidences are in nats. A model goes to `GuidedSMC`, or to `SMC` if
     that fails. A `MixtureKalman` is corrected as under `best`; where it cannot be, a note says so, and
@@ -187,6 +232,8 @@ def rank_models(
             same samples.
         num_particles: Insists on `SMC`, with so many.
         num_runs: Independent runs of each filter, whose spread gives the Monte Carlo error.
+        shared: With these, `received` is many bursts as for `fit`, and each model shares those of
+            the sites that it has.
         settings: The keywords that all the models share.
 
     >>> rivals = {"image": "direct-conversion", "none": ("direct-conversion", {"imbalance": False})}
@@ -196,6 +243,11 @@ def rank_models(
         raise ValueError("candidates must map at least two names to their models.")
     if received is None:
         raise ValueError("Models are ranked on samples, and received is None.")
+    if shared is not None and _takes_shared(candidates):
+        shared, settings = None, settings | {"shared": shared}
+    if shared is not None:
+        names = [shared] if isinstance(shared, str) else shared
+        return _ranked(_over_bursts(candidates, key, received, names, settings))
     keys = jax.random.split(key, (len(candidates), whole_number("num_runs", num_runs, 3)))
     prepared = {}
     for name, candidate in candidates.items():
@@ -212,7 +264,4 @@ def rank_models(
         found[name] = (_guided(system, own_keys, arguments) if is_free else None) or _evidence(
             find_contender(system, None, num_particles), own_keys, arguments
         )
-    ranking = Ranking(dict(sorted(found.items(), key=lambda item: -item[1].log_evidence)))
-    if (best := found[ranking.best]).log_predictive is None:
-        raise FilterError(f"No model has an answer. {best.note}")
-    return ranking
+    return _ranked(found)

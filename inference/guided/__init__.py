@@ -8,4 +8,5 @@ the `posterior` and its errors need.
 from .density import check
 from .interface import NUM_PARTICLES, GuidedSMC, corrected
 from .islands import Islands
+from .nearby import Nearby
 from .posterior import GuidedPosterior

@@ -77,6 +77,7 @@ class WeightedPaths(NamedTuple):
         log_weights: Their mean exponential estimates the cell's evidence, (particles,).
         values, shown: By site, (particles, ...), and then the steps. `shown` are within their support.
         openings, outcomes: The probabilities of the static discrete sites' outcomes, and of each step's.
+        lines: The place of each one's ancestor at the start, and in each step, (1 + steps, particles).
     """
 
     log_weights: Any
@@ -85,6 +86,7 @@ class WeightedPaths(NamedTuple):
     openings: Any
     outcomes: Any
     resamplings: Any
+    lines: Any = None
 
 
 class _Swarm(NamedTuple):
@@ -120,7 +122,7 @@ def _alive(log_weights: jax.Array) -> jax.Array:
 
 
 def _first(
-    burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell, chance: FilterNoise
+    burst: GuidedBurst, stage: Any, outlook: _Outlook, cell: Cell | None, chance: FilterNoise
 ) -> Any:
     """The starts' points, the first particles, and their log-weights."""
     density, (mean, conditional) = burst.density, stage
@@ -130,7 +132,11 @@ def _first(
 
     def one(whitened: jax.Array) -> Any:
         point = mean.at[free].add(shift + times(root.T, whitened))
-        flat = jnp.where(abs(point - cell.centre) <= cell.width / 2, -jnp.log(cell.width), -np.inf)
+        flat = 0.0
+        if cell is not None:
+            flat = jnp.where(
+                abs(point - cell.centre) <= cell.width / 2, -jnp.log(cell.width), -np.inf
+            )
         prior = jnp.where(is_flat, flat, norm.logpdf(point)).sum()
         weights = first_log_weights(density, burst.shape[0], point)
         total = logsumexp(weights)
@@ -167,12 +173,12 @@ def _weighed(burst: GuidedBurst, memories: Memories, clock: Any, points: jax.Arr
     return jax.lax.map(step, (memories.entering, clock, points))
 
 
-def _stretch(burst: GuidedBurst, carry: Any, inputs: Any) -> Any:
+def _stretch(burst: GuidedBurst, resamples: bool, carry: Any, inputs: Any) -> Any:
     """Resamples if the weights are uneven, and takes `_STRETCH` steps."""
     particles, log_weights, log_evidence, resamplings = carry
     is_real, memories, clock, stages, outlook, normals, levels = inputs
     count = len(log_weights)
-    is_uneven = count * jnp.sum(jnp.exp(2 * log_weights)) > 2
+    is_uneven = jnp.asarray(resamples and count * jnp.sum(jnp.exp(2 * log_weights)) > 2)
     parents = at_positions(log_weights, (np.arange(count) + levels[0]) / count)
     parents = jnp.where(is_uneven, parents, np.arange(count, dtype=np.int32))
     particles, log_weights = (
@@ -203,14 +209,19 @@ def _stretch(burst: GuidedBurst, carry: Any, inputs: Any) -> Any:
 
 
 def _traced(parents: jax.Array, points: jax.Array, tables: jax.Array) -> Any:
-    """Along the last particles' lines: the first ancestors, and each step's points and tables."""
+    """Along the last particles' lines: their places, and each step's points and tables."""
 
     def back(line: jax.Array, stretch: Any) -> Any:
-        return stretch[0][line], (stretch[1][:, line], stretch[2][..., line])
+        return stretch[0][line], (
+            jnp.stack([line] * _STRETCH),
+            stretch[1][:, line],
+            stretch[2][..., line],
+        )
 
     last = jnp.arange(parents.shape[1], dtype=np.int32)
     first, found = jax.lax.scan(back, last, (parents, points, tables), reverse=True)
-    return first, [each.reshape(len(each) * _STRETCH, *each.shape[2:]) for each in found]
+    lines, *rest = (each.reshape(len(each) * _STRETCH, *each.shape[2:]) for each in found)
+    return jnp.vstack([first, lines]), *rest
 
 
 def _is_inside(cell: Cell, starts: jax.Array, points: jax.Array) -> jax.Array:
@@ -242,10 +253,13 @@ def run_filter(
     burst: GuidedBurst,
     fitted_at: ExactDensity | None,
     guide: Guide,
-    cell: Cell,
+    cell: Cell | None,
     chance: FilterNoise,
 ) -> WeightedPaths:
-    """`fitted_at` is the density that the guide was fitted to, if some sites are drawn first."""
+    """`fitted_at` is the density that the guide was fitted to, if some sites are drawn first.
+
+    Without a `cell`, each particle is a path that was drawn before: it is neither resampled nor left out.
+    """
     density, space, size = burst.density, burst.space, burst.space.size
     origin, points, factors = guide.start.belief.mean, guide.steps.belief.mean, guide.steps.factor
     if fitted_at is not None:
@@ -268,15 +282,19 @@ def run_filter(
         return carry, (jnp.arange(count, dtype=np.int32), points, tables.astype(np.float32))
 
     def stretch(carry: Any, inputs: Any) -> Any:
-        return jax.lax.cond(inputs[0][0], partial(_stretch, burst), idle, carry, inputs)
+        return jax.lax.cond(
+            inputs[0][0], partial(_stretch, burst, cell is not None), idle, carry, inputs
+        )
 
     inputs = burst.is_real, burst.memories, burst.clock, (points, later[0]), outlooks
     inputs = in_chunks((*inputs, chance.normals, chance.levels[:, 0]), _STRETCH)
     carry = particles, *normalise(jnp.full(count, -np.log(count)), log_weights)[:2], 0
     (last, log_weights, log_evidence, resamplings), records = jax.lax.scan(stretch, carry, inputs)
-    ancestors, (points, tables) = _traced(*records)
     log_weights += log_evidence + np.log(count) - last.ahead
-    starts = starts[ancestors]
+    if cell is None:
+        return WeightedPaths(_alive(log_weights), {}, {}, None, None, 0)
+    lines, points, tables = _traced(*records)
+    starts = starts[lines[0]]
     log_weights = _alive(jnp.where(_is_inside(cell, starts, points), log_weights, -np.inf))
     weights = normalise(jnp.zeros(count), log_weights)[2]
     pmf, states, choices = _discrete(burst, tables, chance.levels)
@@ -299,4 +317,4 @@ def run_filter(
     )
     values, shown = (one | other for one, other in zip(static, moving, strict=True))
     openings = pmf[0, : space.num_openings].sum(axis=1)
-    return WeightedPaths(log_weights, values, shown, openings, pmf.sum(axis=1), resamplings)
+    return WeightedPaths(log_weights, values, shown, openings, pmf.sum(axis=1), resamplings, lines)

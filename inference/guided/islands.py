@@ -7,7 +7,7 @@ That is importance sampling squared (Tran, Scharth, Pitt and Kohn, 2013). The pr
 mixture's fit, and is matched to the moments of a few trial rounds.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -55,10 +55,9 @@ def _run(
     return run_filter(burst, other and ExactDensity(space, other), *rest)
 
 
-def _evidences(space: Space, each: Prepared, *rest: Any) -> jax.Array:
-    """One filter's log-evidence under each of several prepared arrays, which lie along their first axis."""
-    log_weights = jax.lax.map(lambda own: _run(space, own, *rest).log_weights, each)
-    return jax.nn.logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
+def _reweighed(space: Space, each: Prepared, *rest: Any) -> jax.Array:
+    """Some paths' log-weights under several prepared arrays, which lie along their first axis."""
+    return jax.lax.map(lambda own: _run(space, own, *rest).log_weights, each)
 
 
 class _GuidedPasses:
@@ -69,7 +68,7 @@ class _GuidedPasses:
         self.survey = surveyor(space)
         self.refit = receiver.compiled("guide", partial(_refit, space), Effort.KERNEL)
         self.run = receiver.compiled("guided", partial(_run, space), Effort.LOOP)
-        self.evidences = receiver.compiled("evidences", partial(_evidences, space), Effort.LOOP)
+        self.reweighed = receiver.compiled("reweighed", partial(_reweighed, space), Effort.LOOP)
 
 
 _passes = WeakKeyDictionary[MixtureReceiver, _GuidedPasses]()
@@ -93,6 +92,7 @@ class Islands:
         modes: Each with its guide.
         uncovered: The mixture's weight for modes that have none.
         filters, size: The filters of an island, and the particles of each.
+        draws_first: Whether any site is drawn first.
         bending: The positions in the start's point that are drawn first.
     """
 
@@ -126,9 +126,9 @@ class Islands:
         self.bending, fitted = bending_sites(self.space), done.fitted
         is_bent = [not (site.gaussian or is_circle(site)) for site in self.space.owners]
         self._degrees = np.delete(np.take(_DEGREES, np.array(is_bent, int)), self.bending)
-        self._draws_first = bool(len(fitted.mean) + len(self.bending))
+        self.draws_first = bool(len(fitted.mean) + len(self.bending))
         self.size, self.filters = 2 * -(-num_particles // ISLANDS // 2), 1
-        if self._draws_first:
+        if self.draws_first:
             # The weights of a filter spread as the burst grows, and those of θ do not.
             self.filters = max(self.size // 2, 2)
             self.size = min(self.size, max(self.space.capacity // 256 * 2, 4))
@@ -136,7 +136,7 @@ class Islands:
             (mean, covariance), own = mode.guide.start.belief, self.bending
             covariance = block_diag(fitted.covariance, covariance[np.ix_(own, own)])
             mode.proposal = Belief(np.append(fitted.mean, mean[own]), covariance)  # pyright: ignore
-            if self._draws_first and mode is self.modes[0]:
+            if self.draws_first and mode is self.modes[0]:
                 self._adapt(mode, random)
                 count = len(fitted.mean)  # The other modes start from what the first has learnt.
                 fitted = Belief(
@@ -168,11 +168,11 @@ class Islands:
                 ),
             )
 
-    def _drawn(
+    def filters_of(
         self, mode: GuidedMode, count: int, random: np.random.Generator
-    ) -> tuple[np.ndarray, list[WeightedPaths]]:
-        """The noise of the sites that come first, and a filter at each, with their prior in its weights."""
-        draws, found, other = [], [], self._prepared if self._draws_first else None
+    ) -> Iterator[tuple[np.ndarray, FilterNoise, WeightedPaths]]:
+        """Each with its draw of the sites that come first, whose prior is in its weights; and its noise."""
+        other = self._prepared if self.draws_first else None
         for draw, log_density, chance in self._noise(mode, count, random):
             prepared, log_prior = self._prepared, 0.0
             if size := self.space.roles.fitted_size:
@@ -181,14 +181,13 @@ class Islands:
                 self._passes.run(prepared, other, *self._burst, mode.guide, mode.cell, chance)
             )
             log_weights = np.fmax(paths.log_weights + float(log_prior) - log_density, -np.inf)
-            draws.append(draw)
-            found.append(paths._replace(log_weights=log_weights))
-        return np.array(draws), found
+            yield draw, chance, paths._replace(log_weights=log_weights)
 
     def _adapt(self, mode: GuidedMode, random: np.random.Generator) -> None:
         for _ in range(_MOST_TRIALS):
-            draws, found = self._drawn(mode, 16 + 16 * len(mode.proposal.mean), random)
-            log_weights = np.array([logsumexp(paths.log_weights) for paths in found])
+            found = list(self.filters_of(mode, 16 + 16 * len(mode.proposal.mean), random))
+            draws = np.array([draw for draw, _, _ in found])
+            log_weights = np.array([logsumexp(paths.log_weights) for _, _, paths in found])
             if not np.isfinite(log_weights.max()):
                 return
             # Tempered, so that the moments never rest on a few draws.
@@ -209,7 +208,7 @@ class Islands:
     ) -> Iterator[WeightedPaths]:
         """`count` islands. The exponentials of all their log-weights sum to the cell's evidence."""
         for _ in range(count):
-            found = self._drawn(mode, self.filters, random)[1]
+            found = [paths for _, _, paths in self.filters_of(mode, self.filters, random)]
             log_weights, values, shown = jax.tree.map(
                 lambda *each: np.concatenate(each), *(paths[:3] for paths in found)
             )
@@ -217,42 +216,19 @@ class Islands:
             shares = softmax(np.maximum(totals, -1e300))
             rest = jax.tree.map(
                 lambda *each, shares=shares: np.tensordot(shares, each, 1),
-                *(paths[3:] for paths in found),
+                *(paths[3:-1] for paths in found),
             )
             yield WeightedPaths(
                 log_weights - np.log(count * len(log_weights)), values, shown, *rest
             )
 
-    def log_evidence(self, random: np.random.Generator) -> float:
-        """From all islands of all modes."""
-        each = zip(self.modes, self.counts(), strict=True)
-        found = [x.log_weights for mode, count in each for x in self.run(mode, count, random)]
-        return float(np.logaddexp.reduce(found, None))
-
     def has_trellis_of(self, data: Data) -> bool:
-        """Whether the exact memories are the same under other data, as `log_evidences` needs."""
+        """Whether the exact memories are the same under other data, as `reweighed` needs."""
         fitted = self.modes[0].proposal.mean[: self.space.roles.fitted_size]
         other = self._passes.survey(self.receiver.prepare(data, fitted)[0])
         return all(map(np.array_equal, *map(jax.tree.leaves, (other, self._burst[0]))))
 
-    def noise(self, random: np.random.Generator) -> list[Any]:
-        """That of one island of each mode, for `log_evidences`."""
-        every = ((mode, self._noise(mode, self.filters, random)) for mode in self.modes)
-        return [
-            (*each[:2], jax.device_put((mode.guide, mode.cell, each[2])))
-            for mode, own in every
-            for each in own
-        ]
-
-    def log_evidences(self, prepare: Callable[[np.ndarray], Any], noise: list[Any]) -> np.ndarray:
-        """Under several other data, with the same guides and the same `noise`.
-
-        Args:
-            prepare: From the fitted sites' noise to the prepared arrays and the log prior, for each.
-        """
-        found = []
-        for draw, log_density, rest in noise:
-            each, log_prior = prepare(draw[: self.space.roles.fitted_size])
-            own = self._passes.evidences(each, self._prepared, *self._burst, *rest)
-            found.append(np.fmax(np.asarray(own) + np.asarray(log_prior) - log_density, -np.inf))
-        return np.logaddexp.reduce(found, axis=0) - np.log(self.filters)
+    def reweighed(self, each: Prepared, guide: Any, chance: FilterNoise) -> np.ndarray:
+        """The log-weights of the paths that `chance` stands for under other data, (data, paths)."""
+        found = self._passes.reweighed(each, self._prepared, *self._burst, guide, None, chance)
+        return np.asarray(found)

@@ -5,6 +5,7 @@ the bursts. `search` finds the peaks of the quick sum, `screening` the bursts th
 `weighing` the `posterior` by the exact sum. `marginal` is the evidence for a user's own sampler.
 """
 
-from .campaign import Campaign, Spread, shareable
+from .campaign import Campaign, shareable
 from .marginal import log_evidence
-from .posterior import Fit
+from .posterior import SharedPosterior
+from .weighing import ISLANDS

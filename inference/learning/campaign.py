@@ -188,3 +188,7 @@ class Campaign:
         """The fields of `Weighed`, each with the `chosen` bursts first."""
         rows, middle = self.placed(points)[0], self.placed(centre)[0]
         return self._each("weighing", "weighed", chosen, seed, rows, middle, len(chosen))
+
+    def compile_ahead(self, point: np.ndarray) -> None:
+        row = self.placed(point)[0]
+        self._each("compiling", "weighed", [0], 0, row[None, None], row, 0)

@@ -1,14 +1,9 @@
 """One burst's evidence p(y | θ), as a function of the shared sites θ.
 
 It is exact if a Kalman filter or a sum removes all the burst's own unknowns. Otherwise the mixture gives
-it quickly, and the guided filter corrects that. One guide, fitted at a centre θ₀, serves all θ near it,
-with the same random numbers:
-
-    log p(y | θ) ≈ log Z̄(θ₀) + log Ẑ(θ) − log Ẑ(θ₀).
-
-The error of that difference shrinks with θ − θ₀. The posterior narrows as bursts are added, so the error
-of their sum does not grow (Durbin and Koopman, 1997, Monte Carlo maximum likelihood estimation for
-non-Gaussian state space models).
+it quickly, and the guided filter corrects that. One guide, fitted at a centre θ₀, serves all θ near it: a
+few of its paths give p(y | θ) / p(y | θ₀) without bias. Their error shrinks with θ − θ₀. The posterior
+narrows as bursts are added, so the error of the product does not grow, and the time is linear.
 """
 
 import math
@@ -19,19 +14,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
 
 from ..backend import Compiled, Effort, one_blas_thread
 from ..density import Joint
 from ..errors import FilterError, ProgramError
-from ..guided import Islands, check
+from ..guided import NUM_PARTICLES, Islands, Nearby, check
 from ..mixture import MixturePosterior, doubt_of_modes, misfit_of, receiver_for
 from ..program import Data, Plan, Structure
 
-_EXACT_BATCH, _GUIDED_BATCH = 64, 13  # values of θ in a call; 65 are a power of two and the centre
-# The variance that the filters may add to the log-weight of a θ, over all bursts. Beyond a burst's own
-# limit, the guide does not reach that far, and more filters under it would not help.
-_NOISE, _OUT_OF_REACH, _MOST_FILTERS = 0.5, 0.5, 16
+_EXACT_BATCH, _GUIDED_BATCH, _TRIALS = (
+    64,
+    16,
+    4,
+)  # values of θ in a call; calls that measure its noise
+# The variance that the paths may add to the log-weight of a θ, over all bursts. Where that of one call is
+# beyond the second, the guide does not reach that far.
+_NOISE, _OUT_OF_REACH, _MOST_CALLS = 0.7, 2.0, 16
 
 
 def exact_plan(structure: Structure) -> Plan | None:
@@ -94,8 +92,6 @@ class FilteredEvidence:
 
     def __init__(self, structure: Structure) -> None:
         self._receiver = receiver = receiver_for(structure)
-        # Longer bursts resample, which ends the sharing of random numbers.
-        self._num_particles = 128 if structure.length <= 512 else 256
         self._prepare = Compiled(
             lambda data, fitted, rows: jax.vmap(
                 lambda row: receiver.prepared([*data[:-1], row], fitted)
@@ -115,58 +111,61 @@ class FilteredEvidence:
     def totals(self, data: Data, rows: np.ndarray) -> np.ndarray:
         return self.terms(data, rows)[0].sum(axis=1)
 
-    def _islands(self, data: Data, row: np.ndarray, random: np.random.Generator) -> Islands:
+    def _islands(
+        self, data: Data, row: np.ndarray, random: Any, is_checked: bool = True
+    ) -> Islands:
         """Raises with the reason why there is no guide."""
         check(self._receiver.space)
         quick = MixturePosterior(self._receiver, self._receiver.run([*data[:-1], row]))
-        if doubt_of_modes(quick):
+        if is_checked and doubt_of_modes(quick):
             raise FilterError("The mixture fails its check.")
-        islands = Islands(quick, self._num_particles, math.inf, random)
-        if islands.uncovered > 0.01:
+        islands = Islands(quick, NUM_PARTICLES, math.inf, random)
+        if is_checked and islands.uncovered > 0.01:
             raise FilterError("There are more modes than guides.")
         return islands
 
-    def _near(self, islands: Islands, data: Data, rows: np.ndarray, seeds: Any) -> np.ndarray:
-        """The mean of one filter for each of the `seeds`, which all `rows` share."""
+    def _ratios(
+        self, near: Nearby, data: Data, centre: Any, count: int, random: Any, rows: Any
+    ) -> Any:
+        """From `count` calls, (rows, calls)."""
 
-        def batch(filters: list[Any], some: np.ndarray) -> np.ndarray:
-            return islands.log_evidences(lambda at: self._prepare(data, at, some), filters)
+        def prepare(fitted: np.ndarray) -> Any:
+            return self._prepare(data, fitted, np.vstack([centre, rows]))
 
-        noises = (islands.noise(np.random.default_rng(seed)) for seed in seeds)
-        runs = [_in_batches(partial(batch, each), rows, _GUIDED_BATCH) for each in noises]
-        return np.logaddexp.reduce(runs, axis=0) - np.log(len(runs))
+        return np.transpose([near.log_ratios(prepare, random) for _ in range(count)])
 
     def _afresh(self, data: Data, row: np.ndarray, random: np.random.Generator) -> float:
         """Under a guide of its own. A θ that has none is far out, and gets the mixture's value."""
         try:
-            islands = self._islands(data, row, random)
+            return Nearby(self._islands(data, row, random), random).log_evidence
         except FilterError:
             return self.totals(data, row[None])[0]
-        return islands.log_evidence(random)
 
     def _corrected(
         self, data: Data, centre: Any, rows: np.ndarray, count: int, random: np.random.Generator
     ) -> Weighed:
-        islands, variance = self._islands(data, centre, random), np.inf
-        rows = np.concatenate([np.broadcast_to(centre, rows[:, :1].shape), rows], axis=1)
-        if islands.has_trellis_of([*data[:-1], rows[0, 1]]):
-            trials = (rows[0, :_GUIDED_BATCH], random.integers(2**62, size=(2, 1)))
-            apart = np.subtract(*(self._near(islands, data, trials[0], x) for x in trials[1]))
-            variance = np.mean((apart[1:] - apart[0]) ** 2) / 2
+        islands, variance = self._islands(data, centre, random, count > 0), np.inf
+        near = Nearby(islands, random)
+        if not np.isfinite(near.log_evidence):
+            raise FilterError("No guided particle can explain the samples.")
+        flat, ratios = rows.reshape(-1, rows.shape[-1]), partial(self._ratios, near, data, centre)
+        if islands.has_trellis_of([*data[:-1], flat[0]]):
+            trial = ratios(_TRIALS, random, np.resize(flat, (_GUIDED_BATCH, flat.shape[1])))
+            variance = np.median(np.var(trial, axis=1, ddof=1))
         if not variance < _OUT_OF_REACH:
-            return Weighed(np.array([[self._afresh(data, x, random) for x in y[1:]] for y in rows]))
-        size = min(math.ceil(variance * count / _NOISE + 1e-9), _MOST_FILTERS)
-        found = np.stack(
-            [self._near(islands, data, x, random.integers(2**62, size=size)) for x in rows]
-        )
-        level: Any = logsumexp(found[:, 0]) - np.log(len(rows))
-        error = np.var(np.exp(found[:, 0] - level), ddof=1) / len(rows)
-        return Weighed(level + found[:, 1:] - found[:, :1], error)
+            return Weighed(np.array([[self._afresh(data, x, random) for x in y] for y in rows]))
+        calls = math.ceil(np.clip(variance * count / _NOISE, 1, _MOST_CALLS))
+        found = _in_batches(partial(ratios, calls, random), flat, _GUIDED_BATCH)
+        found = np.logaddexp.reduce(found, axis=1).reshape(rows.shape[:2]) - np.log(calls)
+        return Weighed(near.log_evidence + found, near.variance)
 
     def weighed(
         self, data: Data, centre: Any, rows: np.ndarray, count: int, random: np.random.Generator
     ) -> Weighed:
-        """For the `rows` (islands, draws, real numbers) around `centre`, as one of `count` bursts."""
+        """For the `rows` (islands, draws, real numbers) around `centre`, as one of `count` bursts.
+
+        With a `count` of zero nothing is checked, so that everything gets compiled.
+        """
         try:
             with jax.enable_x64(), one_blas_thread(), np.errstate(invalid="ignore"):
                 return self._corrected(data, centre, rows, count, random)

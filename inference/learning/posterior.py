@@ -19,7 +19,7 @@ from .evidence import ExactEvidence
 from .screening import screened
 from .search import find_peaks
 from .sharing import fixed_at, under_gaussian
-from .weighing import ISLANDS, weigh
+from .weighing import ISLANDS, recentred, weigh
 
 # Beyond these the errors cannot be trusted: Pareto's k̂, and a mean's error in standard deviations.
 _HEAVIEST_TAIL, _FEWEST_EFFECTIVE, _MOST_ERROR = 0.7, 100, 0.2
@@ -32,7 +32,7 @@ def _listed(bursts: Any) -> str:
     return f"burst{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{more}"
 
 
-class Fit(Result):
+class SharedPosterior(Result):
     """The result of `fit`. Its sites are the shared ones.
 
     Attributes:
@@ -66,6 +66,7 @@ class Fit(Result):
         is_exact, self._num_peaks = isinstance(campaign.evidence, ExactEvidence), len(peaks)
         wanted = num_draws or (8 if is_exact else 1) * 64 * max(8, len(campaign.circles))
         count = 2 ** max(math.ceil(math.log2(wanted / ISLANDS)), 3)
+        peaks = peaks if is_exact else [recentred(campaign, self.bursts, x, random) for x in peaks]
         parts = [weigh(campaign, self.bursts, peaks, i, count, random) for i in range(len(peaks))]
         self._points, log_weights, self._by_burst = (
             np.concatenate(each, axis=1) for each in zip(*(part[:3] for part in parts), strict=True)
@@ -118,7 +119,8 @@ class Fit(Result):
             return None
         (first, why), count = next(iter(self.misfits.items())), len(self._campaign.bursts)
         fate = "The fit leaves out" if len(self.bursts) < count else "The fit may be dragged by"
-        return f"{fate} {_listed(self.misfits)} of {count}, which the model does not fit; in burst {first}, {why}."
+        named = f"{_listed(self.misfits)} of {count}"
+        return f"{fate} {named}, which the model does not fit; in burst {first}, {why}."
 
     def _doubt(self) -> str | None:
         errors = ((self.errors or {})[name].mean / own.sd for name, own in self._smoothed.items())

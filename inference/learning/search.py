@@ -6,6 +6,7 @@ the posterior's own axes give the scores, so a round takes 2d + 1 passes for d p
 the true curvature along each axis, to which F is scaled.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 from scipy.special import chdtri
 
+from ..backend import in_background
 from ..errors import FilterError, ProgramError, collected_problems
 from ..mixture import MixtureKalman
 from ..numerics import fold
@@ -116,6 +118,16 @@ def climb(campaign: Campaign, chosen: Any, centre: np.ndarray, root: np.ndarray)
     return peak
 
 
+def _by_the_mixture(campaign: Campaign, chosen: Any, key: jax.Array) -> Iterator[np.ndarray]:
+    """Draws of the shared sites, given one burst at a time."""
+    mixture = MixtureKalman(campaign.model)
+    for index in chosen:
+        with collected_problems(), suppress(ProgramError, FilterError):
+            draws = mixture.run(**campaign.bursts[index]).sample(key, _DRAWS)
+            draws = {site.name: draws[site.name].astype(site.dtype) for site in campaign.sites}
+            yield campaign.points_of(draws, campaign.data)
+
+
 def _candidates(campaign: Campaign, chosen: Any, key: jax.Array) -> np.ndarray:
     """Where to start. A frequency or a sign has many peaks, among which the mixture searches widely."""
     structure, found = campaign.structure, [np.median(campaign.prior_draws, axis=0)[None]]
@@ -123,12 +135,9 @@ def _candidates(campaign: Campaign, chosen: Any, key: jax.Array) -> np.ndarray:
     spreads = set().union(*(each.sources for each in structure.flow["peak"].values()))
     is_ambiguous = structure.rotates() or any(site.discrete for site in structure.latent())
     if is_ambiguous and {site.name for site in campaign.sites} - spreads:
-        mixture = MixtureKalman(campaign.model)
-        for index in chosen[:2]:
-            with collected_problems(), suppress(ProgramError, FilterError):
-                draws = mixture.run(**campaign.bursts[index]).sample(key, _DRAWS)
-                draws = {site.name: draws[site.name].astype(site.dtype) for site in campaign.sites}
-                found.append(campaign.points_of(draws, campaign.data))
+        searched = in_background(lambda: list(_by_the_mixture(campaign, chosen[:2], key)))
+        campaign.compile_ahead(found[0][0])
+        found += searched.result()
     return np.vstack(found)[np.isfinite(np.vstack(found)).all(axis=1)]
 
 

@@ -4,9 +4,10 @@
 
 The proposal q is a Student's t from the quick evidence, so this is the importance sampling correction of
 Vihola, Helske and Franks (2020). Uneven weights move q to their moments, and it draws again. The draws
-come in independent islands, each a scrambled Sobol' sequence with random numbers of its own in the filters.
+come in independent islands, each a scrambled Sobol' sequence.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .search import Peak, distances
 ISLANDS = 8
 
 _MOST_ROUNDS, _ENOUGH, _TEMPERED = 8, 0.35, 0.5  # the last two are effective shares of the draws
+_FAR = 5.0  # standard deviations
 
 
 class Draws(NamedTuple):
@@ -61,6 +63,27 @@ def _adapted(peak: Peak, draws: np.ndarray, log_weights: np.ndarray) -> Peak:
     root = weighted @ np.linalg.inv(plain) * ((4 + size) / (2 + size)) ** 0.5
     shift = weights @ draws - draws.mean(axis=0)
     return peak._replace(centre=peak.centre + peak.root @ shift, root=peak.root @ root)
+
+
+def recentred(campaign: Campaign, chosen: Any, peak: Peak, random: Any) -> Peak:
+    """Newton's steps on the exact evidence, whose slope is fitted to a few draws.
+
+    The mixture's bias adds up over the bursts: on 40 through an amplifier it is 1.4 standard deviations.
+    """
+    size = len(peak.centre)
+    for _ in range(_MOST_ROUNDS):
+        draws = _student(size, 2 ** math.ceil(math.log2(max(size, 4))), random)[0]
+        points = peak.centre + draws @ peak.root.T
+        found = campaign.weighed(peak.centre, points, chosen, int(random.integers(2**62)))[0]
+        heights = found.sum(axis=0) + campaign.placed(points)[1] + np.sum(draws**2, axis=-1) / 2
+        if (seen := np.isfinite(heights)).sum() <= 2 * size:
+            break
+        design = np.column_stack([np.ones(seen.sum()), draws[seen]])
+        shift = np.linalg.lstsq(design, heights[seen])[0][1:]
+        peak = peak._replace(centre=peak.centre + peak.root @ shift.clip(-_FAR, _FAR))
+        if np.abs(shift).max() < _FAR / 2:
+            break
+    return peak
 
 
 def weigh(
