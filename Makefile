@@ -58,7 +58,13 @@ $(PEERS)/.venv-peers/installed:
 	$(@D)/bin/python -m pip install --quiet cuthbert numba OptiCommPy
 	touch $@
 
-BENCHMARKS ?= best locking guided grid methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
+# dynestyx needs Python 3.12. With an older one, its row is left out.
+$(PEERS)/.venv-dynestyx/installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet dynestyx || rm -r $(@D)/bin
+	touch $@
 
-bench: install $(PEERS)/.venv-particles/installed $(PEERS)/.venv-peers/installed
+BENCHMARKS ?= best locking guided learning grid methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
+
+bench: install $(PEERS)/.venv-particles/installed $(PEERS)/.venv-peers/installed $(PEERS)/.venv-dynestyx/installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -64,7 +64,9 @@ def main(rivals):
     for name, kind in (("nuts", cz.NUTSReference), ("pmmh", cz.PMMH)):
         if name in rivals:
             found, seconds = timed(kind(amplifier), 0, received)
-            draws = [found.modes[0].draws[site] for site in SITES] if found.modes else [np.nan]
+            draws = [found.modes[0].draws[site] for site in SITES] if found.modes else [0]
+            # Chains may lie whole turns apart.
+            draws = [np.angle(np.exp(1j * (x - np.ravel(x)[0]))) for x in draws]
             error = (
                 np.mean([(mcse(x[..., None]) / x.std()) ** 2 for x in draws])
                 if found.modes

@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 # Each is the function of that name in the module of that name.
-_COMMANDS = ("models", "simulate", "estimate", "compare", "calibrate", "sweep", "reproduce")
+_COMMANDS = ("models", "simulate", "estimate", "fit", "compare", "calibrate", "sweep", "reproduce")
 
 
 class _BadInput(click.ClickException):

@@ -83,7 +83,9 @@ recording_options = _together(
         help="A range of the file's samples, from zero and without STOP.",
     ),
     click.option("--format", help="The file's format, where its name does not tell."),
-    click.option("--variable", help="The array that holds the samples."),
+    click.option(
+        "--variable", help="The array that holds the samples; or I,Q; or one for each antenna."
+    ),
     click.option("--channel", type=int, help="One of several channels, from zero."),
     click.option(
         "--real", is_flag=True, default=None, help="Audio tracks are real signals, not I and Q."

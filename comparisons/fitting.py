@@ -19,7 +19,7 @@ from .subjects import estimated_keywords
 
 def _differs(system: System, name: str, value: Any, count: int) -> bool:
     """Whether a setting has one value for each of `count` bursts."""
-    if not isinstance(value, list | tuple | np.ndarray | jax.Array) or np.shape(value[:1]) == ():
+    if not isinstance(value, list | tuple | np.ndarray | jax.Array) or not len(value):
         return False
     default = system.defaults[name]
     if system.burst_rank is not None:

@@ -94,8 +94,9 @@ def read(
         format: Overrides the suffix: `sigmf`, `npz`, `npy`, `mat`, `wav`, `flac`, `ogg`,
             `sdriq`, `iq.tar`, `gnuradio`, `csv`, or a raw sample type such as
             `cf32`, `cu8`, `cs8`, `cs16` or `cs16_be`.
-        variable: The signal's name in an .npz or .mat, or two names as `"I,Q"`; or the
-            recording's name in a SigMF archive of several.
+        variable: The signal's name in an .npz or .mat, or two of real arrays as `"I,Q"`; or the
+            recording's name in a SigMF archive of several. Any other list of names gives antennas,
+            along a last axis.
         channel: A channel of SigMF, a pair of audio tracks, or an index into an array's first axis.
         samples: A range of the last axis; with `annotation`, counted within each burst.
         annotation: A SigMF annotation's number or label, or `"all"`. One match gives

@@ -14,5 +14,5 @@ from .kernels import in_few_kernels
 from .noise import quick_normal, truncated_normal
 from .phasor import phasor, with_quick_phasors
 from .store import share_with_jax
-from .stored import replay_stored, tangent_map
+from .stored import differentiable, replay_stored, tangent_map
 from .threads import in_background, in_threads, one_blas_thread

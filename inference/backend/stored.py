@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Var
 
 from .arithmetic import once
-from .equations import apply, atom_value, needed, variables
+from .equations import apply, atom_value, inlined, needed, variables
 from .phasor import phasor
 from .switch import uses
 
@@ -103,3 +103,29 @@ def replay_stored(
         for variable, result in zip(equation.outvars, results, strict=True):
             known.setdefault(variable, result)
     return jax.tree.map(lambda atom: jnp.asarray(read(atom)), wanted)
+
+
+def differentiable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which takes derivatives itself, in a form whose gradient is that of its results.
+
+    Its `stop_gradient`s were meant for those derivatives, and a stored tangent cannot be transposed.
+    """
+
+    def evaluated(closed: Any, inputs: Any) -> list[Any]:
+        jaxpr = closed.jaxpr
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+        for each in needed(jaxpr.eqns, jaxpr.outvars)[0]:
+            values, name = [atom_value(atom, known) for atom in each.invars], each.primitive.name
+            inner = inlined(each)
+            if name == "jit" or inner and inner.jaxpr.debug_info.func_name == "_once_by_parts":
+                values = evaluated(inner, values)
+            elif name != "stop_gradient":
+                values = apply(each, values)
+            known.update(zip(each.outvars, values, strict=True))
+        return [atom_value(atom, known) for atom in jaxpr.outvars]
+
+    def run(*arguments: Any) -> Any:
+        closed, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return jax.tree.structure(like).unflatten(evaluated(closed, jax.tree.leaves(arguments)))
+
+    return run

@@ -14,7 +14,7 @@ from ..errors import ProgramError
 from ..numerics import pack, real_size
 from ..program import Structure, Variable, read
 from ..progress import Progress
-from .evidence import ExactEvidence, FilteredEvidence, evidence_for
+from .evidence import ExactEvidence, FilteredEvidence, Region, evidence_for
 from .sharing import given_as_data
 
 Arrays = dict[str, np.ndarray]
@@ -89,11 +89,11 @@ class _Worker:
         return self._evidences[structure], data
 
     def _one(self, kind: str, keywords: Any, seed: Any, rows: np.ndarray, *more: Any) -> Any:
-        evidence, data = self.evidence(keywords, rows.reshape(-1, rows.shape[-1])[0])
+        evidence, data = self.evidence(keywords, rows[0])
         if kind == "totals":
             return (evidence.totals(data, rows),)
         if kind == "weighed":
-            return evidence.weighed(data, more[0], rows, more[1], np.random.default_rng(seed))
+            return evidence.weighed(data, rows, *more, np.random.default_rng(seed))
         terms, misfit = evidence.terms(data, rows)
         with np.errstate(all="ignore"):
             scores = np.subtract(*np.split(terms[1:], 2)) / 2
@@ -184,11 +184,13 @@ class Campaign:
     def probe(self, points: np.ndarray, chosen: Any) -> Probe:
         return Probe(*self._each("searching", "probe", chosen, 0, self.placed(points)[0]))
 
-    def weighed(self, centre: np.ndarray, points: np.ndarray, chosen: Any, seed: int) -> Any:
-        """The fields of `Weighed`, each with the `chosen` bursts first."""
-        rows, middle = self.placed(points)[0], self.placed(centre)[0]
-        return self._each("weighing", "weighed", chosen, seed, rows, middle, len(chosen))
+    def weighed(self, points: np.ndarray, region: Region, chosen: Any, random: Any) -> Any:
+        """The fields of `Weighed`, each with the `chosen` bursts first. `region` is of points too."""
+        both = self.placed(np.vstack([region.centre, region.edges]))[0]
+        rows = self.placed(points.reshape(-1, points.shape[-1]))[0]
+        region, seed = Region(both[0], both[1:], region.num_bursts), int(random.integers(2**62))
+        found, *rest = self._each("weighing", "weighed", chosen, seed, rows, region)
+        return found.reshape(len(chosen), *points.shape[:-1]), *rest
 
     def compile_ahead(self, point: np.ndarray) -> None:
-        row = self.placed(point)[0]
-        self._each("compiling", "weighed", [0], 0, row[None, None], row, 0)
+        self.weighed(point[None], Region(point, point[None][:0], 0), [0], np.random.default_rng(0))

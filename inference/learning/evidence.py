@@ -27,9 +27,11 @@ _EXACT_BATCH, _GUIDED_BATCH, _TRIALS = (
     16,
     4,
 )  # values of θ in a call; calls that measure its noise
-# The variance that the paths may add to the log-weight of a θ, over all bursts. Where that of one call is
-# beyond the second, the guide does not reach that far.
-_NOISE, _OUT_OF_REACH, _MOST_CALLS = 0.7, 2.0, 16
+_NOISE, _MOST_CALLS = (
+    0.7,
+    16,
+)  # the variance that the paths may add to a log-weight, over all bursts
+_OUT_OF_REACH = 0.5  # nats below the mixture's evidence
 
 
 def exact_plan(structure: Structure) -> Plan | None:
@@ -50,8 +52,21 @@ def _in_batches(function: Any, rows: np.ndarray, size: int) -> np.ndarray:
     ]
 
 
+class Region(NamedTuple):
+    """Where some values of θ lie.
+
+    Attributes:
+        edges: A few far ones, and then their opposites.
+        num_bursts: Those that are weighed. With none, nothing is checked, so that all gets compiled.
+    """
+
+    centre: np.ndarray
+    edges: np.ndarray
+    num_bursts: int
+
+
 class Weighed(NamedTuple):
-    """A burst's log-evidence at each θ, (islands, draws).
+    """A burst's log-evidence at each θ.
 
     Attributes:
         variance: That of the error which they all share.
@@ -81,8 +96,8 @@ class ExactEvidence:
     def totals(self, data: Data, rows: np.ndarray) -> np.ndarray:
         return _in_batches(lambda some: self.terms(data, some)[0].sum(axis=1), rows, _EXACT_BATCH)
 
-    def weighed(self, data: Data, centre: Any, rows: np.ndarray, *_: Any) -> Weighed:
-        return Weighed(np.stack([self.totals(data, each) for each in rows]))
+    def weighed(self, data: Data, rows: np.ndarray, *_: Any) -> Weighed:
+        return Weighed(self.totals(data, rows))
 
 
 class FilteredEvidence:
@@ -141,37 +156,46 @@ class FilteredEvidence:
         except FilterError:
             return self.totals(data, row[None])[0]
 
-    def _corrected(
-        self, data: Data, centre: Any, rows: np.ndarray, count: int, random: np.random.Generator
-    ) -> Weighed:
-        islands, variance = self._islands(data, centre, random, count > 0), np.inf
+    def _calls(self, ratios: Any, data: Data, region: Region, rows: np.ndarray, random: Any) -> int:
+        """How many each batch needs; none if the guide does not reach to the edges.
+
+        That is so where θ shifts a whole path, as a CFO does. The paths' own spread does not show it.
+        """
+        trial = ratios(
+            _TRIALS,
+            random,
+            np.resize(np.vstack([region.edges, rows]), (_GUIDED_BATCH, len(region.centre))),
+        )
+        if count := len(region.edges):
+            quick = self.totals(data, np.vstack([region.centre, region.edges]))
+            gaps = (
+                np.logaddexp.reduce(trial[:count], axis=1) - np.log(_TRIALS) - quick[1:] + quick[0]
+            )
+            # The mixture's own error is opporegion at opporegion edges.
+            if np.any(np.add(*np.split(gaps, 2)) / 2 < -_OUT_OF_REACH):
+                return 0
+        variance = np.nan_to_num(np.median(np.var(trial[count:], axis=1, ddof=1)), nan=np.inf)
+        return math.ceil(np.clip(variance * region.num_bursts / _NOISE, 1, _MOST_CALLS))
+
+    def _corrected(self, data: Data, region: Region, rows: np.ndarray, random: Any) -> Weighed:
+        islands = self._islands(data, region.centre, random, region.num_bursts > 0)
         near = Nearby(islands, random)
         if not np.isfinite(near.log_evidence):
             raise FilterError("No guided particle can explain the samples.")
-        flat, ratios = rows.reshape(-1, rows.shape[-1]), partial(self._ratios, near, data, centre)
-        if islands.has_trellis_of([*data[:-1], flat[0]]):
-            trial = ratios(_TRIALS, random, np.resize(flat, (_GUIDED_BATCH, flat.shape[1])))
-            variance = np.median(np.var(trial, axis=1, ddof=1))
-        if not variance < _OUT_OF_REACH:
-            return Weighed(np.array([[self._afresh(data, x, random) for x in y] for y in rows]))
-        calls = math.ceil(np.clip(variance * count / _NOISE, 1, _MOST_CALLS))
-        found = _in_batches(partial(ratios, calls, random), flat, _GUIDED_BATCH)
-        found = np.logaddexp.reduce(found, axis=1).reshape(rows.shape[:2]) - np.log(calls)
+        ratios = partial(self._ratios, near, data, region.centre)
+        is_alike = islands.has_trellis_of([*data[:-1], rows[0]])
+        if not (calls := is_alike and self._calls(ratios, data, region, rows, random)):
+            return Weighed(np.array([self._afresh(data, row, random) for row in rows]))
+        found = _in_batches(partial(ratios, calls, random), rows, _GUIDED_BATCH)
+        found = np.logaddexp.reduce(found, axis=1) - np.log(calls)
         return Weighed(near.log_evidence + found, near.variance)
 
-    def weighed(
-        self, data: Data, centre: Any, rows: np.ndarray, count: int, random: np.random.Generator
-    ) -> Weighed:
-        """For the `rows` (islands, draws, real numbers) around `centre`, as one of `count` bursts.
-
-        With a `count` of zero nothing is checked, so that everything gets compiled.
-        """
+    def weighed(self, data: Data, rows: np.ndarray, region: Region, random: Any) -> Weighed:
         try:
             with jax.enable_x64(), one_blas_thread(), np.errstate(invalid="ignore"):
-                return self._corrected(data, centre, rows, count, random)
+                return self._corrected(data, region, rows, random)
         except (ProgramError, FilterError) as error:
-            doubt = str(error).partition(";")[0].rstrip(".")
-            return Weighed(np.stack([self.totals(data, each) for each in rows]), 0.0, doubt)
+            return Weighed(self.totals(data, rows), 0.0, str(error).partition(";")[0].rstrip("."))
 
 
 def evidence_for(structure: Structure) -> ExactEvidence | FilteredEvidence:

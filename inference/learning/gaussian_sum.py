@@ -16,7 +16,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.nn import logsumexp
 
-from ..backend import equations
+from ..backend import differentiable
 from ..mixture import (
     PIECES,
     WIDEST,
@@ -35,38 +35,13 @@ from ..numerics import Affine, Belief, kalman, select, take
 from ..program import Data
 
 _GAUSSIANS, _MOST_PIECES = 24, 96
-# A hypothesis leads if it is this many standard deviations from every heavier leader, and within these
-# nats of the best. Any other joins the nearest leader, unless that is beyond the third.
-_APART, _DEPTH, _LOST = 2.0, 9.0, 6.0
+# A hypothesis leads if it is so many standard deviations from every heavier leader, when locked and when
+# not; and within these nats of the best. Any other joins the nearest leader, unless that is too far.
+_APART, _DEPTH, _LOST = (2.0, 0.8), 9.0, 6.0
 _NONE = -1e9  # the log-weight of an empty place; −∞ would spoil gradients
 
 Linearise = Callable[[Any, Any, jax.Array], Linearised]
 """From a memory, an outcome and a point."""
-
-
-def _through_stops(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The mixture stops the slope of a residual in its scale, which a setting's gradient needs."""
-
-    def evaluated(closed: Any, inputs: Any) -> list[Any]:
-        jaxpr = closed.jaxpr
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-        for each in equations.needed(jaxpr.eqns, jaxpr.outvars)[0]:
-            values, name = (
-                [equations.atom_value(x, known) for x in each.invars],
-                each.primitive.name,
-            )
-            if name == "jit":
-                values = evaluated(each.params["jaxpr"], values)
-            elif name != "stop_gradient":
-                values = equations.apply(each, values)
-            known.update(zip(each.outvars, values, strict=True))
-        return [equations.atom_value(atom, known) for atom in jaxpr.outvars]
-
-    def run(*arguments: Any) -> Any:
-        closed, like = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.structure(like).unflatten(evaluated(closed, jax.tree.leaves(arguments)))
-
-    return run
 
 
 def _split(parents: Survivors, bends: Any) -> Survivors:
@@ -107,7 +82,7 @@ def _merged(new: Survivors, periods: Any, count: int) -> tuple[Survivors, jax.Ar
     behind = fixed.log_weight.max() - fixed.log_weight
 
     def may_lead(distances: jax.Array) -> jax.Array:
-        return (distances > _APART**2) & (behind < _DEPTH)
+        return (distances > _APART[count > 1] ** 2) & (behind < _DEPTH)
 
     def lead(state: Any, index: Any) -> Any:
         leader = jnp.argmin(jnp.where(free := may_lead(state[0]), behind, np.inf))
@@ -140,33 +115,33 @@ def _bends(linearised: Linearise, parents: Survivors, choice: Any, *along: Any) 
 
 def _step(space: Space, linearised: Linearise, periods: Any, old: Survivors) -> Any:
     noise = partial(kalman.with_noise, noise_mean=jnp.zeros(space.noise_size))
-    parents = old._replace(state=jax.vmap(noise)(old.state))
-    first, choices = take(parents, slice(1)), space.num_choices
-    new = _extended(linearised, choices, first)
-    one, total, is_enough = _merged(new, periods, 1)
-    is_enough &= old.log_weight[1] < _NONE / 2
-    choice = jnp.argmax(new.log_weight)
-    if len(space.bending):
-        is_enough &= _bends(linearised, first, choice, space.bending).size[0] <= WIDEST
+    whole, _, was_one = _merged(old, periods, 1)
+    first, parents = (each._replace(state=jax.vmap(noise)(each.state)) for each in (whole, old))
+    new = _extended(linearised, space.num_choices, first)
+    one, total, is_one = _merged(new, periods, 1)
+    choice, may_bend = jnp.argmax(new.log_weight), len(space.bending) > 0
+    if may_bend:
+        is_one &= _bends(linearised, first, choice, space.bending).size[0] <= WIDEST
 
     def locked() -> Any:
-        same = take(one, np.zeros(_GAUSSIANS, int))
-        return same._replace(log_weight=old.log_weight), total
+        log_weight = jnp.where(np.arange(_GAUSSIANS), _NONE, 0 * total)
+        return take(one, np.zeros(_GAUSSIANS, int))._replace(log_weight=log_weight), total
 
     def searching() -> Any:
-        wide = len(space.bending)
         every = (
-            _split(parents, _bends(linearised, parents, choice, space.bending)) if wide else parents
+            _split(parents, _bends(linearised, parents, choice, space.bending))
+            if may_bend
+            else parents
         )
-        return _merged(_extended(linearised, choices, every), periods, _GAUSSIANS)[:2]
+        return _merged(_extended(linearised, space.num_choices, every), periods, _GAUSSIANS)[:2]
 
     # Else every step would store what the gradient of the wide branch needs.
-    return jax.lax.cond(is_enough, locked, jax.checkpoint(searching))
+    return jax.lax.cond(was_one & is_one, locked, jax.checkpoint(searching))
 
 
 def filtered_evidence(space: Space, data: Data) -> jax.Array:
     """log p(all the data), approximately."""
-    prepared = _through_stops(lambda own: space.declaration.prepare(own, jnp.zeros(0)))(data)
+    prepared = differentiable(lambda own: space.declaration.prepare(own, jnp.zeros(0)))(data)
 
     def start(_: Any, opening: Any, point: jax.Array) -> Linearised:
         return linearise_stage(partial(space.start, prepared, space.opening(opening)), point)
@@ -175,13 +150,13 @@ def filtered_evidence(space: Space, data: Data) -> jax.Array:
         def linearised(memory: Any, choice: Any, point: jax.Array) -> Linearised:
             return linearise_stage(partial(space.step, prepared, memory, choice, time), point)
 
-        return _step(space, _through_stops(linearised), periods, old)
+        return _step(space, differentiable(linearised), periods, old)
 
     parents = Survivors(jnp.zeros(1), jax.tree.map(jnp.asarray, take(first_prior(space), None)), ())
     if len(space.start_bending):
         parents = _split(parents, _bends(start, parents, 0, space.start_bending, space.leaves))
     new, periods = (
-        _extended(_through_stops(start), space.num_openings, parents),
+        _extended(differentiable(start), space.num_openings, parents),
         jnp.zeros(space.size),
     )
     if space.turning:

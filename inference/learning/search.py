@@ -77,6 +77,30 @@ def _line_search(campaign: Campaign, chosen: Any, centre: Any, step: Any, now: f
     return centre + max(tried, key=tried.__getitem__) * step
 
 
+def _precision(
+    campaign: Campaign, chosen: Any, points: Any, values: Any, probe: Probe
+) -> np.ndarray:
+    """Minus the Hessian of the `values` at the `points` of a probe, in its units; or a stand-in."""
+    axes, curvatures = (
+        np.split(points[1:] - points[0], 2)[0],
+        np.add(*np.split(values[0] - values[1:], 2)),
+    )
+    if isinstance(campaign.evidence, ExactEvidence) and len(axes) > 1:
+        # Passes are cheap here, and a model that fits poorly has another F than its scores show.
+        first, second = np.triu_indices(len(axes), 1)
+        steps = axes[first] + axes[second]
+        falls = values[0] - campaign.log_densities(points[0] + np.vstack([steps, -steps]), chosen)
+        found = np.diag(curvatures)
+        mixed = (np.add(*np.split(falls, 2)) - curvatures[first] - curvatures[second]) / 2
+        found[first, second] = found[second, first] = mixed
+        if np.isfinite(found).all() and np.linalg.eigvalsh(found)[0] > 0:
+            return found
+    prior = axes / campaign.prior_sd
+    found = probe.information.sum(axis=0) + prior @ prior.T
+    scales = np.sqrt(np.where(curvatures > 0, curvatures / np.diag(found), 1))
+    return found * np.outer(scales, scales)
+
+
 def climb(campaign: Campaign, chosen: Any, centre: np.ndarray, root: np.ndarray) -> Peak:
     """To the nearest peak given the `chosen` bursts. One that does not settle is left to the weights."""
     peak, size = None, len(centre)
@@ -96,10 +120,7 @@ def climb(campaign: Campaign, chosen: Any, centre: np.ndarray, root: np.ndarray)
             root = root / 4
             continue
         up, down = np.split(values[1:] - values[0], 2)
-        prior = reach * root / campaign.prior_sd[:, None]
-        precision = probe.information.sum(axis=0) + prior.T @ prior
-        scales = np.sqrt(np.where(up + down < 0, -(up + down) / np.diag(precision), 1))
-        precision *= np.outer(scales, scales)
+        precision = _precision(campaign, chosen, points, values, probe)
         sizes, axes = np.linalg.eigh(precision / reach**2)
         change = axes * np.maximum(sizes, 1 / 16) ** -0.5 @ axes.T
         pull, root = change @ (up - down) / (2 * reach), root @ change

@@ -15,6 +15,7 @@ from scipy.special import chdtri, gammaln, ndtri, softmax
 
 from ..numerics import effective_share
 from .campaign import Campaign
+from .evidence import Region
 from .search import Peak, distances
 
 ISLANDS = 8
@@ -51,6 +52,12 @@ def _student(size: int, count: int, random: np.random.Generator) -> tuple[np.nda
     return draws, peak - (degrees + size) / 2 * np.log1p(np.sum(draws**2, axis=-1) / degrees)
 
 
+def _region(peak: Peak, num_bursts: int, random: np.random.Generator) -> Region:
+    size = len(peak.centre)
+    axes = np.linalg.qr(random.normal(size=(size, min(size, 2))))[0].T * (2 + size**0.5)
+    return Region(peak.centre, peak.centre + np.vstack([axes, -axes]) @ peak.root.T, num_bursts)
+
+
 def _adapted(peak: Peak, draws: np.ndarray, log_weights: np.ndarray) -> Peak:
     """The plain draws' own moments are known, so only what the weights change of them counts."""
     powers = (x for x in 0.8 ** np.arange(100) if effective_share(x * log_weights) > _TEMPERED)
@@ -74,7 +81,9 @@ def recentred(campaign: Campaign, chosen: Any, peak: Peak, random: Any) -> Peak:
     for _ in range(_MOST_ROUNDS):
         draws = _student(size, 2 ** math.ceil(math.log2(max(size, 4))), random)[0]
         points = peak.centre + draws @ peak.root.T
-        found = campaign.weighed(peak.centre, points, chosen, int(random.integers(2**62)))[0]
+        found = campaign.weighed(
+            points, Region(peak.centre, points[0, :0], len(chosen)), chosen, random
+        )[0]
         heights = found.sum(axis=0) + campaign.placed(points)[1] + np.sum(draws**2, axis=-1) / 2
         if (seen := np.isfinite(heights)).sum() <= 2 * size:
             break
@@ -94,7 +103,7 @@ def weigh(
     for _ in range(_MOST_ROUNDS):
         draws, log_proposal = _student(len(peak.centre), count, random)
         points = peak.centre + draws @ peak.root.T
-        found = campaign.weighed(peak.centre, points, chosen, int(random.integers(2**62)))
+        found = campaign.weighed(points, _region(peak, len(chosen), random), chosen, random)
         log_weights = found[0].sum(axis=0) + campaign.placed(points)[1] - log_proposal
         log_weights = np.fmax(log_weights + np.linalg.slogdet(peak.root)[1], -np.inf)
         is_own = np.argmin([distances(campaign, points, each) for each in peaks], axis=0) == own

@@ -9,6 +9,7 @@ from .gnuradio import SIGNATURE as GNURADIO_SIGNATURE
 from .raw import DATATYPE, GQRX_NAME
 from .sdrangel import has_sdriq_header
 from .sigmf import ARCHIVE_SUFFIXES, DATA, META, pair_paths
+from .text import GZIP_MARK
 from .wav import SIGNATURE as WAV_SIGNATURE
 
 _CONTAINERS = {
@@ -86,7 +87,7 @@ def choose_format(path: Path, format: str | None) -> str:
     if found and (chosen is None or (found == "gnuradio" and format is None)):
         return found
     if chosen is None:
-        choices = "csv" if _is_text(start) else _CHOICES
+        choices = "csv" if _is_text(start) or start.startswith(GZIP_MARK) else _CHOICES
         raise RecordingError(f"its name does not say how it is stored; give --format {choices}")
     is_raw = chosen not in _CONTAINERS
     if is_raw and found is None and _is_text(start):
@@ -119,6 +120,8 @@ def format_from_suffix(path: Path) -> str | None:
         return "sigmf"
     if path.name.lower().endswith(".iq.tar"):
         return "iq.tar"
+    if path.suffix.lower() == ".gz" and _look_up(Path(path.stem).suffix) == "csv":
+        return "csv"
     if GQRX_NAME.search(path.name):
         return "cf32"
     # EBU's long WAV files end in .rf64, which as a --format is SigMF's real type.

@@ -58,11 +58,19 @@ def assemble(
     parts = [variables.pop(name) for name in names]
     if len(parts) == 1:
         received = load_signal(parts[0], options)
-    elif parts[0].shape != parts[1].shape or any(part.dtype.kind not in "iuf" for part in parts):
-        raise RecordingError(f"{listed(names)} must be real and of one shape to serve as I and Q")
-    else:
+    elif any(part.shape != parts[0].shape for part in parts):
+        raise RecordingError(
+            f"{listed(names)} must be of one shape to serve as I and Q, or antennas"
+        )
+    elif len(parts) == 2 and all(part.dtype.kind in "iuf" for part in parts):
         received = load_signal(parts[0], options).astype(np.complex128)
         received.imag = load_signal(parts[1], options)
+    elif len({part.dtype.kind == "c" for part in parts}) > 1:
+        raise RecordingError(f"{listed(names)} must be real to serve as I and Q, or all complex")
+    else:
+        rows = [load_signal(parts[0], options)]
+        check_sample_count(len(parts) * rows[0].size)
+        received = np.stack(rows + [load_signal(part, options) for part in parts[1:]], axis=-1)
     variables.pop("received", None)
     size = sum(variable.size * variable.dtype.itemsize for variable in variables.values())
     check_loaded_size(size, "the other variables")
@@ -103,8 +111,10 @@ def _signal_names(
     if wanted is None:
         return [_lone_signal(variables, unreadable)]
     names = [wanted] if wanted in variables else [name.strip() for name in wanted.split(",")]
-    if len(names) > 2 or len(set(names)) < len(names):
-        raise RecordingError("--variable takes one name, or the two names of I and Q")
+    if len(set(names)) < len(names):
+        raise RecordingError(
+            "--variable takes one name, the two of I and Q, or one for each antenna"
+        )
     for name in names:
         if name in unreadable:
             raise RecordingError(f"{quoted(name)} is {unreadable[name]}")
@@ -124,7 +134,8 @@ def _lone_signal(variables: dict[str, StoredArray], unreadable: dict[str, str]) 
     if candidates:
         raise RecordingError(
             f"nothing is named 'received', and any of {listed(candidates)} could be the signal; "
-            "pick with --variable NAME, or --variable I,Q for two real arrays"
+            "pick with --variable NAME, --variable I,Q for two real arrays, "
+            "or --variable A,B,C for antennas"
         )
     reasons = [f": {quoted(name)} is {what}" for name, what in unreadable.items()]
     raise RecordingError("there is no array of numbers" + "".join(reasons[:1]))

@@ -114,3 +114,20 @@ def test_bad_input_gets_one_sentence_and_status_2(run, tmp_path, line, message):
     assert result.exit_code == 2
     assert message in result.stderr and len(result.stderr.splitlines()) == 1
     assert {path: path.read_bytes() for path in tmp_path.glob("*.*")} == before
+
+
+def test_fit_reads_bursts_and_batches_with_their_settings_and_names_a_misfit(run, tmp_path):
+    learned = "def learned(received=None, scale=1.0):\n"
+    learned += '    walk(received, scale * numpyro.sample("sd", dist.LogNormal(0, 2)))'
+    (tmp_path / "models.py").write_text(f"{MODEL_FILE}\n{learned}\n")
+    random = np.random.default_rng(0)
+    walks, noise = random.normal(0, 0.3, (8, 200)).cumsum(axis=1), random.normal(0, 2, (8, 200))
+    np.save("many.npy", (walks + noise)[:6])
+    np.savez("scaled.npz", received=(walks + 10 * noise)[6], scale=10.0)
+    np.save("loud.npy", (walks + 10 * noise)[7])
+    line = "fit models.py:learned many.npy scaled.npz loud.npy"
+    assert "shared may name 'sd'" in run(line).output
+    output = run(f"{line} --shared sd --out fit.nc").output
+    assert "leaves out burst 7 of 8" in output and "Burst 7 is loud.npy" in output
+    with xr.open_dataset("fit.nc", group="posterior", engine="h5netcdf") as stored:
+        assert abs(stored["sd"].mean() - 2) < 4 * stored["sd"].std() < 0.2

@@ -4,6 +4,7 @@ Every line from the table's first to its last must be a sample. A bad one is an 
 skipping it would shift all the symbols after it.
 """
 
+import gzip
 import itertools
 import math
 import re
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ... import limits
 from ...limits import check_text_size
 from ...options import Options
 from ...recording import Recording, RecordingError, quoted, warn
@@ -30,6 +32,8 @@ from .cells import (
 from .clock import clock_column, sample_rate_from
 from .columns import ASK, named_parts, requested_columns, signal_columns
 
+GZIP_MARK = b"\x1f\x8b\x08"
+
 _SURVEYED_ROWS = 1000
 _UNITS = re.compile(r"|[(\[]\D*[)\]]|-|[mμun]?[sv]|(?:volt|second|count)s?|lsb|a\.?u\.?", re.I)
 
@@ -43,11 +47,24 @@ class _Table:
     rows: list[list[str]]  # The cells of the first rows.
 
 
+def _content(path: Path) -> bytes:
+    check_text_size(path.stat().st_size)
+    if not (content := path.read_bytes()).startswith(GZIP_MARK):
+        return content
+    with gzip.open(path) as file:
+        content = file.read(limits.MAX_TEXT_BYTES + 1)
+    if len(content) > limits.MAX_TEXT_BYTES:
+        raise RecordingError(
+            f"it unpacks to over the limit of {limits.MAX_TEXT_BYTES:,} bytes of text; "
+            "keep long recordings in a binary format"
+        )
+    return content
+
+
 def read_text(path: Path, options: Options) -> Recording:
     if options.decimal not in (None, "point", "comma"):
         raise RecordingError(f"--decimal takes point or comma, not {quoted(options.decimal)}")
-    check_text_size(path.stat().st_size)
-    text = decode(path.read_bytes())
+    text = decode(_content(path))
     separator = find_separator(text)
     head = list(itertools.islice(split_rows(text, separator), _SURVEYED_ROWS))
     with np.errstate(all="ignore"):
@@ -82,7 +99,8 @@ def read_text(path: Path, options: Options) -> Recording:
 
 def write_text(path: Path, recording: Recording) -> None:
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    with path.open("w", encoding="ascii") as file:
+    opening = gzip.open if path.suffix.lower() == ".gz" else open
+    with opening(path, "wt", encoding="ascii") as file:
         file.write(f"I{separator}Q\n")
         file.writelines(f"{z.real!r}{separator}{z.imag!r}\n" for z in recording.received.tolist())
 

@@ -243,7 +243,12 @@ def test_a_real_oscillators_step_is_the_exact_one(shared):
         step_sd = numpyro.sample("step_sd", dist.LogNormal(np.log(5e-5), 2))
         level(y, step_sd, numpyro.sample("noise_sd", dist.LogNormal(np.log(5e-4), 2)))
 
-    y = cz.recordings.read(shared / "recordings/devices/ocxo_frequency.txt").received[:2000] - 1e7
+    y = (
+        cz.recordings.read(shared / "recordings/devices/ocxo_frequency.txt", columns="0").received[
+            :2000
+        ]
+        - 1e7
+    )
     exact = campaigns.on_a_grid(
         lambda *sds: campaigns.level_evidence(y, *sds),
         step_sd=(np.geomspace(1e-6, 2e-4, 80), np.log(5e-5), 2),
@@ -282,11 +287,22 @@ def test_a_real_amplifier_matches_least_squares_and_ridge_regression(shared):
         return (curve(sent, x[0] + 1j * x[1], *x[2:]) - received).view(float)
 
     least = optimize.least_squares(residuals, [1, 0, 1, 1.5])
-    sd = np.diag(np.linalg.inv(least.jac.T @ least.jac)) ** 0.5 * least.fun.std()
     table = cz.fit(rapp, KEY, [received], ["gain", "shape", "noise"], sent=[sent]).summary()
-    print(table, least.x, sd, 2 * least.fun.var())
-    assert np.all(abs(table["mean"][:4] - least.x) < 0.2 * sd)
-    np.testing.assert_allclose(table["sd"][:4], sd, rtol=0.12)
+    assert np.all((table["5%"][:4] < least.x) & (least.x < table["95%"][:4]))
+
+    def log_likelihood(*shape):
+        """With the gain and the noise integrated out, under priors that are flat beside it."""
+        shaped = curve(sent, 1, *shape)
+        rest = np.linalg.lstsq(shaped[:, None], received)[1][0]
+        return (1 - len(sent)) * np.log(rest) - np.log(np.vdot(shaped, shaped).real)
+
+    axes = {
+        "shape[0]": (np.geomspace(0.72, 1.05, 60), 0, 1),
+        "shape[1]": (np.geomspace(1.8, 4.8, 60), 0, 1),
+    }
+    for name, (mean, sd) in campaigns.on_a_grid(np.vectorize(log_likelihood), **axes)[1].items():
+        assert abs(table["mean"][name] - mean) < 0.2 * sd
+        assert table["sd"][name] == pytest.approx(sd, rel=0.12)
 
     delayed = (np.roll(sent, lag) for lag in range(-1, 4))
     design = np.transpose([x * abs(x) ** power for x in delayed for power in (0, 2, 4)])

@@ -165,3 +165,17 @@ def test_a_wifi_packet(shared):
     recording = read(shared / "recordings/wifi/qpsk.npz")
     assert (recording.received.shape, recording.received.dtype) == ((24, 80), np.complex128)
     assert recording.settings["prefix_length"] == 16
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_several_arrays_are_antennas(tmp_path, suffix):
+    path, arrays = (
+        tmp_path / f"array.{suffix}",
+        {"a": BURST, "b": 2 * BURST, "c": -BURST, "x": BURST.real},
+    )
+    np.savez(path, **arrays) if suffix == "npz" else savemat(path, arrays)
+    found = read(path, variable="c, a,b", samples=slice(1, None))
+    np.testing.assert_array_equal(found.received, BURST[1:, None] * [-1, 1, 2])
+    assert read(path, variable="a,b").received.shape == (4, 2) and list(found.settings) == ["x"]
+    with pytest.raises(RecordingError, match="real to serve as I and Q, or all complex"):
+        read(path, variable="a,x")

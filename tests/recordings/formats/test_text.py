@@ -1,9 +1,10 @@
+import gzip
 import warnings
 
 import numpy as np
 import pytest
 
-from carrierzoo.recordings import RecordingError, RecordingWarning, read
+from carrierzoo.recordings import RecordingError, RecordingWarning, read, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -205,3 +206,17 @@ def test_fuzzed_text_gives_samples_or_a_reason(read_text):
             assert error.__cause__ is None or isinstance(error.__cause__, UnicodeError), content
             outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+def test_gzipped_text_is_read_and_written_and_its_damage_and_size_are_named(tmp_path, monkeypatch):
+    path, packed = tmp_path / "burst.CSV.gz", gzip.compress(table("{i};{q}", "I;Q\n", ",").encode())
+    path.write_bytes(packed)
+    np.testing.assert_array_equal(read(path).received, BURST)
+    path.write_bytes(packed[:-12])
+    with pytest.raises(RecordingError, match="damaged"):
+        read(path)
+    write(path, np.tile(BURST, 1000))
+    np.testing.assert_array_equal(read(path).received[-5:], BURST)
+    monkeypatch.setattr("carrierzoo.recordings.limits.MAX_TEXT_BYTES", 10_000)
+    with pytest.raises(RecordingError, match="unpacks to over the limit"):
+        read(path)
