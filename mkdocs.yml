@@ -60,6 +60,7 @@ nav:
       - get an exact posterior of a long burst: guided.md
       - plot a posterior, or use ArviZ: diagnostics.md
       - receive with many antennas: turbo.md
+      - learn from many bursts, or a real device: learning.md
       - measure error and information rates: sweeps.md
       - get a verdict on a receiver: comparing.md
       - choose a reference posterior: references.md

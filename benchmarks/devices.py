@@ -27,5 +27,6 @@ rapp = cz.fit(models["amplifier"], key, [received], sites, sent=[sent])
 memory = cz.fit(models["memory_polynomial"], key, [received], ["taps", "noise"], sent=[sent])
 for found in (rapp, memory):
     print(found, cz.check_fit(found.model(fixed=True), key, received, sent=sent).reason, sep="\n")
-print(cz.sweep(rapp.model(fixed=True), key, values=[20, 22, 24], target_errors=1000))
-print(cz.sweep(rapp.model(fixed=True), key, values=[20, 22, 24]).dataset["ber_theory"].values)
+print(
+    cz.sweep(rapp.model(fixed=True), key, values=[20, 22, 24], target_errors=1000, max_bursts=500)
+)

@@ -108,6 +108,10 @@ def link_evidence(bursts, step_variance, noise_variance, size=128, spacing=10):
 def link_posterior(bursts):
     return on_a_grid(
         np.vectorize(lambda *variances: link_evidence(bursts, *variances)),
-        step_variance=(np.geomspace(6e-4, 1.2e-2, 16), np.log(3e-3), 0.7),
-        noise=(np.geomspace(0.115, 0.195, 14), np.log(0.15), 0.3),
+        step_variance=(np.geomspace(6e-4, 1.2e-2, 16 + len(bursts) // 4), np.log(3e-3), 0.7),
+        noise=(
+            np.geomspace(0.15 / (wide := np.exp(0.7 / len(bursts) ** 0.5)), 0.15 * wide, 14),
+            np.log(0.15),
+            0.3,
+        ),
     )

@@ -220,9 +220,10 @@ class Sweep:
         )
 
     def _headline(self) -> list[str]:
-        return (sorted(self._error_rates, key=lambda m: m not in _LABELS)[:1] or self._measures) + [
-            RATE
-        ] * (RATE in self._rates)
+        return (
+            sorted(self._error_rates, key=lambda m: (m != "ber", m not in _LABELS))[:1]
+            or self._measures
+        ) + [RATE] * (RATE in self._rates)
 
     def __str__(self) -> str:
         return self._text([*self._measures, *self._rates])

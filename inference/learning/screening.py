@@ -62,7 +62,7 @@ def _named(
         elif misfit or size > limit:
             apart = f"the shared sites are at least {size**0.5:.0f} standard deviations off"
             found[index] = (
-                str(misfit).partition(";")[0].removeprefix("the model does not fit: ") or apart
+                str(misfit).partition(", so ")[0].removeprefix("the model does not fit: ") or apart
             )
     return found
 

@@ -3,7 +3,7 @@
 The steps' scores sₜ = ∇ log p(yₜ | the steps before, θ) are uncorrelated, so Σ sₜ sₜᵀ estimates the Fisher
 information F, and θ ← θ + F⁻¹ Σ sₜ climbs (Berndt, Hall, Hall and Hausman, 1974). Central differences along
 the posterior's own axes give the scores, so a round takes 2d + 1 passes for d parameters. They also give
-the true curvature along each axis, to which F is scaled.
+the true curvature along each axis, to which F is scaled. An exact evidence gets its whole Hessian.
 """
 
 from collections.abc import Iterator
@@ -25,6 +25,7 @@ MOST_PEAKS = 4
 
 _MOST_ROUNDS, _FIRST_SHARE, _DRAWS = 60, 8, 12
 _SETTLED = 2.5  # the most by which a last round may change a variance
+_ALIGNED = 100.0  # the condition number of F's correlations
 _LONGEST_STEP = 2.0  # in the prior's standard deviations
 _NEGLIGIBLE = 7.0  # nats behind the best peak
 
@@ -81,23 +82,24 @@ def _precision(
     campaign: Campaign, chosen: Any, points: Any, values: Any, probe: Probe
 ) -> np.ndarray:
     """Minus the Hessian of the `values` at the `points` of a probe, in its units; or a stand-in."""
-    axes, curvatures = (
-        np.split(points[1:] - points[0], 2)[0],
-        np.add(*np.split(values[0] - values[1:], 2)),
-    )
+    axes = np.split(points[1:] - points[0], 2)[0]
+    curvatures, prior = np.add(*np.split(values[0] - values[1:], 2)), axes / campaign.prior_sd
     if isinstance(campaign.evidence, ExactEvidence) and len(axes) > 1:
-        # Passes are cheap here, and a model that fits poorly has another F than its scores show.
+        # Passes are cheap here; and on a real amplifier, the scores show F 30 times too large.
         first, second = np.triu_indices(len(axes), 1)
-        steps = axes[first] + axes[second]
+        steps, whole = axes[first] + axes[second], np.diag(curvatures)
         falls = values[0] - campaign.log_densities(points[0] + np.vstack([steps, -steps]), chosen)
-        found = np.diag(curvatures)
         mixed = (np.add(*np.split(falls, 2)) - curvatures[first] - curvatures[second]) / 2
-        found[first, second] = found[second, first] = mixed
-        if np.isfinite(found).all() and np.linalg.eigvalsh(found)[0] > 0:
-            return found
-    prior = axes / campaign.prior_sd
+        whole[first, second] = whole[second, first] = mixed
+        if np.isfinite(whole).all():
+            sizes, turn = np.linalg.eigh(whole)
+            return turn * (abs(sizes) + 1e-12) @ turn.T
     found = probe.information.sum(axis=0) + prior @ prior.T
-    scales = np.sqrt(np.where(curvatures > 0, curvatures / np.diag(found), 1))
+    sds = np.sqrt(np.diag(found))
+    # Until the axes are about F's own, to scale each of them would turn its ridges.
+    if np.linalg.cond(found / np.outer(sds, sds)) > _ALIGNED:
+        return found
+    scales = np.sqrt(np.where(curvatures > 0, curvatures / sds**2, 1))
     return found * np.outer(scales, scales)
 
 

@@ -61,9 +61,11 @@ def _with_defaults(model: Model, defaults: Mapping[str, Any], build: Callable[[]
 def fixed_at(
     model: Model, defaults: Mapping[str, Any], sites: Sequence[Variable], values: Sequence[Any]
 ) -> Model:
-    return _with_defaults(
-        model, defaults, lambda: _replaced(model, sites, lambda i, _: jnp.asarray(values[i]))
-    )
+    def build() -> Model:
+        constant = _replaced(model, sites, lambda index, _: jnp.asarray(values[index]))
+        return handlers.block(constant, hide=[site.name for site in sites])
+
+    return _with_defaults(model, defaults, build)
 
 
 def under_gaussian(

@@ -25,7 +25,7 @@ def rounded(value: Any, spread: Any = math.nan) -> str:
     digits = (
         math.floor(math.log10(abs(value))) - math.floor(math.log10(spread)) + 2 if is_known else 4
     )
-    return f"{value:.{min(max(digits, 3), 12)}g}"
+    return f"{value:.{min(max(digits, 3), 10)}g}"
 
 
 def first_values(values: Any, spreads: Any = math.nan) -> str:

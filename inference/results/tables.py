@@ -40,7 +40,7 @@ def site_rows(
         names = element_names(name, site.shape)
         for index, label in enumerate(names[:_MOST_ELEMENTS]):
             label += "" if site.static else ", last step"
-            own = "" if np.isnan(error[index]) else f"{error[index]:.2g}"
+            own = "" if np.isnan(error[index]) else f"{error[index]:.2g}".replace("inf", "large")
             rows.append([label, rounded(mean[index], sd[index]), f"{sd[index]:.3g}", own])
         if len(names) > _MOST_ELEMENTS:
             rows.append([f"{name}: {len(names) - _MOST_ELEMENTS} more", "", "", ""])

@@ -195,7 +195,7 @@ def running_model(validates: bool = False) -> Generator[None]:
             raise ProgramError(
                 "The scan stands inside a plate, which NumPyro does not allow; move the plate into "
                 "the step function, with time as the data's first axis. For independent bursts, "
-                "write the model for one, and give estimate a batch."
+                "write the model for one, and give estimate or fit a batch."
             ) from None
 
 
