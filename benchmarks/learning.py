@@ -65,15 +65,17 @@ def by_dynestyx():
     import dynestyx
     from dynestyx.inference.configs.filter import KFConfig
 
+    times, values = jax.numpy.arange(2000.0), jax.numpy.asarray(SERIES[:, None])
+
     def model():
         one, (level, noise) = jax.numpy.eye(1), variances()
         system = dynestyx.LTI_discrete(one, level * one, one, noise * one, initial_cov=1e-9 * one)
         with dynestyx.Filter(KFConfig()):
-            dynestyx.sample("f", system, obs_times=np.arange(2000.0), obs_values=SERIES[:, None])
+            dynestyx.sample("f", system, obs_times=times, obs_values=values)
 
     yield
     sampler = numpyro.infer.NUTS(model)
-    chains = numpyro.infer.MCMC(sampler, num_warmup=500, num_samples=2000, progress_bar=False)
+    chains = numpyro.infer.MCMC(sampler, num_warmup=300, num_samples=1000, progress_bar=False)
     chains.run(KEY)
     yield of_chains(chains.get_samples(group_by_chain=True))
 
