@@ -255,15 +255,19 @@ def run_filter(
     guide: Guide,
     cell: Cell | None,
     chance: FilterNoise,
+    biases: jax.Array | None = None,
 ) -> WeightedPaths:
     """`fitted_at` is the density that the guide was fitted to, if some sites are drawn first.
 
     Without a `cell`, each particle is a path that was drawn before: it is neither resampled nor left out.
+    With `biases`, the guide lacks the steps' `slopes`, and gets those of this burst.
     """
     density, space, size = burst.density, burst.space, burst.space.size
     origin, points, factors = guide.start.belief.mean, guide.steps.belief.mean, guide.steps.factor
     if fitted_at is not None:
         origin, points, factors = transported(burst, fitted_at, guide, chance.bending)
+    if biases is not None:
+        factors = factors._replace(gradient=factors.gradient + burst.slopes(biases, points))
     maps = burst.transitions(origin, points)
     head, rest = burst.linear(maps, (guide.start.factor, factors))
     head = head._replace(

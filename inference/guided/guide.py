@@ -93,6 +93,14 @@ class GuidedBurst:
         weight = partial(self.density.weight, time, point)
         return jax.vmap(weight)(branches(entering, self.shape)).reshape(self.shape)
 
+    def slopes(self, biases: jax.Array, points: jax.Array) -> jax.Array:
+        """The gradient of each step's cost, with `biases` on its branches."""
+
+        def step(entering: Memory, time: Any, bias: jax.Array, point: jax.Array) -> jax.Array:
+            return -jax.jacfwd(lambda at: logsumexp(self.table(entering, time, at) + bias))(point)
+
+        return self.each_step(step, biases, points)
+
     def transitions(self, origin: jax.Array, points: jax.Array) -> tuple[Affine, Affine]:
         """From the start's point to the first state, and from each step's to the next, linearised."""
 

@@ -55,8 +55,26 @@ def _run(
     return run_filter(burst, other and ExactDensity(space, other), *rest)
 
 
-def _reweighed(space: Space, each: Prepared, *rest: Any) -> jax.Array:
-    """Some paths' log-weights under several prepared arrays, which lie along their first axis."""
+def _reweighed(
+    space: Space,
+    each: Prepared,
+    base: Prepared,
+    memories: Memories,
+    length: Any,
+    guide: Any,
+    chance: Any,
+) -> jax.Array:
+    """Some paths' log-weights under several prepared arrays, which lie along their first axis.
+
+    The guide takes a Newton step to each, or it would not follow a phase that trades against AM/PM.
+    """
+    burst, biases = GuidedBurst(ExactDensity(space, base), memories, length), None
+    # A path must keep its own guide where nothing has changed, which a site that is drawn first would upset.
+    if not len(burst.bending) and not space.roles.fitted:
+        biases, (belief, factor, _) = burst.messages(guide)[1], guide.steps
+        factor = factor._replace(gradient=factor.gradient - burst.slopes(biases, belief.mean))
+        guide = guide._replace(steps=guide.steps._replace(factor=factor))
+    rest = base, memories, length, guide, None, chance, biases
     return jax.lax.map(lambda own: _run(space, own, *rest).log_weights, each)
 
 
@@ -230,5 +248,5 @@ class Islands:
 
     def reweighed(self, each: Prepared, guide: Any, chance: FilterNoise) -> np.ndarray:
         """The log-weights of the paths that `chance` stands for under other data, (data, paths)."""
-        found = self._passes.reweighed(each, self._prepared, *self._burst, guide, None, chance)
+        found = self._passes.reweighed(each, self._prepared, *self._burst, guide, chance)
         return np.asarray(found)

@@ -221,6 +221,36 @@ def test_a_shared_frequency_is_found_among_its_sidelobes(in_the_state):
 
 
 @pytest.mark.slow
+def test_am_pm_that_trades_against_each_bursts_phase_keeps_its_spread():
+    random = np.random.default_rng(0)
+    powers = random.uniform(0.5, 1.5, 100)
+
+    def model(received):
+        twist = numpyro.sample("twist", dist.Normal(0, 0.2))
+
+        def step(phase, inputs):
+            phase = cz.models.wiener_phase(phase, step_variance=3e-3)
+            signal = jnp.exp(1j * (phase + twist * inputs[0]))
+            numpyro.sample("received", ComplexNormal(signal, 0.05), obs=inputs[1])
+            return phase, None
+
+        scan(step, cz.models.initial_phase(), (powers, received))
+
+    phase = random.uniform(0, 7, (6, 1)) + random.normal(0, 3e-3**0.5, (6, 100)).cumsum(axis=1)
+    bursts = np.exp(1j * (phase + 0.1 * powers)) + random.normal(0, 0.025**0.5, (6, 100, 2)) @ [
+        1,
+        1j,
+    ]
+    twists = np.linspace(-0.05, 0.25, 31)
+    turned = (bursts * np.exp(-1j * twist * powers) for twist in twists)
+    terms = [campaigns.link_evidence(each, 3e-3, 0.05, spacing=1) for each in turned]
+    terms += stats.norm.logpdf(twists, 0, 0.2)
+    mean = softmax(terms) @ twists
+    exact = {"twist": (mean, (softmax(terms) @ (twists - mean) ** 2) ** 0.5)}
+    assert_exact(cz.fit(model, KEY, bursts, "twist"), (logsumexp(terms) + np.log(0.01), exact))
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::carrierzoo.FilterWarning")
 def test_intervals_cover_over_a_hundred_campaigns():
     random, covered, warned = np.random.default_rng(0), [], 0
@@ -308,6 +338,5 @@ def test_a_real_amplifier_matches_least_squares_and_ridge_regression(shared):
     design = np.transpose([x * abs(x) ** power for x in delayed for power in (0, 2, 4)])
     own = cz.fit(regression, KEY, [received], "taps", design=[design]).smoothed()["taps"]
     mean, sd = ridge(design, received)
-    print(np.max(abs(own.mean - mean) / sd), np.max(abs(own.sd / sd - 1)))
     assert np.all(abs(own.mean - mean) < 0.2 * sd)
     np.testing.assert_allclose(own.sd, sd, rtol=0.12)
