@@ -3,6 +3,7 @@
 import difflib
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -105,6 +106,11 @@ class _Worker:
         return {str(index): np.array(column) for index, column in enumerate(found)}
 
 
+@lru_cache(maxsize=8)
+def _worker_for(model: Callable[..., Any], structure: Structure, names: tuple[str, ...]) -> _Worker:
+    return _Worker(model, [structure.variables[name] for name in names])
+
+
 class Campaign:
     """`bursts` are the model's keywords for each. The shared sites have the first one's prior.
 
@@ -128,7 +134,10 @@ class Campaign:
         self.sites = _shared_sites(self.structure, shared)
         self._require_in_all()
         self.coordinates = own = StaticCoordinates(self.structure, self.sites)
-        self.circles, self._worker = own.circles, _Worker(model, self.sites)
+        self.circles, self._worker = (
+            own.circles,
+            _worker_for(model, self.structure, tuple(v.name for v in self.sites)),
+        )
 
         def place(point: jax.Array, data: Any) -> Any:
             run, log_prior = own.place(point, data)
