@@ -1,5 +1,7 @@
 """Learning a model's parameters from many bursts, by `fit` or in a sampler of the user's own."""
 
+import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 from ..inference import announce
 from ..inference.backend import in_threads
 from ..inference.learning import Campaign, SharedPosterior, log_evidence, shareable
-from ..inference.program import read, unedited
+from ..inference.program import TRACING_ERRORS, read, trace_sites, unedited
 from ..inference.progress import Progress
 from ..inference.receivers import Model, Settings, System, checked_samples, find_system
 from ..models.blocks import whole_number
@@ -18,20 +20,36 @@ from .subjects import estimated_keywords
 
 
 def _differs(system: System, name: str, value: Any, count: int) -> bool:
-    """Whether a setting has one value for each of `count` bursts."""
-    if not isinstance(value, list | tuple | np.ndarray | jax.Array) or not len(value):
+    """Whether a setting has one value for each of `count` bursts. A tuple never has."""
+    if not isinstance(value, list | np.ndarray | jax.Array) or not len(value):
         return False
     default = system.defaults[name]
     if system.burst_rank is not None:
         rank = system.setting_ranks.get(name, 0)
-    elif isinstance(default, int | float | complex | str | np.ndarray | jax.Array):
+    elif default is not None and default is not inspect.Parameter.empty:
         rank = np.ndim(default)
     else:
-        # Nothing states its rank. A list is of bursts, and so is an array's first axis if it fits.
         return len(value) == count and (isinstance(value, list) or count > 1 or np.ndim(value) > 1)
-    if (differs := np.ndim(value[0]) == rank) and len(value) != count:
+    is_list = isinstance(value, list)
+    if (differs := np.ndim(value[0]) == rank) and len(value) != count and is_list:
         raise ValueError(f"The setting {name} has {len(value)} values, for {count} bursts.")
-    return differs
+    return differs and len(value) == count
+
+
+def _fits_whole(system: System, received: Any, settings: Settings) -> bool:
+    """Whether the model runs on a burst, and has as many distributions as observations."""
+    sizes = []
+
+    def run() -> None:
+        trace = trace_sites(system.model, 0, settings | {"received": np.asarray(received)})
+        observed = (site for site in trace.values() if site.get("is_observed"))
+        sizes.extend(math.prod(site["fn"].shape()) == np.size(site["value"]) for site in observed)
+
+    try:
+        jax.eval_shape(run)
+    except (*TRACING_ERRORS, AssertionError):
+        return False
+    return all(sizes)
 
 
 def _keywords(system: System, bursts: Any, settings: Settings) -> tuple[list[Settings], Settings]:
@@ -44,7 +62,14 @@ def _keywords(system: System, bursts: Any, settings: Settings) -> tuple[list[Set
     system.check_settings(settings)
     is_array = {n: getattr(x, "ndim", 1) > 0 for n, x in settings.items()}
     own = {n: x for n, x in settings.items() if is_array[n] and _differs(system, n, x, len(bursts))}
-    found = []
+    found, first = [], settings | {name: values[0] for name, values in own.items()}
+    for name, value in own.items():
+        is_open = system.burst_rank is None and not isinstance(value, list) and len(bursts) > 1
+        if is_open and _fits_whole(system, bursts[0], first | {name: value}):
+            raise ValueError(
+                f"The setting {name} could be one array for all bursts, or a value for each. Give "
+                f"list({name}) for one each, or [{name}] * {len(bursts)} for the same in all."
+            )
     for index, burst in enumerate(bursts):
         given = settings | {name: values[index] for name, values in own.items()}
         given = {n: np.asarray(x) if isinstance(x, list) else x for n, x in given.items()}

@@ -125,7 +125,7 @@ class Progress:
             else "{desc} [{elapsed}]"
         )
         done, seconds = min(self.n, self.total or 0), now - self.start
-        return tqdm.format_meter(done, self.total, seconds, prefix=self.name, bar_format=form)
+        return tqdm.format_meter(done, self.total or 0, seconds, prefix=self.name, bar_format=form)
 
     def __enter__(self) -> Self:
         with _LOCK:

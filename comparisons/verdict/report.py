@@ -110,7 +110,9 @@ class Report:
                 and true is not None
                 and true.shape == draws.shape[2:]
             ):
-                found[each.label] = each.columns([true[-1] if each.last and each.steps else true])
+                found[each.label] = each.columns(
+                    (true[-1] if each.last and each.steps else true)[None]
+                )
         return found
 
     def _shared_facts(self) -> dict[str, str]:

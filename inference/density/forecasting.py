@@ -5,16 +5,19 @@
 Each draw x is replayed for its last carry, and the model then draws the further steps.
 """
 
+import zlib
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 
 from ..backend import to_numpy
 from ..errors import ProgramError
+from ..numerics import take
 from ..program import Data, Gaps, Structure, Values, read, sources
 
 
@@ -34,7 +37,7 @@ def _longer(structure: Structure, data: Data, steps: int, given: Mapping[str, An
     """The program for `steps` more steps, whose samples are missing; and its data."""
     length, observed, data = structure.length, _observations(structure, data), list(data)
     for index in observed:
-        if np.shape(data[index])[:1] == (length,):
+        if np.ndim(data[index]) and len(data[index]) >= length:
             missing = np.full((steps, *np.shape(data[index])[1:]), np.nan)
             data[index] = np.concatenate([data[index], missing])
     args, keywords = structure.arguments.filled(data)
@@ -49,10 +52,6 @@ def _longer(structure: Structure, data: Data, steps: int, given: Mapping[str, An
         raise ProgramError(f"The model cannot go on beyond its data ({cause}); {advice}") from error
     if longer.length != length + steps:
         raise ProgramError(f"The model has {longer.length} steps for this forecast; {advice}")
-    # JAX would repeat the last row of an array that is indexed beyond its end.
-    new = {id(leaf) for leaf in jax.tree.leaves(dict(given))}
-    if length > 1 and any(np.shape(x)[:1] == (length,) and id(x) not in new for x in data):
-        raise ProgramError(f"A setting has {length} rows, one for each step so far; {advice}")
     for site in longer.latent():
         if (
             site.name not in structure.variables
@@ -62,38 +61,46 @@ def _longer(structure: Structure, data: Data, steps: int, given: Mapping[str, An
     return longer, data
 
 
-@lru_cache(maxsize=8)
-def _drawing(structure: Structure, gaps: tuple[str, ...], length: int) -> Any:
+def _path(
+    structure: Structure, gaps: tuple[str, ...], length: int, data: Data, key: Any, draw: Values
+) -> tuple[Values, jax.Array]:
+    """The sites of the steps beyond `length`; and the density of each step before."""
     filled = Gaps(structure).filled(gaps) if gaps else structure
-    order = list(filled.variables)
+    program, key = filled.program(data), jax.random.wrap_key_data(key, impl="threefry2x32")
+    start = program.start(lambda name, _: draw[name])
 
-    def one(data: Data, key: jax.Array, draw: Values) -> Values:
-        program, key = filled.program(data), jax.random.wrap_key_data(key, impl="threefry2x32")
-        start = program.start(lambda name, _: draw[name])
+    def step(carry: Any, time: jax.Array) -> Any:
+        def new(name: str, distribution: Any) -> jax.Array:
+            own = jax.random.fold_in(key, zlib.crc32(name.encode()) >> 1)
+            return distribution.sample(jax.random.fold_in(own, time))
 
-        def step(carry: Any, time: jax.Array) -> Any:
-            def new(name: str, distribution: Any) -> jax.Array:
-                own = jax.random.fold_in(jax.random.fold_in(key, time), order.index(name))
-                return distribution.sample(own)
+        def choose(name: str, distribution: Any) -> jax.Array:
+            fresh, past = new(name, distribution), jnp.minimum(time, length - 1)
+            return jnp.where(time < length, draw[name][past], fresh) if name in draw else fresh
 
-            def choose(name: str, distribution: Any) -> jax.Array:
-                fresh = new(name, distribution)
-                return jnp.where(time < length, draw[name][time], fresh) if name in draw else fresh
+        run = program.step(start.values, carry, time, choose)
+        found = {name: x for name, x in run.values.items() if name not in start.values}
+        for name, site in run.sites.items():
+            if name in gaps:  # The steps after it read this very draw.
+                found[name] = found.pop(Gaps.site_of(name))
+            elif site.observed and not site.infer.get("is_auxiliary"):
+                batch = site.shape[: len(site.shape) - site.distribution.event_dim]
+                found[name] = new(name, site.distribution.expand(batch))
+        sites = (site for name, site in run.sites.items() if name in structure.variables)
+        return run.carry, (found, sum(site.log_prob().sum() for site in sites))
 
-            run = program.step(start.values, carry, time, choose)
-            found = {name: x for name, x in run.values.items() if name not in start.values}
-            for name, site in run.sites.items():
-                if name in gaps:  # The steps after it read this very draw.
-                    found[name] = found.pop(Gaps.site_of(name))
-                elif site.observed and not site.infer.get("is_auxiliary"):
-                    batch = site.shape[: len(site.shape) - site.distribution.event_dim]
-                    found[name] = new(name, site.distribution.expand(batch))
-            return run.carry, found
+    every, densities = jax.lax.scan(step, start.carry, jnp.arange(structure.length))[1]
+    return {name: values[length:] for name, values in every.items()}, densities[:length]
 
-        every = jax.lax.scan(step, start.carry, jnp.arange(structure.length))[1]
-        return {name: values[length:] for name, values in every.items()}
 
-    return to_numpy(lambda data, each: jax.lax.map(lambda x: one(data, *x), each, batch_size=100))
+@lru_cache(maxsize=8)
+def _compiled(structure: Structure, gaps: tuple[str, ...], length: int) -> tuple[Any, Any]:
+    """For many draws; and for one, with any index that is out of bounds."""
+    one = partial(_path, structure, gaps, length)
+    many = to_numpy(
+        lambda data, each: jax.lax.map(lambda x: one(data, *x)[0], each, batch_size=100)
+    )
+    return many, jax.jit(checkify.checkify(one, checkify.index_checks))
 
 
 def forecast(
@@ -105,12 +112,28 @@ def forecast(
     given: Mapping[str, Any],
 ) -> Values:
     """The sites of the scan in the next `steps` steps, (draws, steps, ...)."""
-    for name, has_rows in structure.tail.items():
-        if not has_rows:
-            raise ProgramError(
-                f"Site {name!r} observes the last step, which a forecast would move."
-            )
-    longer, data = _longer(structure, data, steps, given)
+    for name in (name for name, has_rows in structure.tail.items() if not has_rows):
+        raise ProgramError(f"Site {name!r} observes the last step, which a forecast would move.")
+    longer, more = _longer(structure, data, steps, given)
     latent = {v.name: np.asarray(draws[v.name], v.dtype) for v in structure.latent()}
     keys = random.integers(2**32, size=(len(next(iter(draws.values()))), 2), dtype=np.uint32)
-    return _drawing(longer, Gaps(longer).find(data), structure.length)(data, (keys, latent))
+    gaps, first = Gaps(longer).find(more), take((keys, latent), 0)
+    many, checked = _compiled(longer, gaps, structure.length)
+    error, (ahead, now) = checked(more, *first)
+    old_error, (_, before) = _compiled(structure, gaps, structure.length)[1](data, *first)
+    if error.get() and not old_error.get():
+        raise ProgramError(
+            "The model indexes an array beyond its end, where JAX would repeat the last value; make "
+            f"it a setting, and give it as a keyword for all {longer.length} steps."
+        )
+    if not np.allclose(before, now, equal_nan=True):
+        raise ProgramError(
+            "The model's past changes with its length, as under linspace(0, 1, steps) or the samples' "
+            "mean; give such numbers as settings, so that a forecast can keep them."
+        )
+    for name in (name for name, values in ahead.items() if np.isnan(values).any()):
+        raise ProgramError(
+            f"The forecast of site {name!r} is NaN. If the model reads earlier samples, keep what "
+            "numpyro.sample returns in the carry."
+        )
+    return many(more, (keys, latent))

@@ -7,7 +7,8 @@ likelihoods ℓ, and the forward and backward weights α and β,
     p(yₜ | y₋ₜ, x) = Σ αₜ πₜ ℓₜ βₜ₊₁ / Σ αₜ πₜ βₜ₊₁.
 """
 
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ class Predictor:
             lambda data: structure.bound(data).replay(jax.random.key(0), {})[1]
         )
         self._likelihoods = to_numpy(
-            lambda common, draws: jax.lax.map(lambda each: self._likelihood(*common, each), draws)
+            lambda common, draws: jax.lax.map(partial(self._likelihood, *common), draws)
         )
 
     def _replicate(self, data: Data, draw: tuple[jax.Array, Values]) -> tuple[Values, Values]:
@@ -90,8 +91,8 @@ class Predictor:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
     def replicates(
-        self, random: np.random.Generator, data: Data, draws: Values, count: int
-    ) -> tuple[Values, Values]:
+        self, random: np.random.Generator, data: Data, draws: Mapping[str, Any], count: int
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
         """The unobserved sites, from the prior where `draws` lack them; and new observations.
 
         A model that reads its earlier observations is given the real ones.
@@ -104,7 +105,7 @@ class Predictor:
         return self._observed(data)
 
     def log_likelihoods(
-        self, data: Data, draws: Values, count: int
+        self, data: Data, draws: Mapping[str, Any], count: int
     ) -> tuple[np.ndarray, list[str]]:
         """(draws, steps); and the discrete sites that are too many to sum, and so stay as drawn."""
         sites = unsummed(self._plan)

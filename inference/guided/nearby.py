@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from .filter import FilterNoise
 from .islands import Islands
@@ -37,8 +37,8 @@ class Nearby:
             log_weights.append(own - np.log(own.size))
         self._log_weights = np.concatenate(log_weights, None)
         self.log_evidence = float(np.logaddexp.reduce(self._log_weights))
-        shares = (np.exp(logsumexp(each, axis=1) - self.log_evidence) for each in log_weights)
-        self.variance = sum(len(each) * np.var(each, ddof=1) for each in shares)
+        shares = (np.exp(each - self.log_evidence).sum(axis=1) for each in log_weights)
+        self.variance = float(sum(len(each) * np.var(each, ddof=1) for each in shares))
 
     def _path(self, place: int) -> tuple[np.ndarray, np.ndarray]:
         _, _, chance, lines = self._filters[place // self._islands.size]

@@ -42,6 +42,10 @@ def _one_at_a_time(function: Callable[[Data], jax.Array]) -> Callable[[Data], ja
 
 @lru_cache(maxsize=32)
 def _compiled(structure: Structure) -> Callable[[Data], jax.Array]:
+    if not any(site.kind == "observed" for site in structure.variables.values()):
+        raise ProgramError(
+            "No site observes the samples; name the argument that takes them 'received'."
+        )
     if plan := exact_plan(structure):
         return jax.jit(lambda data: exact_terms(plan, data).sum())
     space = plain_space(structure)

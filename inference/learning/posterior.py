@@ -129,7 +129,8 @@ class SharedPosterior(Result):
         elif not self.pareto_k <= _HEAVIEST_TAIL or self.effective_size < _FEWEST_EFFECTIVE:
             why = (
                 f"its weights are uneven, with a Pareto k̂ of {self.pareto_k:.2f} and an effective "
-                f"size of {self.effective_size:.0f}; raise num_draws"
+                f"size of {self.effective_size:.0f}; raise num_draws, and declare any hierarchy among "
+                "the shared sites as a scale times standard normal sites"
             )
         elif not all(np.all(each < _MOST_ERROR) for each in errors):
             why = "its islands disagree; raise num_draws"
@@ -199,7 +200,8 @@ class SharedPosterior(Result):
         return under_gaussian(
             campaign.model,
             self._settings,
-            *([each[i] for i in order] for each in (campaign.sites, shapes)),
+            [campaign.sites[i] for i in order],
+            [shapes[i] for i in order],
             weights @ points,
             np.atleast_2d(np.cov(points.T, aweights=weights)),
         )

@@ -31,19 +31,24 @@ def _sizes(campaign: Campaign, chosen: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _statistics(
-    campaign: Campaign, chosen: np.ndarray, probe: Probe, usual: np.ndarray, precision: Any = None
+    campaign: Campaign, chosen: np.ndarray, probe: Probe, usual: Any, precision: Any = None
 ) -> np.ndarray:
-    """Under each burst's own information, and the `usual` one of a sample, (bursts, 2).
+    """Under each burst's own information, and the usual one, (bursts, 2).
 
     Args:
+        usual: A sample's mean score, which balances the prior's slope; and its information.
         precision: The peak's, if it leaves these bursts out.
     """
+    sizes = _sizes(campaign, chosen)
     curvature = np.sum(probe.totals[:, :1] - probe.totals[:, 1:], axis=1)
     share = _SLACK * curvature / np.trace(probe.information, 0, 1, 2)
     own = probe.information * np.where((share > 0) & (share < 1), share, 1)[:, None, None]
-    variances = np.stack([own, _sizes(campaign, chosen)[:, None, None] * usual], axis=1)
-    is_lost = ~np.isfinite(variances).all(axis=(1, 2, 3))
-    variances[is_lost], scores = 0, np.where(is_lost[:, None], 0, _scores(probe))
+    variances = np.stack([own, sizes[:, None, None] * usual[1]], axis=1)
+    is_lost: Any = ~np.isfinite(variances).all(axis=(1, 2, 3))
+    variances[is_lost], scores = (
+        0,
+        np.where(is_lost[:, None], 0, _scores(probe) - sizes[:, None] * usual[0]),
+    )
     if precision is not None:
         variances += variances @ np.linalg.solve(precision, variances)
     inverses = np.linalg.pinv(variances, 1e-8, hermitian=True)
@@ -78,7 +83,8 @@ def screened(
     limit, first = chdtri(len(campaign.circles), _RISK / len(every) * (len(every) > 1)), None
     while True:
         probe, scores = peak.probe, _scores(peak.probe)
-        usual = probe.information.sum(axis=0) / max(_sizes(campaign, kept).sum(), 1)
+        count = max(_sizes(campaign, kept).sum(), 1)
+        usual = scores.sum(axis=0) / count, probe.information.sum(axis=0) / count
         statistics = _statistics(campaign, kept, probe, usual)
         first = first or (peak, every, _named(every, probe, statistics, limit))
         is_suspect = statistics.max(axis=1) > limit

@@ -21,7 +21,7 @@ from ..numerics import fold
 from .campaign import Campaign, Probe
 from .evidence import ExactEvidence
 
-MOST_PEAKS = 4
+_MOST_PEAKS, _MOST_STARTS = 4, 6
 
 _MOST_ROUNDS, _FIRST_SHARE, _DRAWS = 60, 8, 12
 _SETTLED = 2.5  # the most by which a last round may change a variance
@@ -48,7 +48,7 @@ def offset(campaign: Campaign, points: np.ndarray, centre: np.ndarray) -> np.nda
     """The shorter way round, on a circle."""
     apart = points - centre
     for axis in np.flatnonzero(campaign.circles):
-        apart[..., axis] = fold(apart[..., axis], 0, campaign.circles[axis])
+        apart[..., axis] = fold(apart[..., axis], np.zeros(()), campaign.circles[axis])
     return apart
 
 
@@ -116,7 +116,7 @@ def climb(campaign: Campaign, chosen: Any, centre: np.ndarray, root: np.ndarray)
             burst = chosen[np.argmin(np.isfinite(probe.totals[:, 0]))]
             raise FilterError(
                 f"Burst {burst} has no evidence where the search begins; look for an impossible "
-                "sample, and check the priors of the shared sites."
+                "sample or setting, and check the priors of the shared sites."
             )
         if not np.isfinite(values.sum() + probe.information.sum()):
             root = root / 4
@@ -169,6 +169,21 @@ def _is_known(campaign: Campaign, points: Any, peaks: list[Peak], widening: floa
     return np.any([distances(campaign, points, peak) < limit for peak in peaks], axis=0)
 
 
+def _beyond_a_valley(campaign: Campaign, chosen: Any, starts: np.ndarray, peak: Peak) -> np.ndarray:
+    """Those from which the straight way to the peak goes down somewhere (Ursem's hill-valley test)."""
+    starts = starts[~_is_known(campaign, starts, [peak], len(chosen) + 1)]
+    if not len(starts):
+        return starts
+    ways = (
+        starts[:, None]
+        - np.c_[0, 0.25, 0.5, 0.75].T * offset(campaign, starts, peak.centre)[:, None]
+    )
+    heights = campaign.log_densities(ways.reshape(-1, starts.shape[1]), chosen).reshape(
+        len(starts), -1
+    )
+    return starts[np.any(heights < np.maximum.accumulate(heights, axis=1) - 1, axis=1)]
+
+
 def find_peaks(campaign: Campaign, key: jax.Array) -> tuple[list[Peak], bool]:
     """Those that count, the highest first; and whether there may be more. A few bursts find them."""
     every = np.arange(len(campaign.bursts))
@@ -179,13 +194,15 @@ def find_peaks(campaign: Campaign, key: jax.Array) -> tuple[list[Peak], bool]:
         # Once the mixture has searched, the prior's middle is no rival.
         is_middle = np.all(starts == np.median(campaign.prior_draws, axis=0), axis=1)
         starts = starts[~is_middle | (np.arange(len(starts)) == 0)]
-    for _ in range(MOST_PEAKS):
-        if len(starts):
+    for _ in range(_MOST_STARTS):
+        if len(starts) and len(peaks) < _MOST_PEAKS:
             root = np.diag(campaign.prior_sd) / 50 if not peaks else peaks[0].root
+            start, starts = starts[0], starts[1:]
             with suppress(*[FilterError] * bool(peaks)):
-                peak = climb(campaign, few, starts[0], root)
-                peaks += [peak] * (not _is_known(campaign, peak.centre, peaks, 1))
-            starts = starts[1:][~_is_known(campaign, starts[1:], peaks, len(few) + 1)]
+                peak = climb(campaign, few, start, root)
+                if not _is_known(campaign, peak.centre, peaks, 1):
+                    peaks.append(peak)
+                    starts = _beyond_a_valley(campaign, few, starts, peak)
     for last in (False, True):
         top = max(peak.log_mass for peak in peaks)
         peaks = [x for x in peaks if x.log_mass > top - _NEGLIGIBLE * (1 if last else len(few) + 1)]

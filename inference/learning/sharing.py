@@ -23,7 +23,7 @@ def _replaced(
     model: Model, sites: Sequence[Variable], value_of: Callable[[int, Any], Any]
 ) -> Model:
     """Each site becomes deterministic, with `value_of` its index and its declared distribution."""
-    config = {
+    config: Any = {
         site.name: lambda _, law, __, index=index: (None, value_of(index, law))
         for index, site in enumerate(sites)
     }
@@ -87,7 +87,7 @@ def under_gaussian(
 
         def value_of(index: int, distribution: Any) -> jax.Array:
             own = slice(ends[index], ends[index + 1])
-            free = mean[own] + root[own, : own.stop] @ jnp.hstack(noise[: index + 1])
+            free: Any = mean[own] + root[own, : own.stop] @ jnp.hstack(noise[: index + 1])
             return constrained(sites[index], distribution, free.reshape(shapes[index]))[0]
 
         return _replaced(model, sites, value_of)

@@ -45,7 +45,8 @@ def _student(size: int, count: int, random: np.random.Generator) -> tuple[np.nda
     from scipy.stats.qmc import Sobol  # late, as it takes half a second
 
     degrees = 4 + size
-    levels = np.stack([Sobol(size + 1, seed=random).random(count) for _ in range(ISLANDS)])
+    sobol: Any = Sobol  # `rng` is unknown to SciPy 1.14
+    levels = np.stack([sobol(size + 1, seed=random).random(count) for _ in range(ISLANDS)])
     levels = levels.clip(1e-12, 1 - 1e-12)
     draws = ndtri(levels[..., 1:]) * np.sqrt(degrees / chdtri(degrees, levels[..., :1]))
     peak = gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * np.log(degrees * np.pi)

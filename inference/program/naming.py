@@ -33,7 +33,7 @@ def taking_received(model: Model) -> Model:
 def _renamed(model: Model, name: str) -> Model:
     @wraps(model, updated=())
     def renamed(*, received: Any = None, **settings: Any) -> Any:
-        return model(**settings, **{name: received})
+        return model(**{name: received} | settings)
 
     every = inspect.signature(model).parameters.values()
     vars(renamed)["__signature__"] = inspect.Signature(

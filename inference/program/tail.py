@@ -16,6 +16,13 @@ from .jaxprs import axes_rule, propagate, sources
 from .reading import Program, Site, Values
 
 
+def _terms(site: Site) -> jax.Array:
+    """Its density, or an array that reads the same: NumPyro's solve hides which row reads which."""
+    if site.gaussian is None or not site.gaussian.is_matrix:
+        return site.log_prob()
+    return jnp.sum(site.value - site.gaussian.loc, -1) + jnp.sum(site.gaussian.scale, (-2, -1))
+
+
 def tail_of(program: Program, static: Values, ends: Any, length: int) -> dict[str, bool]:
     """For each random site after the scan, whether it has a row for every step.
 
@@ -29,7 +36,7 @@ def tail_of(program: Program, static: Values, ends: Any, length: int) -> dict[st
     def densities(parts: Any) -> Values:
         outputs, drawn = parts["rows"]
         found = program.rest(static, parts["carry"], outputs, lambda name, _: drawn[name])
-        return {name: site.log_prob() for name, site in found.items()}
+        return {name: _terms(site) for name, site in found.items()}
 
     parts = {"carry": ends[0], "rows": (stacked, latent)}
     read, marks = sources(densities, parts), [None] * len(jax.tree.leaves(parts["carry"]))

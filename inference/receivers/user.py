@@ -46,7 +46,7 @@ class UserSystem(DeclaredSystem):
         super().check_values(received, settings)
         if self._argument != "received":
             without, given = (observed_sites(self.model, settings, x) for x in (None, received))
-            if given is not None and without == given:
+            if given is not None and (not given or without == given):
                 raise ValueError(f"No site observes the samples. {self._guess()}")
 
     @property

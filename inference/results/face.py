@@ -185,7 +185,7 @@ class Result(Carded):
         return facts | ({"problem": str(self.problem)} if self.problem else {})
 
     @cached_property
-    def _shown_draws(self) -> Values:
+    def _shown_draws(self) -> dict[str, Any]:
         with Progress("drawing"):
             return jax.device_get(self.sample(self._default_key()))
 

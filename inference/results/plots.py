@@ -174,7 +174,7 @@ def draw(results: Sequence[Drawn], sites: Sequence[str], truth: Any, ax: Any) ->
         raise ValueError("truth must map the names of sites to values, as a burst's truth does.")
     elements = _elements(results[0], sites)
     has_states = any(not results[0].variables[name].static for name, _, _ in elements)
-    axes = panels(len(elements), ax, *((2, (5.4, 2.9)) if has_states else ()))
+    axes = panels(len(elements), ax, 2, (5.4, 2.9)) if has_states else panels(len(elements), ax)
     for axis, (name, column, label) in zip(axes, elements, strict=True):
         _panel(axis, results, name, column, truth)
         is_static = results[0].variables[name].static

@@ -91,7 +91,7 @@ class Reference(Result):
 
     _structure = property(lambda self: self._read()[0])  # pyright: ignore
     _data = property(lambda self: self._read()[1])  # pyright: ignore
-    _variables = property(
+    _variables = property(  # pyright: ignore
         lambda self: (self._burst[0].shown if self._burst else {}) | self.variables
     )  # pyright: ignore
     _method = property(lambda self: "exact" if self._name == "grid" else self._name)  # pyright: ignore

@@ -89,7 +89,7 @@ def quantiles(variable: Variable, weights: Any, values: Any) -> jax.Array:
         resultant = weights @ jnp.exp(1j * radians * jnp.where(weights[:, None] > 0, columns, 0))
         columns = fold(columns, jnp.angle(resultant) / radians, variable.period)  # pyright: ignore
 
-    def of_column(column: jax.Array) -> jax.Array:
+    def of_column(column: Any) -> jax.Array:
         order = jnp.argsort(column)
         totals = jnp.cumsum(weights[order])
         return column[order][jnp.searchsorted(totals, LEVELS * totals[-1])]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions.util import lazy_property
 
 from ...errors import ProgramError
 from .sites import peel
@@ -31,6 +32,8 @@ def _cut(value: Any, rank: int, time: Any) -> Any:
 def _rebuilt(base: Any, rank: int, time: Any) -> Any:
     given, arguments = base.get_args(), {}
     for name in inspect.signature(type(base)).parameters.keys() - {"validate_args"}:
+        if isinstance(getattr(type(base), name, None), lazy_property):
+            continue  # It follows from another, as a covariance does from its root.
         if name in given:
             arguments[name] = _cut(given[name], rank + base.arg_constraints[name].event_dim, time)
         elif name not in base.arg_constraints:
@@ -38,7 +41,7 @@ def _rebuilt(base: Any, rank: int, time: Any) -> Any:
     return type(base)(**arguments)
 
 
-def whole_shape(message: Any) -> tuple[int, ...]:
+def whole_shape(message: Any) -> tuple[Any, ...]:
     shape = message["fn"].shape(message["kwargs"]["sample_shape"])
     return jnp.broadcast_shapes(
         shape, jnp.shape(0 if message["value"] is None else message["value"])

@@ -132,6 +132,35 @@ def test_thirty_two_real_parameters_match_ridge_regression():
     np.testing.assert_allclose(own.sd, sd, rtol=limit)
 
 
+def test_an_outcome_that_no_burst_has_is_no_misfit():
+    def model(received):
+        shares = numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))
+        scan(
+            lambda _, y: (None, numpyro.sample("y", dist.Categorical(shares), obs=y)),
+            None,
+            received,
+        )
+
+    bursts = np.random.default_rng(0).integers(2, size=(12, 50))
+    counts, found = (
+        1 + np.bincount(bursts.ravel(), minlength=3),
+        cz.fit(model, KEY, bursts, "shares"),
+    )
+    errors = (found.smoothed()["shares"].mean - counts / counts.sum()) / stats.dirichlet.var(
+        counts
+    ) ** 0.5
+    assert not found.misfits and np.abs(errors).max() < 4.5 / found.effective_size**0.5
+
+
+def test_an_array_that_could_be_by_antenna_or_by_burst_is_refused():
+    def model(received, sd=1.0):
+        mean = numpyro.sample("mean", dist.Normal(0, 1)) * jnp.ones(2)
+        scan(lambda _, y: (None, numpyro.sample("y", dist.Normal(mean, sd), obs=y)), None, received)
+
+    with pytest.raises(ValueError, match=r"list\(sd\) for one each"):
+        cz.fit(model, KEY, np.ones((2, 5, 2)), "mean", sd=np.array([1.0, 2.0]))
+
+
 def test_both_signs_of_a_gain_are_found():
     def model(received):
         gain = numpyro.sample("gain", dist.Normal(0.5, 1))

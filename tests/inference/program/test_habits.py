@@ -193,6 +193,36 @@ def test_a_forecast_asks_for_the_settings_that_it_cannot_extend():
     assert_moments(ahead["obs"], 0, 0.49)
 
 
+@pytest.mark.parametrize(
+    ("inputs", "message"),
+    [
+        (lambda y: jnp.linspace(0, 1, len(y)), "past changes with its length"),
+        (lambda y: jnp.append(0, y[:-1]), "is NaN"),
+        (lambda y: jnp.asarray(Y)[jnp.arange(len(y))], "beyond its end"),
+    ],
+)
+def test_a_forecast_refuses_what_it_would_get_wrong(inputs, message):
+    def model(y):
+        slope = numpyro.sample("slope", dist.Normal(0, 1))
+
+        def step(_, now):
+            return None, numpyro.sample("y", dist.Normal(slope * now[0]), obs=now[1])
+
+        scan(step, None, (inputs(y), y))
+
+    with pytest.raises(cz.ProgramError, match=message):
+        cz.SMC(model, 2).run(KEY, Y).forecast(KEY, 2, 8)
+
+
+def test_a_vector_observation_after_the_scan_is_exact():
+    def model(y):
+        both = states(STEPS)[1][:, None] * jnp.array([1.0, 0.0])
+        numpyro.sample("y", dist.MultivariateNormal(both, 0.49 * jnp.eye(2)), obs=y)
+
+    found = cz.SMC(model, 2).run(KEY, np.transpose([Y, Y])).log_evidence
+    assert found == pytest.approx(EVIDENCE + stats.norm.logpdf(Y, 0, 0.7).sum())
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_numpyros_tools_take_every_model_of_the_zoo(name):
     system = find_system(name)
