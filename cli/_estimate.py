@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 from . import _options as options
-from ._results import save_arrays
-from ._truth import count_errors, read_truth
+from ._results import count_errors, read_truth, save_arrays
 
 _MANY = 50_000  # samples; a particle filter takes about a millisecond for each
 _MOST_ROWS = 20

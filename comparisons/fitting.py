@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..inference import announce
+from ..inference import Progress, announce
 from ..inference.backend import in_threads
 from ..inference.learning import Campaign, SharedPosterior, log_evidence, shareable
 from ..inference.program import TRACING_ERRORS, read, trace_sites, unedited
-from ..inference.progress import Progress
 from ..inference.receivers import Model, Settings, System, checked_samples, find_system
 from ..models.blocks import whole_number
 from .execution import execution

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 # The others compile for longer, and share their algorithm with one of these.
-_QUICK = ("blind-cfo", "phase-noise", "fading-carrier", "echoes")
+_QUICK = ("blind-cfo", "phase-noise", "echoes")
 _RISK = 1e-4
 
 

@@ -194,7 +194,7 @@ class Campaign:
         return Probe(*self._each("searching", "probe", chosen, 0, self.placed(points)[0]))
 
     def weighed(self, points: np.ndarray, region: Region, chosen: Any, random: Any) -> Any:
-        """The fields of `Weighed`, each with the `chosen` bursts first. `region` is of points too."""
+        """The fields of `BurstEvidence`, each with the `chosen` bursts first. `region` is of points too."""
         both = self.placed(np.vstack([region.centre, region.edges]))[0]
         rows = self.placed(points.reshape(-1, points.shape[-1]))[0]
         region, seed = Region(both[0], both[1:], region.num_bursts), int(random.integers(2**62))

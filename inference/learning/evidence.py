@@ -65,7 +65,7 @@ class Region(NamedTuple):
     num_bursts: int
 
 
-class Weighed(NamedTuple):
+class BurstEvidence(NamedTuple):
     """A burst's log-evidence at each θ.
 
     Attributes:
@@ -96,8 +96,8 @@ class ExactEvidence:
     def totals(self, data: Data, rows: np.ndarray) -> np.ndarray:
         return _in_batches(lambda some: self.terms(data, some)[0].sum(axis=1), rows, _EXACT_BATCH)
 
-    def weighed(self, data: Data, rows: np.ndarray, *_: Any) -> Weighed:
-        return Weighed(self.totals(data, rows))
+    def weighed(self, data: Data, rows: np.ndarray, *_: Any) -> BurstEvidence:
+        return BurstEvidence(self.totals(data, rows))
 
 
 class FilteredEvidence:
@@ -177,7 +177,9 @@ class FilteredEvidence:
         variance = np.nan_to_num(np.median(np.var(trial[count:], axis=1, ddof=1)), nan=np.inf)
         return math.ceil(np.clip(variance * region.num_bursts / _NOISE, 1, _MOST_CALLS))
 
-    def _corrected(self, data: Data, region: Region, rows: np.ndarray, random: Any) -> Weighed:
+    def _corrected(
+        self, data: Data, region: Region, rows: np.ndarray, random: Any
+    ) -> BurstEvidence:
         islands = self._islands(data, region.centre, random, region.num_bursts > 0)
         near = Nearby(islands, random)
         if not np.isfinite(near.log_evidence):
@@ -185,17 +187,19 @@ class FilteredEvidence:
         ratios = partial(self._ratios, near, data, region.centre)
         is_alike = islands.has_trellis_of([*data[:-1], rows[0]])
         if not (calls := is_alike and self._calls(ratios, data, region, rows, random)):
-            return Weighed(np.array([self._afresh(data, row, random) for row in rows]))
+            return BurstEvidence(np.array([self._afresh(data, row, random) for row in rows]))
         found = _in_batches(partial(ratios, calls, random), rows, _GUIDED_BATCH)
         found = np.logaddexp.reduce(found, axis=1) - np.log(calls)
-        return Weighed(near.log_evidence + found, near.variance)
+        return BurstEvidence(near.log_evidence + found, near.variance)
 
-    def weighed(self, data: Data, rows: np.ndarray, region: Region, random: Any) -> Weighed:
+    def weighed(self, data: Data, rows: np.ndarray, region: Region, random: Any) -> BurstEvidence:
         try:
             with jax.enable_x64(), one_blas_thread(), np.errstate(invalid="ignore"):
                 return self._corrected(data, region, rows, random)
         except (ProgramError, FilterError) as error:
-            return Weighed(self.totals(data, rows), 0.0, str(error).partition(";")[0].rstrip("."))
+            return BurstEvidence(
+                self.totals(data, rows), 0.0, str(error).partition(";")[0].rstrip(".")
+            )
 
 
 def evidence_for(structure: Structure) -> ExactEvidence | FilteredEvidence:

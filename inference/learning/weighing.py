@@ -30,7 +30,7 @@ class Draws(NamedTuple):
     Attributes:
         by_burst: Each burst's log-evidence, (islands, draws, bursts).
         variance: Of the error that all log-weights share.
-        doubts: For each burst, as `Weighed.doubt`.
+        doubts: For each burst, as `BurstEvidence.doubt`.
     """
 
     points: np.ndarray

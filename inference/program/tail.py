@@ -16,6 +16,13 @@ from .jaxprs import axes_rule, propagate, sources
 from .reading import Program, Site, Values
 
 
+def _late(name: str) -> ProgramError:
+    return ProgramError(
+        f"Latent site {name!r} comes after the scan; "
+        "move it before the scan if it is static, or into the step function."
+    )
+
+
 def _terms(site: Site) -> jax.Array:
     """Its density, or an array that reads the same: NumPyro's solve hides which row reads which."""
     if site.gaussian is None or not site.gaussian.is_matrix:
@@ -32,6 +39,9 @@ def tail_of(program: Program, static: Values, ends: Any, length: int) -> dict[st
     stacked = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (length,)), ends[1])
     sites = program.rest(static, ends[0], stacked, lambda _, law: law.sample(jax.random.key(0)))
     latent = {name: site.value for name, site in sites.items() if not site.observed}
+
+    for name in (name for name, value in latent.items() if value.shape[:1] != (length,)):
+        raise _late(name)
 
     def densities(parts: Any) -> Values:
         outputs, drawn = parts["rows"]
@@ -56,10 +66,7 @@ def _has_rows(site: Site, read: frozenset[str], is_aligned: bool, length: int) -
     if is_timed and is_aligned and "carry" not in read:
         return True
     if not site.observed:
-        raise ProgramError(
-            f"Latent site {site.name!r} comes after the scan; "
-            "move it before the scan if it is static, or into the step function."
-        )
+        raise _late(site.name)
     raise ProgramError(
         f"Site {site.name!r} is observed after the scan, and mixes several steps; move it into the "
         "step function, and keep what it needs of earlier steps in the carry."

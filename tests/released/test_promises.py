@@ -88,7 +88,7 @@ def _outputs():
     for record in sorted((HERE / "arrays").glob("*.json")):
         for case, arrays in json.loads(record.read_text(encoding="utf-8")).items():
             # The other models take half a minute each to compile, and assemble their arrays alike.
-            is_quick = case in ("blind-cfo best", "phase-noise best", "direct-conversion best")
+            is_quick = case in ("blind-cfo best", "phase-noise best")
             marks = () if is_quick else pytest.mark.slow
             yield pytest.param(*case.split(), arrays, id=f"{record.stem} {case}", marks=marks)
 

@@ -41,6 +41,7 @@ def test_errors_are_near_a_genies_and_the_probabilities_are_calibrated():
         assert abs(wrong[chosen].sum() - expected) < 3.5 * np.sqrt(expected)
 
 
+@pytest.mark.slow
 def test_a_blind_burst_gets_one_copy_and_pilots_are_never_overruled():
     received, known, labels, ideal = wandering_burst(0, pilots=False)
     posterior = RECEIVER.run(received, known)

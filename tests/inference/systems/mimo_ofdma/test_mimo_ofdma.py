@@ -135,6 +135,7 @@ def test_best_knows_its_errors_and_those_of_its_bits():
     _assert_mean((result["equalized"] / truth["symbols"]).real.mean(axis=(1, 2, 3, 4)), 1)
 
 
+@pytest.mark.slow
 def test_each_burst_of_a_batch_has_the_posterior_that_its_arrays_come_from():
     received, settings, _ = _batch(2, SEMI_BLIND)
     own = {"known_symbols": settings.pop("known_symbols")}
