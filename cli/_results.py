@@ -1,11 +1,11 @@
 """The arrays of a result or of a truth as files, and the errors between the two."""
 
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-import zipfile
 
 
 def read_truth(path: Path) -> dict[str, Any]:
