@@ -211,7 +211,7 @@ def plot(results: Any, /, *sites: str, truth: Any = None, ax: Any = None) -> np.
 
     Args:
         results: Those of any engines or of `estimate`; as a list, or by the labels that they are to have.
-        sites, truth, ax: As for a result's own `plot`.
+        sites: As for a result's own `plot`, and so are `truth` and `ax`.
     """
     results = [results] if isinstance(results, Result | Estimate) else results
     pairs = results.items() if isinstance(results, Mapping) else [(None, each) for each in results]
