@@ -125,13 +125,13 @@ class Report:
             {"model": self.title, "reference": made if count else "none"},
             self._true_columns(),
         )
-        scalars = [
-            f"{x.site} {rounded(true[x.label][0, 0], sd := x.pooled.std())} "
+        scalars = {  # by site, as each is compared twice
+            x.site: f"{x.site} {rounded(true[x.label][0, 0], sd := x.pooled.std())} "
             f"(reference {rounded(x.pooled.mean(), sd)} ± {sd:.2g})"
             for x in self._quantities
             if x.label in true and x.variable.static and x.pooled.shape[1] == 1
-        ]
-        return facts | ({"truth": "; ".join(scalars)} if scalars else {})
+        }
+        return facts | ({"truth": "; ".join(scalars.values())} if scalars else {})
 
     def _findings(self) -> list[tuple[str, str, str]]:
         """For each line on this method: what it is about, the verdict, and why."""

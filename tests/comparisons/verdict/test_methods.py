@@ -187,7 +187,8 @@ def blind(received=None, noise_variance=0.3):
 @pytest.mark.parametrize("reference", ["grid", "nuts"])
 def test_a_blind_links_symbols_are_compared_up_to_a_rotation(reference):
     report = compare(blind, KEY, reference=reference)
-    assert "phase" in report.truth
+    (truth,) = [line for line in str(report).splitlines() if line.startswith("truth: ")]
+    assert truth.count("phase") == 1
     for each in (report, report.beside):
         assert each.verdict == "agrees", str(report)
         assert "symbol, probabilities up to a rotation" in str(each)
