@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-slow test-oldest test-docs docs lint bench listing notebooks
+.PHONY: install demo test test-more test-slow test-oldest test-docs docs lint bench listing notebooks
 
 install: $(VENV)/installed
 
@@ -17,6 +17,9 @@ demo: install
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile $(TESTS)
 
+test-more: install
+	$(BIN)/pytest -n 2 --dist loadfile -m "more and not slow" $(TESTS)
+
 test-slow: install
 	$(BIN)/pytest -n 2 -m slow $(TESTS)
 
@@ -28,7 +31,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -nE 's/^    "([a-z0-9-]+)>=([0-9.]+).*/\1==\2.*/p' pyproject.toml > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt --editable ".[test]"
-	.venv-oldest/bin/pytest -n 2 --dist loadfile $(TESTS)
+	.venv-oldest/bin/pytest -n 2 --dist loadfile -m "not slow and not docs" $(TESTS)
 
 docs: install
 	$(BIN)/mkdocs build

@@ -13,6 +13,8 @@ from transmitter import transmit
 from carrierzoo.cli import decode_capture, main
 from carrierzoo.recordings import read
 
+pytestmark = pytest.mark.more
+
 frames = runpy.run_path(str(Path(__file__).parents[2] / "examples/ax25.py"))["frames"]
 
 

@@ -8,7 +8,10 @@ from scipy import stats
 from carrierzoo.comparisons.checks.fit import _conclude, _tests, check_fit
 from carrierzoo.inference import SMC
 
-pytestmark = pytest.mark.filterwarnings("ignore::carrierzoo.inference.FilterWarning")
+pytestmark = [
+    pytest.mark.more,
+    pytest.mark.filterwarnings("ignore::carrierzoo.inference.FilterWarning"),
+]
 KEY = jax.random.key(0)
 KALMAN, CARRIER = SMC(drifting_level, 1), SMC(wandering_carrier, 200)
 

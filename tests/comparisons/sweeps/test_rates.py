@@ -24,6 +24,8 @@ from carrierzoo.inference import ProgramError
 from carrierzoo.inference.receivers import Received, UserSystem
 from carrierzoo.inference.receivers.catalogue import NAMES, find_system
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 QAM = zoo.constellation("16qam")
 SHAPED = softmax(-1.5 * np.abs(QAM.points) ** 2)

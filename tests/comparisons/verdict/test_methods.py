@@ -25,7 +25,10 @@ from carrierzoo.inference.receivers import (
     simulate,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::carrierzoo.inference.FilterWarning")
+pytestmark = [
+    pytest.mark.more,
+    pytest.mark.filterwarnings("ignore::carrierzoo.inference.FilterWarning"),
+]
 KEY = jax.random.key(0)
 
 

@@ -19,6 +19,8 @@ from carrierzoo.inference.numerics.linearising import Affine
 from carrierzoo.inference.numerics.matrices import square_root
 from carrierzoo.models import ComplexNormal
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 
 

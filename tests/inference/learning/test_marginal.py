@@ -14,6 +14,8 @@ from numpyro.infer.util import log_density
 
 import carrierzoo as cz
 
+pytestmark = pytest.mark.more
+
 
 def differences(function, point):
     """In the logarithms."""

@@ -16,7 +16,10 @@ from carrierzoo.inference import FilterError, FilterWarning, Grid, MixtureKalman
 from carrierzoo.inference.receivers import simulate
 
 FIXTURE = Path(__file__).parents[2] / "fixtures" / "mixture-stream-v1.npz"
-pytestmark = pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning")
+pytestmark = [
+    pytest.mark.more,
+    pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning"),
+]
 
 
 @pytest.mark.slow

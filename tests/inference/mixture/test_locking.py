@@ -22,6 +22,8 @@ from carrierzoo import models as zoo
 from carrierzoo.inference.mixture.survivors.splitting import Bend, pieces
 from carrierzoo.inference.numerics import Belief
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 RISK = 1e-4
 QPSK = locking.receiver("qpsk", False)

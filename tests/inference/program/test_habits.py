@@ -15,6 +15,8 @@ from scipy import stats
 import carrierzoo as cz
 from carrierzoo.inference.receivers import NAMES, find_system
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 STEPS = 10
 Y = programs.autoregression_data(STEPS)

@@ -18,6 +18,8 @@ from scipy.special import logsumexp
 from carrierzoo.inference import SMC
 from carrierzoo.models import ComplexNormal
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 RECEIVED = programs.autoregression_data(10)
 COVARIANCE = programs.autoregression_covariance(10)

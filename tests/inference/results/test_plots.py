@@ -20,6 +20,8 @@ from carrierzoo.inference.numerics.genealogy import surviving_ancestors
 from carrierzoo.inference.receivers import Received, System
 from carrierzoo.inference.results import LEVELS, solve
 
+pytestmark = pytest.mark.more
+
 matplotlib.use("agg")
 KEY, SQUARES = jax.random.key(0), np.array([4.0, 2.5, 5.0])
 

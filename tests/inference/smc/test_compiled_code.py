@@ -17,6 +17,8 @@ from carrierzoo.inference.backend.compiling import Compiled
 from carrierzoo.inference.smc import driver
 from carrierzoo.models import ComplexNormal
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
 PHASE = np.cumsum(RANDOM.normal(0, 0.05, 2500))

@@ -12,6 +12,8 @@ from carrierzoo.inference import SMC
 from carrierzoo.inference.receivers import estimate, simulate
 from carrierzoo.inference.receivers.system import draw_sites
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 SINGLE = ("blind_cfo", "phase_noise", "drifting_carrier", "direct_conversion", "fading_carrier")
 SMALL_OFDM = {"num_subcarriers": 4, "prefix_length": 1, "num_symbols": 2, "num_taps": 2}

@@ -11,6 +11,8 @@ from carrierzoo.models import constellation
 from carrierzoo.models.blocks.multicarrier import fit_taps
 from carrierzoo.models.systems.ofdm import ofdm
 
+pytestmark = pytest.mark.more
+
 QUIET = {"noise_variance": 1e-24, "num_subcarriers": 8, "prefix_length": 3, "num_symbols": 2}
 
 

@@ -16,7 +16,10 @@ from carrierzoo.inference.systems.mimo_ofdma.schmidt import Partition, SchmidtBa
 from carrierzoo.inference.systems.mimo_ofdma.system import SYSTEM, _Job
 from carrierzoo.models import constellation
 
-pytestmark = pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning")
+pytestmark = [
+    pytest.mark.more,
+    pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning"),
+]
 
 KEY, QPSK = jax.random.key(0), constellation("qpsk")
 SMALL = {

@@ -14,7 +14,7 @@ from carrierzoo.inference.receivers.system import Bursts
 from carrierzoo.inference.systems.ofdm.system import SYSTEM
 from carrierzoo.models import constellation, iq_imbalance, ofdm
 
-pytestmark = pytest.mark.filterwarnings("ignore:The filter collapsed")
+pytestmark = [pytest.mark.more, pytest.mark.filterwarnings("ignore:The filter collapsed")]
 
 KEY = jax.random.key(0)
 SMALL = {"num_subcarriers": 16, "prefix_length": 4, "num_taps": 2}

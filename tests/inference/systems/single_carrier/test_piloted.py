@@ -23,6 +23,8 @@ from carrierzoo.models import (
     pilot_pattern,
 )
 
+pytestmark = pytest.mark.more
+
 KEY = jax.random.key(0)
 NAMES = ["direct-conversion", "fading-carrier"]
 
