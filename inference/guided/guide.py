@@ -162,17 +162,17 @@ def _averaged(function: Callable[[jax.Array], jax.Array], belief: Belief) -> Qua
 
 
 def refit(
-    burst: GuidedBurst, guide: Guide, history: tuple[Any, Any], is_given: Any, share: Any
+    burst: GuidedBurst, guide: Guide, history: tuple[Any, Any], is_given: Any, shares: Any
 ) -> tuple[Guide, jax.Array]:
-    """One round, and the mean square by which it moves the steps, in their standard deviations.
+    """One round, and the mean square by which it would move the steps, in their standard deviations.
 
     Args:
         history: A first state and each step's branch. If it `is_given`, the others are left out, which
             makes the factors concave while the beliefs are still rough.
-        share: That of the new factors, beside the old ones.
+        shares: That of the new factors, beside the old ones; and that of the move which is made.
     """
     density, size, (start, steps, _) = burst.density, burst.space.size, guide
-    opening, biases, later = burst.messages(guide)
+    (opening, biases, later), (share, stride) = burst.messages(guide), shares
 
     def biased(bias: jax.Array, chosen: Any) -> jax.Array:
         is_chosen = jnp.arange(bias.size).reshape(bias.shape) == chosen
@@ -216,6 +216,8 @@ def refit(
     linear = burst.linear(maps, factors)
     (first, ahead), (conditionals, futures) = smoothing.look_ahead(*linear)
     moved, moves = smoothing.marginals(*linear, first, conditionals)
+    squares = burst.unpadded(moves.mean**2 / (variances_of(moves) + 1e-30))
+    moved, moves = (each._replace(mean=stride * each.mean) for each in (moved, moves))
     onward = jnp.pad(moves.mean[:, :size], ((0, 1), (0, 0)))
 
     def recentred(
@@ -227,7 +229,6 @@ def refit(
     start = recentred(start.belief.mean, moved, factors[0], ahead, onward[0])
     each = steps.belief.mean, moves, factors[1], futures, onward[1:]
     steps = select(burst.is_real, batched(recentred, 0, 0, 0, 0, 0)(*each), steps)
-    squares = burst.unpadded(moves.mean**2 / (variances_of(moves) + 1e-30))
     return Guide(start, steps, later), squares.sum(axis=0).max(initial=0) / burst.is_real.sum()
 
 

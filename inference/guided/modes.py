@@ -53,18 +53,20 @@ def _fitted(refit: Refit, space: Space, memories: Memories, sketch: Sketch) -> G
     guides = [Guide.blank(sketch.start, sketch.steps, space.size, successors.shape[1])]
 
     def attempt(share: float) -> tuple[Guide, float]:
-        new, change = on_host(
-            refit(guides[-1], history, np.bool_(len(guides) == 1), np.float64(share))
-        )
+        shares = np.array([share, caution])
+        new, change = on_host(refit(guides[-1], history, np.bool_(len(guides) == 1), shares))
         return new, change + 0 * new.start.belief.mean.sum()
 
-    caution = 1.0
+    caution, last = 1.0, np.inf
     for _ in range(_MOST_ROUNDS):
         new, change = attempt(caution * (_SHARE if guides[1:] else 1))
         if np.isfinite(change):
             guides.append(new)
             if len(guides) > 3 and change < _SETTLED * caution**2:
                 return new
+            # A site that multiplies a state can make full steps swing ever wider.
+            is_swinging = len(guides) > 3 and change > max(last, _SETTLED)
+            caution, last = caution / (2 if is_swinging else 1), change
         else:
             # The last round may have gone where the transitions make its own factors improper.
             guides, caution = guides[:-1] or guides, caution / 2
