@@ -32,7 +32,7 @@ from ..numerics import Belief, effective_share, on_host
 from ..program import Data
 from .density import ExactDensity, Memories, bending_sites, check, surveyor
 from .filter import FilterNoise, WeightedPaths, run_filter
-from .guide import GuidedBurst, refit
+from .guide import GuidedBurst, refit, variances_of
 from .modes import GuidedMode, find_modes
 
 ISLANDS = 8
@@ -216,6 +216,17 @@ class Islands:
             mode.proposal = Belief(weights @ draws, covariance)
             if power == 1:
                 return
+
+    def too_narrow(self) -> str | None:
+        """A static site for which the heaviest guide has under half of the mixture's variance, if any.
+
+        On a curved ridge the guide shrinks to the stretch that is straight, while a linearisation keeps
+        the whole length. No particle then leaves that stretch, so their weights look even. Below a half,
+        the weights of one Gaussian for another have an infinite variance.
+        """
+        mode = max(self.modes, key=lambda mode: mode.weight)
+        narrow = np.flatnonzero(variances_of(mode.guide.start.belief) < mode.rough / 2)
+        return next((self.space.owners[i].name for i in narrow if i not in self.bending), None)
 
     def counts(self) -> list[int]:
         """The islands of each mode: by its weight, but enough to show its error."""

@@ -34,12 +34,14 @@ class GuidedMode:
     """A guide, with the mixture's weight for it; and whether it is of the symmetric copy to be reported.
 
     Attributes:
+        rough: The mixture's variances of the start's point, given the history that began the fit.
         proposal: The `Belief` from which the sites that are drawn first come.
     """
 
     guide: Guide
     weight: float
     is_shown: bool
+    rough: Any
     cell: Any = None
     proposal: Any = None
 
@@ -134,7 +136,8 @@ def find_modes(
         if mode is None and len(modes) < MOST_GUIDES and fits < _MOST_FITS:
             guide, fits = _fitted(refit, space, memories, sketch), fits + 1
             if guide and not (mode := layout.nearest(modes, layout.of(guide)[0], _SAME)):
-                modes.append(mode := GuidedMode(guide, 0.0, sketch.is_shown))
+                mode = GuidedMode(guide, 0.0, sketch.is_shown, variances_of(sketch.start))
+                modes.append(mode)
         if mode is None:
             left += sketch.weight
         elif mode.is_shown == sketch.is_shown:

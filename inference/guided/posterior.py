@@ -149,6 +149,8 @@ class GuidedPosterior(Result):
             return f"the mixture that guides it fails its check: {doubt}"
         if self._islands.uncovered > _MOST_UNCOVERED:
             return f"the posterior has more modes than its {self.num_modes} guides can cover"
+        if name := self._islands.too_narrow():
+            return f"the posterior of site {name!r} lies along a curve that no Gaussian follows"
         if not self.pareto_k <= _HEAVIEST_TAIL:
             return f"its guide is poor, as the weights have a Pareto k̂ of {self.pareto_k:.2f}"
         if not self.log_evidence_error <= _MOST_NATS:

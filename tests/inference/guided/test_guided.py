@@ -276,6 +276,27 @@ def test_a_poor_guide_changes_only_the_error_and_a_hopeless_one_warns(monkeypatc
         assert replicated(model, received, 1)[0].problem
 
 
+def product(received, noise_sd):
+    law = dist.Normal(numpyro.sample("gains", dist.Normal(jnp.ones(2), 0.3)).prod(), noise_sd)
+    scan(lambda _, y: (None, numpyro.sample("received", law, obs=y)), None, received)
+
+
+@pytest.mark.more
+@pytest.mark.parametrize("noise_sd", [0.2, 0.05, 0.005])
+def test_a_guide_that_covers_a_part_of_a_curved_ridge_warns_and_best_does_without(noise_sd):
+    received = np.random.default_rng(0).normal(1, noise_sd, 20)
+    first = np.linspace(0.02, 4, 2000)[:, None]
+    both = received.mean() + noise_sd * np.linspace(-1.5, 1.5, 61)
+    log_densities = stats.norm.logpdf(received[:, None], both, noise_sd).sum(axis=0) - np.log(first)
+    log_densities += stats.norm.logpdf(first, 1, 0.3) + stats.norm.logpdf(both / first, 1, 0.3)
+    sd = np.cov(first[:, 0], aweights=softmax(log_densities).sum(axis=1), ddof=0) ** 0.5
+    with pytest.warns(cz.FilterWarning, match="'gains' lies along a curve"):
+        cz.GuidedSMC(product).run(jax.random.key(0), received, noise_sd)
+    found = cz.estimate(product, jax.random.key(0), received, noise_sd=noise_sd)
+    # The verdict's margin for a spread. The guide's own particles are 20 to 85 % too narrow.
+    np.testing.assert_allclose(found["gains_sd"], sd, rtol=0.12)
+
+
 def test_best_corrects_what_is_read_and_no_more(monkeypatch):
     model, received, exact = amplifier_case()
     calls, begin = [], islands.Islands.__init__

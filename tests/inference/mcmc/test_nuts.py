@@ -82,8 +82,12 @@ def test_a_symmetric_posterior_across_the_cut_at_pi_in_float32():
 
 @pytest.mark.slow
 def test_an_unknown_process_noise():
-    report = Comparison(SMC(programs.unknown_step_sd, marginalize=False)).run(
-        KEY, programs.autoregression_data(50)
-    )
+    model, received = programs.unknown_step_sd, programs.autoregression_data(50)
+    # With the states left in, a funnel makes the reference's own error too large for one verdict in ten.
+    reference = NUTSReference(model, marginalize=True)
+    report = Comparison(SMC(model, marginalize=False), reference=reference).run(KEY, received)
     print(report)
     assert report.verdict == "agrees"
+    mean, sd = programs.static_grid(received, "step_sd", 0.1, 1.5)[1:3]
+    # Four Monte Carlo errors of 400 effective draws, the fewest that a reference may have.
+    assert abs(report.reference.smoothed()["step_sd"].mean - mean) < 4 * sd / 20

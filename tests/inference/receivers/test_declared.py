@@ -73,7 +73,7 @@ def test_the_command_counts_errors_and_the_result_has_every_group(tmp_path):
     wrong = np.sum(np.load(out)["symbols"] != np.load(truth)["symbols"])
     assert f"Errors: {wrong} of 54 symbols" in result.output and "Method: mixture" in result.output
     groups = estimate(faded, KEY, np.load(burst)["received"]).to_arviz()
-    assert groups["posterior"]["gain"].shape == (1, 1000, 2)
+    assert groups["posterior"]["gain"].shape == (8, 125, 2)
     assert groups["filtered"]["gain_sd"].shape == groups["observed_data"]["received"].shape[:1]
 
 
@@ -102,8 +102,8 @@ def simplex(received):
     ("model", "spread", "choice"),
     [
         (level, 1, "^exact"),
-        (product, 0.05, "^smc, since mixture-kalman fails its check.*Gaussian"),
-        (simplex, 1, "^smc, since .*'shares' has a Dirichlet prior"),
+        (product, 0.05, "^smc with 500 particles, since mixture-kalman fails its check.*Gaussian"),
+        (simplex, 1, "^smc with 500 particles, since .*'shares' has a Dirichlet prior"),
     ],
 )
 def test_best_says_which_and_why(model, spread, choice):
