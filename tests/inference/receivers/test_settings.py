@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from carrierzoo import models as zoo
-from carrierzoo.inference.mixture.receiver import MixtureReceiver
+from carrierzoo.inference.mixture.interface import receiver_for
 from carrierzoo.inference.program import read
 from carrierzoo.inference.receivers import NAMES, find_system, simulate
 
@@ -85,6 +85,4 @@ def test_a_second_value_reaches_the_receiver(model, name):
     system.check_settings(settings)
     system.check_values(burst.received, settings)
     structure = read(system.model, system.keywords(burst.received, settings))[0]
-    assert set(MixtureReceiver.of(structure, 4).roles.summary) == {
-        v.name for v in structure.latent()
-    }
+    assert set(receiver_for(structure, 4).roles.summary) == {v.name for v in structure.latent()}
