@@ -227,7 +227,7 @@ def test_a_padded_receiver_is_judged_on_the_real_steps():
     system = find_system("drifting-carrier")
     case = one_burst(system, KEY, None, {"num_symbols": 20}, as_estimated=True)
     contender = find_contender(system, "mixture-kalman", None)
-    posterior = contender.run(KEY, **contender.given(case))[0]
+    posterior = contender.run(KEY, **contender.given(case))
     draws, last, laws = draws_of(posterior, KEY, KEY, 16, read(system.model, case.keywords)[0])
     assert len(case.keywords["received"]) == draws["phase"].shape[1] == len(laws["symbol"]) == 20
     np.testing.assert_array_equal(last["phase"], posterior.sample(KEY, 16)["phase"][:, 19])
