@@ -11,6 +11,7 @@ _MAX_MODES = 6
 _NEGLIGIBLE = 0.01
 _WEIGHT_ERROR = 0.015
 _MAX_SEARCHES = 6
+_NEAR = 1 / 12  # of the members
 
 
 class Explorer:
@@ -29,11 +30,13 @@ class Explorer:
         """Starts for one mode's chains: spread over the members that lie nearest to member `index`."""
         around = {name: values[None, among] for name, values in self.members.items()}
         columns = side_by_side(self.sites, self.members, around, 1)
-        distances = np.sum(
-            ((columns[among] - columns[index]) / (columns.std(axis=0) + 1e-300)) ** 2, axis=1
-        )
-        nearest = among[np.argsort(distances)]
-        return self.points[nearest[np.linspace(0, len(nearest) // 12, CHAINS).astype(int)]]
+        gaps = np.abs(columns[among] - columns[index])
+        # Each unknown counts by its spread near the member. By the spread over all modes, dozens of
+        # states would drown the one site that tells the modes apart. A discrete one has none there.
+        scales = np.quantile(gaps, _NEAR, axis=0)
+        scales = np.where(scales > 0, scales, _NEAR * columns.std(axis=0) + 1e-300)
+        nearest = among[np.argsort(np.sum((gaps / scales) ** 2, axis=1))]
+        return self.points[nearest[np.linspace(0, _NEAR * len(nearest), CHAINS).astype(int)]]
 
     def explore(self) -> tuple[list[Sampled], str | None]:
         """The modes, and what went wrong, if anything."""

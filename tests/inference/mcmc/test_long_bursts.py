@@ -149,6 +149,16 @@ def mirrored(received, tell):
 
 
 @pytest.mark.slow
+def test_two_modes_that_one_site_among_many_states_tells_apart_are_both_found():
+    received = np.random.default_rng(0).normal(1, 0.2, 64)
+    engine = NUTSReference(mirrored, marginalize=False)
+    for key in jax.random.split(KEY, 5):
+        reference = engine.run(key, received, np.zeros(64))
+        assert reference.problem is None
+        assert sorted(np.sign(mode.draws["root"].mean()) for mode in reference.modes) == [-1, 1]
+
+
+@pytest.mark.slow
 def test_the_rest_of_a_burst_keeps_a_mode_or_rules_it_out_or_leaves_no_reference():
     received = np.random.default_rng(0).normal(1, 0.2, 2600)
     engine, late = NUTSReference(mirrored, marginalize=False), np.arange(2600) >= 300
