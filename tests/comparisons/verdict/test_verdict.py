@@ -134,8 +134,12 @@ def test_agreement_does_not_pass_over_what_the_method_holds_against_itself(refer
 def test_a_reference_that_is_too_short_for_a_verdict_is_lengthened(monkeypatch):
     # Against so small a margin, the reference's own error keeps an exact method from agreeing.
     monkeypatch.setitem(MARGINS, "mean", 0.035)
-    report = Comparison(Grid(programs.autoregression)).run(KEY, RECEIVED)
-    assert report.verdict == "agrees" and report.reference.modes[0].diagnostics["draws"] == 4000
+    comparison = Comparison(Grid(programs.autoregression))
+    reports = [comparison.run(key, RECEIVED) for key in jax.random.split(KEY, 7)]
+    assert all(each.reference.modes[0].diagnostics["draws"] == 4000 for each in reports)
+    # Half of that error still leaves about one verdict in eight open.
+    verdicts = [each.verdict for each in reports]
+    assert "disagrees" not in verdicts and verdicts.count("agrees") >= 4
 
 
 def test_a_failed_reference_convicts_nobody(reference):

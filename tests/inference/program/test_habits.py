@@ -63,9 +63,11 @@ def test_observations_after_the_scan_give_the_kalman_filters_answer(name):
 @pytest.mark.slow
 def test_nuts_takes_observations_after_the_scan():
     reference = cz.NUTSReference(stacked).run(KEY, y=Y)
-    total = reference.summary().loc["total"]
+    # So many draws from the chains add next to nothing to the chains' own error.
+    total = reference.sample(KEY, 200_000)["total"]
     size = reference.modes[0].diagnostics["ESS"]
-    assert abs(total["mean"] - MEAN.sum()) < 4 * total["sd"] / size**0.5
+    assert abs(total.mean() - MEAN.sum()) < 4 * total.std() / size**0.5
+    assert "total" in reference.summary().index
 
 
 @pytest.mark.parametrize("name", ["smc", "mixture"])

@@ -178,12 +178,11 @@ def test_proposals_keep_the_evidence_and_cut_its_noise():
         "own": {"state": lambda context: dist.StudentT(8, context.inputs, 0.05)},
         "linearized": {"state": "linearized"},
     }
-    noise = {}
+    noise, runs = {}, keys(1000)  # which give a ratio of deviations to 3 %
     for name, proposal in proposals.items():
         smc = SMC(programs.autoregression, 1000, marginalize=False, proposal=proposal)
         errors = (
-            np.array([smc.run(key, received, noise_sd=0.05).log_evidence for key in keys(24)])
-            - exact
+            np.array([smc.run(key, received, noise_sd=0.05).log_evidence for key in runs]) - exact
         )
         assert_unbiased(np.exp(errors), 1)
         noise[name] = errors.std()
