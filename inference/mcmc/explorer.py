@@ -31,8 +31,8 @@ class Explorer:
         around = {name: values[None, among] for name, values in self.members.items()}
         columns = side_by_side(self.sites, self.members, around, 1)
         gaps = np.abs(columns[among] - columns[index])
-        # Each unknown counts by its spread near the member. By the spread over all modes, dozens of
-        # states would drown the one site that tells the modes apart. A discrete one has none there.
+        # Each unknown counts by its spread near the member; a discrete one has none there. By the
+        # spread over all modes, 64 states drown the site that tells two apart in 5 runs of 8.
         scales = np.quantile(gaps, _NEAR, axis=0)
         scales = np.where(scales > 0, scales, _NEAR * columns.std(axis=0) + 1e-300)
         nearest = among[np.argsort(np.sum((gaps / scales) ** 2, axis=1))]

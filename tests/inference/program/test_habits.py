@@ -67,7 +67,9 @@ def test_nuts_takes_observations_after_the_scan():
     total = reference.sample(KEY, 200_000)["total"]
     size = reference.modes[0].diagnostics["ESS"]
     assert abs(total.mean() - MEAN.sum()) < 4 * total.std() / size**0.5
-    assert "total" in reference.summary().index
+    # The summary rests on 1,000 such draws, whose error counts too.
+    row = reference.summary().loc["total"]
+    assert abs(row["mean"] - MEAN.sum()) < 4 * row["sd"] * (1 / size + 1 / 1000) ** 0.5
 
 
 @pytest.mark.parametrize("name", ["smc", "mixture"])
