@@ -149,9 +149,13 @@ class Compiled:
         self._own = _Codes()
 
     def __call__(self, *arguments: Any, **constants: Hashable) -> Any:
+        return self.code(*arguments, **constants)(*arguments)
+
+    def code(self, *arguments: Any, **constants: Hashable) -> Callable[..., Any]:
+        """For arguments of these shapes. A loop that keeps it saves the search, which takes 0.1 ms."""
         if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
-            return self._function(*arguments, **constants)
-        return self._find(arguments, constants, waits=True).result()(*arguments)
+            return partial(self._function, **constants)
+        return self._find(arguments, constants, waits=True).result()
 
     def start_compiling(self, *arguments: Any) -> None:
         """For arguments of these shapes, in another thread, while this one traces something else."""

@@ -10,7 +10,7 @@ import numpy as np
 from ...models.blocks import whole_number
 from ..backend import one_blas_thread
 from ..errors import ProgramError, announce, collected_problems
-from ..mixture import MixtureKalman, MixturePosterior, TurboPosterior, space_of
+from ..mixture import BlockPosterior, MixtureKalman, MixturePosterior, space_of
 from ..progress import Progress
 from ..results import Engine
 from .density import check, refusal
@@ -27,8 +27,10 @@ def corrected(
     most_work: float = math.inf,
 ) -> GuidedPosterior:
     """The guided filter's result, from the mixture's. It gives no warning."""
-    if isinstance(quick, TurboPosterior):
-        raise refusal("its steps have too many unknowns")
+    if isinstance(quick, BlockPosterior):
+        sites = [name for name, role in quick.plan.items() if role == "propagated"]
+        many = f"site {sites[0]!r} has too many joint outcomes to sum" if sites else ""
+        raise refusal(many or "its steps have too many unknowns")
     # A particle without weight may hold anything.
     with Progress("correcting"), jax.enable_x64(), one_blas_thread(), np.errstate(invalid="ignore"):
         return GuidedPosterior(quick, key, num_particles, most_work)

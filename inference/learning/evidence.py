@@ -118,7 +118,7 @@ class FilteredEvidence:
         for index, row in enumerate(rows):
             with jax.enable_x64(), one_blas_thread(), suppress(FilterError):
                 done = self._receiver.run([*data[:-1], row])
-                steps = done.lattice.steps.log_predictive
+                steps = done.log_predictive
                 found[index] = np.append(done.log_evidence - steps.sum(), steps)
                 misfit = misfit if index else misfit_of(done) or ""
         return found, misfit

@@ -1,12 +1,12 @@
 """A mixture of Kalman filters: the receiver that any declared link gets.
 
 Its hypotheses are histories of the discrete sites, each with one Gaussian over every continuous unknown.
-`space` turns a program into a state-space model. `survivors` filters that, or `blocks` if a step has too
-many outcomes to try. `lattice` and `smoother` go back over the result. `turbo` takes the steps that are
-too large for either.
+`space` turns a program into a state-space model. `survivors` filters that, and `lattice` and `smoother` go
+back over the result. `blocks` takes the steps that have too many outcomes to try, or too many unknowns.
 """
 
-from .interface import MixtureKalman, TurboKalman, plain_space, receiver_for, space_of
+from .blocks import BlockPosterior
+from .interface import BlockKalman, MixtureKalman, plain_space, receiver_for, space_of
 from .lattice import Survivors
 from .posterior import (
     MixturePosterior,
@@ -23,5 +23,4 @@ from .receiver import MixtureReceiver
 from .reports import SiteMoments
 from .space import Linearised, Memory, Prepared, Space, Stage, is_circle, linearise_stage
 from .survivors import PIECES, WIDEST, Metric, bend_of, find_periods, first_prior, pieces
-from .turbo import TurboPosterior
 from .updating import conditioned

@@ -14,22 +14,22 @@ from ..backend import one_blas_thread
 from ..errors import ProgramError
 from ..program import Cache, Structure
 from ..results import Engine, resumed
-from .blocks import BlockReceiver
+from .blocks import BlockPosterior, BlockReceiver, detected, is_large
 from .posterior import MixturePosterior, checked
-from .receiver import MixtureReceiver
 from .space import Declaration, Roles, Space
 from .stream import MixtureStream
 from .survivors import SurvivorReceiver
-from .turbo import TurboPosterior, TurboReceiver, is_large
 
 
 def plain_space(structure: Structure) -> Space:
     return Space(Declaration(Roles(structure)))
 
 
-def receiver_for(structure: Structure, width: int = 32) -> MixtureReceiver:
-    space = plain_space(structure)
-    return (BlockReceiver if space.roles.propagated else SurvivorReceiver)(space, width)
+def receiver_for(
+    structure: Structure, width: int = 32, as_block: bool = False
+) -> BlockReceiver | SurvivorReceiver:
+    space = Space(Declaration(Roles(structure, as_block)))
+    return (BlockReceiver if space.roles.is_block else SurvivorReceiver)(space, width)
 
 
 class MixtureKalman(Engine):
@@ -41,8 +41,8 @@ class MixtureKalman(Engine):
     it is locked. That is an approximation, so every run checks itself. The model is evaluated in JAX's
     precision, and the rest in float64.
 
-    In `run`, a step with many unknowns, as in a multi-antenna link, goes to a turbo receiver, which
-    finds their structure and keeps one Gaussian.
+    A step with many symbols or many unknowns, as in OFDM or a multi-antenna link, goes to a block
+    receiver, which finds their structure and keeps one Gaussian for each mode.
 
     Bounded priors go through their quantile functions. Gamma, beta, von Mises and Student's priors
     are matched in their bulk only. A block of symbols that is too large to list must look its
@@ -71,7 +71,7 @@ class MixtureKalman(Engine):
 
     def _start_afresh(self) -> None:
         self._cache = Cache(self._model, partial(receiver_for, width=self._width))
-        self._turbos = Cache(self._model, TurboReceiver)
+        self._blocks = Cache(self._model, partial(receiver_for, width=self._width, as_block=True))
 
     @property
     def model(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -102,12 +102,12 @@ class MixtureKalman(Engine):
         # JAX keeps a NumPy constant in the precision that it first had, so the model is traced in
         # the caller's. The Kalman algebra needs float64 in any case.
         receiver, data = self._cache.find(args, kwargs)
-        if self._is_large(receiver.space):
+        if not receiver.roles.is_block and self._is_large(receiver.space):
             with suppress(ProgramError):
-                turbo = self._turbos.find(args, kwargs)[0]
-                with jax.enable_x64(), one_blas_thread():
-                    return checked(TurboPosterior(turbo, turbo.run(data)))
+                receiver = self._blocks.find(args, kwargs)[0]
         with jax.enable_x64(), one_blas_thread():
+            if isinstance(receiver, BlockReceiver):
+                return checked(BlockPosterior(receiver, data))
             return checked(MixturePosterior(receiver, receiver.run(data)))
 
 
@@ -116,13 +116,13 @@ def space_of(engine: MixtureKalman, args: Any, kwargs: Any) -> Space:
     return engine._cache.find(args, kwargs)[0].space
 
 
-class TurboKalman(MixtureKalman):
-    """`MixtureKalman` that prefers its turbo receiver, however small the step."""
+class BlockKalman(MixtureKalman):
+    """`MixtureKalman` that prefers its block receiver, however small the step."""
 
     _is_large = staticmethod(lambda space: True)
 
     def detect(self, sites: dict[str, np.ndarray], /, **kwargs: Any) -> tuple[dict[str, Any], ...]:
         """The symbols' probabilities and equalised values by site, told the `sites` of the carry."""
-        turbo, data = self._turbos.find((), kwargs)
+        receiver, data = self._blocks.find((), kwargs)
         with jax.enable_x64(), one_blas_thread():
-            return turbo.detect(data, sites)
+            return receiver.regrouping(partial(detected, receiver, data, sites))

@@ -64,13 +64,26 @@ def misfit_problem(misfit: np.ndarray) -> str | None:
     )
 
 
-def misfit_of(done: MixturePass) -> str | None:
-    return misfit_problem(done.lattice.misfit(done.lattice.edge_weights()))
+def misfit_of(done: Any) -> str | None:
+    """Of either receiver's pass. It goes group by group, as one that is lost would vanish among many."""
+    return next(filter(None, map(misfit_problem, done.misfits)), None)
 
 
 def _is_lasting(misfit: np.ndarray) -> bool:
     """Whether the fit fails without its one worst step too; a lone outlier is no loss of lock."""
     return bool(_misfits(np.delete(misfit, np.argmax(misfit[:, 0] - misfit[:, 1]), axis=0)))
+
+
+def dropping_problem(dropped: np.ndarray, problem: str | None) -> tuple[float, str | None]:
+    """The weight lost in all, from each step's; and `problem`, after a word of that if it counts."""
+    total = float(1 - np.prod(1 - dropped, where=dropped > _NEGLIGIBLE))
+    if total <= _MOST_DROPPED:
+        return total, problem
+    lost = (
+        f"at its limit it dropped {total:.0%} of the probability, most near step "
+        f"{dropped.argmax()}, and the truth may have been among that; raise num_survivors"
+    )
+    return total, f"{lost}. Also, {problem}" if problem else lost
 
 
 def bend_problem(bend: Any) -> str | None:
@@ -109,11 +122,9 @@ class MixturePosterior(Result):
         self, receiver: MixtureReceiver, done: MixturePass, may_be_blind: bool = True
     ) -> None:
         self._receiver, self._pass, steps = receiver, done, done.lattice.steps
-        self._structure, self._data = receiver.structure, done.data
+        self._structure, self._data, self._fitted = receiver.structure, done.data, done.fitted
         self.plan, self.log_evidence = receiver.roles.summary, done.log_evidence
         self.log_predictive, self.num_survivors = steps.log_predictive, steps.num_nodes
-        dropped = steps.dropped.sum(axis=1)
-        self.dropped_weight = float(1 - np.prod(1 - dropped, where=dropped > _NEGLIGIBLE))
         self.algorithm = receiver.algorithm
         self._every_copy, edges = done.lattice, done.lattice.edge_weights()
         self._pmf, self._misfit = done.lattice.outcomes(edges), done.lattice.misfit(edges)
@@ -121,17 +132,11 @@ class MixturePosterior(Result):
         self._smooth()
         self.ambiguous = self._is_aligned or receiver.roles.is_blind
         self.problem = misfit_problem(self._misfit)
-        # A block's symbols take up part of its noise, so only too much power is a fault there.
-        if not receiver.roles.propagated:
-            self._residuals = self._misfit.sum(axis=0)
+        self._residuals = self._misfit.sum(axis=0)
         self._lost = bool(self.problem) and (len(self._misfit) == 1 or _is_lasting(self._misfit))
-        if self.dropped_weight > _MOST_DROPPED:
-            lost = (
-                f"at its limit it dropped {self.dropped_weight:.0%} of the probability, most near step "
-                f"{dropped.argmax()}, and the truth may have been among that; raise "
-                "num_survivors"
-            )
-            self.problem = f"{lost}. Also, {self.problem}" if self.problem else lost
+        self.dropped_weight, self.problem = dropping_problem(
+            steps.dropped.sum(axis=1), self.problem
+        )
         self._doubt = self.problem
         self.problem = self.problem or bend_problem(self._bend)
 
@@ -225,7 +230,7 @@ class MixturePosterior(Result):
         self._soft_symbols = receiver.unpadded(
             {name: np.average(each, 0, weights) for name, each in whole.equalized.items()}
         )
-        found |= self._pmfs() | receiver.smoothed_fitted(self._pass)
+        found |= self._pmfs() | receiver.smoothed_fitted(self._data, self._pass.fitted)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
     def smoothed(self, key: jax.Array | None = None, num_samples: int = 1000) -> dict[str, Moments]:
@@ -261,8 +266,6 @@ class MixturePosterior(Result):
             return receiver.filter(prepared, receiver.starts(prepared))
 
     def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
-        if not isinstance(self._receiver, MixtureReceiver) or self._receiver.roles.propagated:
-            return {}
         reports = self._filtered_by(self._receiver.with_quantiles).steps.reports
         sites = (self._structure.variables[name] for name in names if name in reports)
         return {v.name: reports[v.name].probabilities for v in sites if v.outcomes is None}

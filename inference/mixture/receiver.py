@@ -31,6 +31,15 @@ class MixturePass(NamedTuple):
     fitted: Belief
     log_evidence: float
 
+    @property
+    def log_predictive(self) -> np.ndarray:
+        return self.lattice.steps.log_predictive
+
+    @property
+    def misfits(self) -> np.ndarray:
+        """`Lattice.misfit`, with a first axis of one group."""
+        return self.lattice.misfit(self.lattice.edge_weights())[None]
+
     @classmethod
     def of(cls, data: Data, lattice: Lattice, mode: Any, sd: Any, rest: float) -> "MixturePass":
         """`rest` is the log-density of the data and the fitted sites' `mode`, less the lattice's."""
@@ -59,11 +68,60 @@ def _as_points(mean: jax.Array, variance: jax.Array | None) -> jax.Array:
     return centres + sd * ndtri(LEVELS)[:, None]
 
 
-class MixtureReceiver:
+class SpaceReceiver:
     """All that one structure needs. New data of the same shape reuse it.
 
     Attributes:
         width: The engine's `num_survivors`.
+    """
+
+    def __init__(self, space: Space, width: int) -> None:
+        self.space, self.width, self.declaration = space, width, space.declaration
+        self.roles, self.structure = space.roles, space.roles.structure
+        self.prepare = Compiled(self.prepared)
+
+    def prepared(self, data: Data, fitted: jax.Array) -> tuple[Prepared, jax.Array]:
+        """With the log prior of `fitted`."""
+        prepared = self.declaration.prepare(data, fitted)
+        return self.space.padded(prepared), self.declaration.fitted_log_prior(prepared)
+
+    def blank_survivors(self, count: int) -> Survivors:
+        size = self.space.size
+        state = Belief(np.zeros((count, size)), np.zeros((count, size, size)))  # pyright: ignore
+        return Survivors(np.zeros(count), state, self.space.blank_memory(count))
+
+    @cached_property
+    def whole(self) -> Self:
+        """The receiver that has every static site in its state, for the filtered moments."""
+        return type(self)(Space(self.declaration, whole=True), self.width)
+
+    def _fitted_values(self, data: Data, rows: np.ndarray) -> dict[str, np.ndarray]:
+        start = self.declaration.start
+        wanted = {v.name: start.outputs["values"][v.name] for v in self.roles.fitted}
+        values = [start(self.prepare(data, at)[0][0], {}, wanted) for at in rows if wanted]
+        return {name: np.array([each[name] for each in values]) for name in wanted}
+
+    def smoothed_fitted(self, data: Data, fitted: Belief) -> dict[str, Moments]:
+        """The fitted sites' moments, by quadrature."""
+        (nodes, weights), found = np.polynomial.hermite_e.hermegauss(3), {}
+        places = fitted.mean + nodes[:, None] * np.sqrt(np.diag(fitted.covariance))
+        for name, each in self._fitted_values(data, np.asarray(places)).items():
+            mean: Any = np.average(each, 0, weights)
+            found[name] = Moments(mean, np.sqrt(np.average(np.abs(each - mean) ** 2, 0, weights)))
+        return found
+
+    def fitted_draws(self, data: Data, fitted: Belief, count: int, random: Any) -> Values:
+        """By site, (count, ...)."""
+        normals = random.normal(size=(count, len(fitted.mean)))
+        return self._fitted_values(
+            data, fitted.mean + normals * np.sqrt(np.diag(fitted.covariance))
+        )  # pyright: ignore
+
+
+class MixtureReceiver(SpaceReceiver):
+    """One that leaves a lattice.
+
+    Attributes:
         batch: The histories that are smoothed in one call.
         most_smoothed, most_drawn: Those that the moments rest on, and that draws share, at most.
     """
@@ -73,11 +131,8 @@ class MixtureReceiver:
     batch, most_smoothed, most_drawn = HISTORIES, HISTORIES, 256
 
     def __init__(self, space: Space, width: int, gives_quantiles: bool = False) -> None:
-        self._gives_quantiles = gives_quantiles
-        self.space, self.width, self.declaration = space, width, space.declaration
-        self.roles, self.structure = space.roles, space.roles.structure
-        self.length = np.array(self.structure.length)
-        self.prepare = Compiled(self.prepared)
+        super().__init__(space, width)
+        self._gives_quantiles, self.length = gives_quantiles, np.array(self.structure.length)
         self.smooth = self.compiled("smooth", self._smooth_each)
         self.summarise = self.compiled("summarise", self.summarised)
         self._draw = self.compiled("draw", self._draw_each, Effort.LOOP)
@@ -100,11 +155,6 @@ class MixtureReceiver:
     def representatives(self, lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Up to `count` of the last survivors, whose histories are to be smoothed; and their weights."""
         raise NotImplementedError
-
-    def prepared(self, data: Data, fitted: jax.Array) -> tuple[Prepared, jax.Array]:
-        """With the log prior of `fitted`."""
-        prepared = self.declaration.prepare(data, fitted)
-        return self.space.padded(prepared), self.declaration.fitted_log_prior(prepared)
 
     def compiled(
         self, name: str, function: Callable[..., Any], effort: Effort | None = None
@@ -148,33 +198,10 @@ class MixtureReceiver:
             for name, each in on_host(by_site).items()
         }
 
-    def blank_survivors(self, count: int) -> Survivors:
-        size = self.space.size
-        state = Belief(np.zeros((count, size)), np.zeros((count, size, size)))  # pyright: ignore
-        return Survivors(np.zeros(count), state, self.space.blank_memory(count))
-
-    @cached_property
-    def whole(self) -> Self:
-        """The receiver that has every static site in its state, for the filtered moments."""
-        return type(self)(Space(self.declaration, whole=True), self.width)
-
     @cached_property
     def with_quantiles(self) -> Self:
         """As `whole`; a continuous site's `probabilities` are then its quantiles, (levels, real numbers)."""
         return type(self)(self.whole.space, self.width, True)
-
-    def smoothed_fitted(self, done: MixturePass) -> dict[str, Moments]:
-        """The fitted sites' moments by quadrature, as the histories are too few to show their spread."""
-        start, (nodes, weights) = self.declaration.start, np.polynomial.hermite_e.hermegauss(3)
-        wanted, found = {v.name: start.outputs["values"][v.name] for v in self.roles.fitted}, {}
-        places = done.fitted.mean + nodes[:, None] * np.sqrt(np.diag(done.fitted.covariance))
-        values = [start(self.prepare(done.data, at)[0][0], {}, wanted) for at in places if wanted]
-        for name in wanted:
-            each = np.array([value[name] for value in values])
-            mean: Any = np.average(each, 0, weights)
-            sd: Any = np.sqrt(np.average(np.abs(each - mean) ** 2, 0, weights))
-            found[name] = Moments(mean, sd)
-        return found
 
     def accounts(
         self, done: MixturePass, places: np.ndarray, random: np.random.Generator

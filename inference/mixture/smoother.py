@@ -58,7 +58,7 @@ class Account(NamedTuple):
     bend: jax.Array
 
 
-def _measured(found: Linearised, variance: Any) -> tuple[jax.Array, jax.Array]:
+def measured(found: Linearised, variance: Any) -> tuple[jax.Array, jax.Array]:
     """The residuals, which have this `variance`, and their Jacobian; with those of any unknown scales."""
     error, jacobian = found.stage.rows.residual, found.residual
     if not len(found.log_scale):
@@ -129,12 +129,12 @@ class HistorySmoother:
             ]
             defects, points = defects - turns, points.at[:, :size].add(total)
         mean, precisions, tilts = self.noise_prior(last["factors"])
-        measured: Any = found.stage.rows.residual, found.residual
+        errors: Any = found.stage.rows.residual, found.residual
         if found.log_scale.size:
-            measured = self.each_step(_measured, found, last["variance"])
+            errors = self.each_step(measured, found, last["variance"])
         linear = LinearStep(
-            measured[0],
-            measured[1],
+            errors[0],
+            errors[1],
             defects[1:],
             found.state,
             points[:, size:] - mean,
@@ -144,7 +144,7 @@ class HistorySmoother:
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
         is_flat = np.array([is_circle(variable) for variable in space.owners], bool)
         prior = jnp.where(is_flat, 0, origin), jnp.ones(len(origin))
-        head = LinearStep(*_measured(opening, 0.0), defects[0], opening.state, *prior)
+        head = LinearStep(*measured(opening, 0.0), defects[0], opening.state, *prior)
         first, conditionals = smoothing.backward(head, linear)
         first = self.within_bounds(origin, first)
         moved, moves = smoothing.marginals(head, linear, first, conditionals)

@@ -17,9 +17,10 @@ from ..backend import one_blas_thread
 from ..numerics import Belief, kalman, take
 from ..program import Data
 from ..results import Moments, Stream
+from .blocks import BlockPosterior, BlockReceiver, resumed_from, survivors_after
 from .lattice import Starts, Survivors
 from .posterior import MixturePosterior, checked
-from .receiver import MixturePass, MixtureReceiver, Unexplained
+from .receiver import MixturePass, MixtureReceiver, SpaceReceiver, Unexplained
 from .space import Declaration, Space, Stage
 
 
@@ -52,18 +53,22 @@ class _ResumedSpace(Space):
         return whole.at_start(prepared, memory[0], static, wanted)
 
 
-_later: WeakKeyDictionary[MixtureReceiver, MixtureReceiver] = WeakKeyDictionary()
+_later: WeakKeyDictionary[SpaceReceiver, SpaceReceiver] = WeakKeyDictionary()
+
+
+def _later_receiver(first: Any) -> Any:
+    if first not in _later:
+        _later[first] = type(first)(_ResumedSpace(first.declaration), first.width)
+    return _later[first]
 
 
 def _resumed(
     first: MixtureReceiver, data: Data, survivors: Survivors, fitted: Belief, pause: int
 ) -> tuple[MixtureReceiver, MixturePass]:
     """A later chunk has the filter of the first, and a smoother that starts from `survivors`."""
-    if first not in _later:
-        _later[first] = type(first)(_ResumedSpace(first.declaration), first.width)
     starts = Starts(survivors, survivors[1:], np.zeros_like(survivors.state.mean))
     lattice = first.filter(first.prepare(data, fitted.mean)[0], starts, pause)
-    return _later[first], MixturePass(data, lattice, fitted, lattice.log_evidence)
+    return _later_receiver(first), MixturePass(data, lattice, fitted, lattice.log_evidence)
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,8 @@ class Decided:
 
 def _going_on(posterior: MixturePosterior, pause: int) -> Survivors:
     """The survivors after `pause` steps; of symmetric copies, only the one that was reported."""
+    if isinstance(posterior, BlockPosterior):
+        return survivors_after(posterior, pause)
     lattice = posterior._pass.lattice
     weights = np.exp(lattice.paused.log_weight)
     if posterior._is_aligned:
@@ -105,7 +112,7 @@ class MixtureStream(Stream):
     _HEADER, _KIND, _VERSION = "mixture", "the saved state of a MixtureKalman stream", 2
 
     def __init__(
-        self, model: Callable[..., Any], find: Callable[..., tuple[MixtureReceiver, Data]], lag: int
+        self, model: Callable[..., Any], find: Callable[..., tuple[Any, Data]], lag: int
     ) -> None:
         super().__init__(model)
         self._find, self._lag = find, lag
@@ -137,7 +144,7 @@ class MixtureStream(Stream):
         args, kwargs = form.unflatten((leaves | timed).values())
         return (args, kwargs | clock), timed
 
-    def _survivors(self, receiver: MixtureReceiver) -> Survivors:
+    def _survivors(self, receiver: SpaceReceiver) -> Survivors:
         stored = self._state["survivors"]
         leaves, form = jax.tree.flatten(receiver.blank_survivors(len(stored[0])))
         is_alike = [leaf.shape for leaf in leaves] == [each.shape for each in stored]
@@ -147,6 +154,19 @@ class MixtureStream(Stream):
                 "from chunk to chunk."
             )
         return take(form.unflatten(stored), np.isfinite(stored[0]))
+
+    def _posterior(self, receiver: Any, data: Data, pause: int) -> MixturePosterior:
+        is_block = isinstance(receiver, BlockReceiver)
+        if not self._state and is_block:
+            return BlockPosterior(receiver, data)
+        if not self._state:
+            return MixturePosterior(receiver, receiver.run(data, pause), self._may_be_blind)
+        survivors, fitted = self._survivors(receiver), Belief(*self._state["fitted"])  # pyright: ignore
+        if is_block:
+            resumed = resumed_from(receiver.space, survivors)
+            return BlockPosterior(_later_receiver(receiver), data, resumed, fitted)
+        found = _resumed(receiver, data, survivors, fitted, pause)
+        return MixturePosterior(*found, self._may_be_blind)
 
     def feed(self, *args: Any, **kwargs: Any) -> Decided:
         """Takes the next chunk; the arguments are the model's, for this chunk alone.
@@ -160,27 +180,23 @@ class MixtureStream(Stream):
         with jax.enable_x64(), one_blas_thread():
             pause = max(receiver.structure.length - self._lag, 0)
             try:
-                if self._state:
-                    fitted = Belief(*self._state["fitted"])  # pyright: ignore
-                    receiver, done = _resumed(
-                        receiver, data, self._survivors(receiver), fitted, pause
-                    )
-                else:
-                    done = receiver.run(data, pause)
+                posterior = self._posterior(receiver, data, pause)
             except Unexplained as error:
                 raise Unexplained(self.steps + error.step) from None
-            posterior = checked(MixturePosterior(receiver, done, self._may_be_blind), self.steps)
+        checked(posterior, self.steps)
 
         variables, smoothed = receiver.structure.variables, posterior.smoothed()
         static = {name: smoothed[name] for name in receiver.space.lasting_sites}
         moving = {name: each for name, each in smoothed.items() if not variables[name].static}
         if pause:
-            self.log_evidence += done.log_evidence - float(posterior.log_predictive[pause:].sum())
+            self.log_evidence += posterior.log_evidence - float(
+                posterior.log_predictive[pause:].sum()
+            )
             self._plan, survivors = posterior.plan, _going_on(posterior, pause)
             self._may_be_blind = posterior._is_blind and not posterior._is_aligned
             self._state = {
                 "survivors": jax.tree.leaves(survivors),
-                "fitted": list(map(np.asarray, done.fitted)),
+                "fitted": list(map(np.asarray, posterior._fitted)),
             }
         self._waiting = {name: [values[pause:]] for name, values in timed.items()}
         tail = static | take(moving, slice(pause, None))

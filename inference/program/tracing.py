@@ -103,6 +103,11 @@ class Traced:
         """Every variable on the way to `wanted`, if those `given` need not be computed."""
         return needed(self._each, jax.tree.leaves(wanted), given)[1]
 
+    def reads_fixed(self, part: int, wanted: Any, given: Collection[Var] = ()) -> bool:
+        """Whether that way begins at this `part` of `fixed`."""
+        read = needed(self._once + self._each, jax.tree.leaves(wanted), given)[1]
+        return not read.isdisjoint(jax.tree.leaves(self._fixed[part]))
+
     def after_selection(self, variable: Var) -> Var:
         """The result of the `where` that alone reads `variable`, as one for pilots does; else itself."""
         readers = [each for each in self._each if variable in variables(each.invars)]

@@ -1,8 +1,11 @@
-"""The filter for steps with too many outcomes to try, such as an OFDM symbol.
+"""The receiver for steps with too many outcomes to try, or too many unknowns, such as an OFDM symbol.
 
-`propagation` stands a Gaussian factor in for each symbol. `rounds` and `screening` refit those for each
-hypothesis of the `bank`, and `receiver` keeps the hypotheses that stay plausible. `smoother` refits
-the factors under the smoothed Gaussian.
+It has one loop, in `rounds`: a Gaussian solve over the continuous unknowns, then the soft `detector`.
+`stages` reads the declaration, `groups` and `clusters` find its structure, and `solvers` use that to
+take the symbols out of a step. `passes` join the steps by the Kalman algebra of `chain`, from the
+`starts`, and `receiver` puts the passes in order.
 """
 
-from .receiver import BlockReceiver
+from .posterior import BlockPosterior, detected
+from .receiver import BlockReceiver, is_large
+from .streaming import resumed_from, survivors_after

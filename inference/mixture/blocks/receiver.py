@@ -1,163 +1,220 @@
-"""Runs the filter for blocks over a burst, from a bank of starts."""
+"""The order of the passes over a burst.
 
+1. From pilots alone, forwards and back, so that every step has the pilots of the whole burst.
+2. With decisions, for every start that is still plausible.
+3. Again for each mode that is left, under the whole prior, until the smoothed path stays put.
+"""
+
+import copy
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
-from ...backend import Effort
-from ...numerics import on_host, take
+from ...errors import FilterError
+from ...numerics import Belief
 from ...program import Data
 from ..fitting import fit
-from ..lattice import HISTORIES, Histories, Lattice, Starts, concatenated
-from ..receiver import MixturePass, MixtureReceiver, Unexplained
-from ..space import Prepared, Space
-from .bank import Bank, begin, make_bank, probe
-from .filter import advance, extend
-from .propagation import Factors
-from .rescaling import Rescaling
-from .smoother import BlockSmoother
+from ..posterior import misfit_of
+from ..receiver import SpaceReceiver, Unexplained
+from ..space import Space
+from .burst import Burst, Survey
+from .groups import Regrouped
+from .passes import Track, distinct, forward
+from .starts import Prior, tilings
 
-_BATCH = 64
-_FIRST_BLOCKS, _MOST_REFITS = 3, 5
-_NOISIER = 1.3  # times the standard deviation
-_WORTH_A_PASS = 0.25  # nats of evidence a block
-_NEGLIGIBLE = 1e-3
+_LARGE_CARRY, _LARGE_POINT = 64, 1200
+_MOST_PASSES, _SETTLED = (
+    6,
+    0.1,
+)  # the mean square by which one moves the path, in standard deviations
+_MOST_MODES, _NEGLIGIBLE = 8, 1e-3
+_SWEEPS = 2
 
-
-def _by_weight(bank: Bank, lattice: Lattice) -> tuple[Bank, Bank]:
-    """The starts in the order of their posterior weights; and the first, which have nearly all of it."""
-    weights = lattice.weights[lattice.nodes_after(-1)]
-    order = np.argsort(-weights)
-    count = 1 + np.sum(np.cumsum(weights[order]) < 0.9999 * weights.sum())
-    return take(bank, order), take(bank, order[:count])
+Resumed = list[tuple[Any, float]]
+"""A stream's survivors, each as an opening of its space and a log-weight."""
 
 
-class BlockReceiver(MixtureReceiver):
-    """It halves the bank's hypotheses with each block, down to `width`."""
+def is_large(space: Space) -> bool:
+    """Whether a step is too large for survivors that each solve it whole."""
+    return space.size - len(space.kept) > _LARGE_CARRY or space.point_size > _LARGE_POINT
 
+
+class Passes(NamedTuple):
+    """A received burst: its modes, the heaviest first.
+
+    Attributes:
+        fitted: The mode and the covariance of the fitted sites' noise.
+        counts, dropped: By step, the tracks of the first pass with decisions and the weight that it dropped.
+        change: The mean square by which the last pass moved the path, in standard deviations.
+    """
+
+    data: Data
+    burst: Burst
+    tracks: list[Track]
+    fitted: Belief
+    log_evidence: float
+    counts: np.ndarray
+    dropped: np.ndarray
+    change: float
+
+    @property
+    def weights(self) -> np.ndarray:
+        return softmax([track.log_weight for track in self.tracks])
+
+    @property
+    def log_predictive(self) -> np.ndarray:
+        steps = np.array([[each.log_predictive for each in track.visits] for track in self.tracks])
+        to_come = np.pad(np.cumsum(steps[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+        return np.diff(logsumexp(np.c_[[x.log_weight for x in self.tracks]] - to_come, axis=0))
+
+    @property
+    def misfits(self) -> np.ndarray:
+        return self.tracks[0].misfits
+
+
+def _last(*arguments: Any, **keywords: Any) -> list[Track]:
+    return deque(forward(*arguments, **keywords), maxlen=1)[0][0]
+
+
+def _searched(burst: Burst, opening: Any, prior: Prior, tiles: dict[int, Any], stop: int) -> Track:
+    """From the whole prior; or if that is lost, from the best tile of each position in turn.
+
+    That is the bank, at a cost that adds and does not multiply.
+    """
+
+    def tried(prior: Prior) -> Track:
+        return _last(burst, [Track(opening, prior)], 1, stop)[0]
+
+    if not tiles or (first := tried(prior)).visits[-1].fits and first.visits[-1].guess.blur < 2:
+        return Track(opening, prior)
+    for place, rows in tiles.items():
+        prior = prior.with_tile(place, rows[len(rows) // 2])
+    for place, rows in [*tiles.items()] * _SWEEPS:
+        trials = [prior.with_tile(place, row)._replace(log_weight=row[2]) for row in rows]
+        prior = max(trials, key=lambda each: tried(each).log_weight)
+    return Track(opening, max(first.prior, prior, key=lambda each: tried(each).log_weight))
+
+
+class BlockReceiver(SpaceReceiver):
     algorithm = "mixture-kalman with expectation propagation"
-    smoother, effort = BlockSmoother, Effort.QUICK
-    batch, most_drawn = 1, HISTORIES
 
-    def __init__(self, space: Space, width: int, gives_quantiles: bool = False) -> None:
-        super().__init__(space, width, gives_quantiles)
-        self._probe, self._begin, self._extend = (
-            self.compiled(each.__name__, partial(each, space)) for each in (probe, begin, extend)
+    def __init__(self, space: Space, width: int) -> None:
+        super().__init__(space, width)
+        self.survey = Survey(space)
+
+    def regrouping(self, work: Callable[[], Any]) -> Any:
+        """Begins anew whenever groups are joined, which leaves fewer each time."""
+        for _ in range(1 + self.survey.stages.size):
+            with suppress(Regrouped), np.errstate(all="ignore"):
+                try:
+                    return work()
+                except np.linalg.LinAlgError:
+                    break
+        raise FilterError(
+            "The receiver diverged; check that the noise level and the priors suit the scale of the samples."
         )
-        self._is_compiling = False
 
-    def _bank(self, prepared: Prepared) -> Bank:
-        return make_bank(self.space, *on_host(self._probe(prepared, self.length)))
-
-    def starts(self, prepared: Prepared, bank: Bank | None = None) -> Starts:
-        bank = self._bank(prepared) if bank is None else bank
-        # The bank's size depends on the data, so it goes in batches of one size.
-        count, size = len(bank.mean), max(_BATCH // max(self.space.start_size // 16, 1) ** 2, 1)
-        places = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-        parts = on_host([self._begin(prepared, take(bank, each)) for each in places])
-        return take(concatenated(parts), slice(count))
-
-    def filter(self, prepared: Prepared, starts: Starts, pause: int = 0, steps: int = 0) -> Lattice:
-        """Over the first `steps` alone, unless that is 0."""
-        paused = last = starts.survivors
-        if not np.isfinite(last.log_weight.max()):
-            raise Unexplained(0)
-        step, pages = (
-            partial(advance, partial(self._extend, prepared), self.summarise, self.width),
-            [],
+    def burst(self, data: Data, fitted: np.ndarray, resumed: Resumed = ()) -> Burst:  # pyright: ignore
+        return Burst(
+            self.survey, self.prepare(data, fitted)[0], resumed[0][0] if resumed else np.int64(0)
         )
-        for time in range(steps or self.structure.length):
-            limit = max(len(starts.point) >> time, self.width)
-            last, *page = step(limit, last, time)
-            pages, paused = [*pages, page], last if time + 1 == pause else paused
-        return Lattice(starts, pages, last, paused, np.zeros(self.space.size))
 
-    def _pass(
-        self, data: Data, fitted: np.ndarray, bank: Bank, *rest: int
-    ) -> tuple[Lattice, float]:
-        """With the log prior of `fitted`."""
-        prepared, log_prior = self.prepare(data, fitted)
-        return self.filter(prepared, self.starts(prepared, bank), *rest), float(log_prior)
-
-    def _compile_ahead(self, prepared: Prepared) -> None:
-        """The two largest passes compile on another core while the rest are traced."""
-        if self._is_compiling:
-            return
-        self._is_compiling, space, steps = True, self.space, self.space.capacity
-        self._extend.start_compiling(prepared, self.blank_survivors(self.width), np.int64(0))
-        prepared = take(prepared, None) if self.roles.fitted else prepared
-        own, starts = (
-            space.point_size - space.size,
-            (np.zeros(1, int), np.zeros((1, space.start_size))),
-        )
-        symbols = np.zeros((1, steps, own - space.noise_size))
-        factors = Factors(symbols, symbols, np.zeros((1, steps, space.size)))  # pyright: ignore
-        paths = Histories(
-            np.zeros((1, steps), int), np.zeros((1, steps, space.point_size)), factors
-        )
-        normals, periods = np.zeros((1, space.start_size + steps * own)), np.zeros(space.size)
-        self.smooth.start_compiling(prepared, self.length, periods, *starts, paths, normals)
-
-    def _log_joint(self, data: Data, bank: Bank, fitted: np.ndarray) -> float:
-        with suppress(Unexplained):
-            lattice, log_prior = self._pass(data, fitted, bank)
-            return float(
-                np.nan_to_num(lattice.log_evidence + log_prior, nan=-np.inf, neginf=-np.inf)
-            )
-        return -np.inf
-
-    @cached_property
-    def _rescaling(self) -> Rescaling:
-        return Rescaling(self.space, self.compiled)
-
-    def _rescaled_joint(self, data: Data, log_ratio: Any, fitted: np.ndarray) -> float:
-        prepared, log_prior = self.prepare(data, fitted)
-        return log_ratio(prepared)[0] + float(log_prior)
-
-    def _rescaled(self, data: Data, bank: Bank, pause: int) -> MixturePass | None:
-        """`run` in about two passes; None if the fitted sites do more than scale noise, or do not settle."""
-        mode, sd = np.zeros(self.roles.fitted_size), np.ones(self.roles.fitted_size)
-        length = self.structure.length
-        steps, whole = min(_FIRST_BLOCKS, length), bank
-        for _ in range(_MOST_REFITS):
-            lattice, log_prior = self._pass(data, mode, bank, pause, steps)
-            best = np.argmax(lattice.final, keepdims=True)
-            path, start = take(lattice.trace_back(best, np.ones((steps, 1))), 0)
-            own, other = [
-                self.prepare(data, mode + shift)[0] for shift in (0, np.cos(range(len(mode))))
+    def starts(self, burst: Burst, resumed: Resumed = ()) -> list[Track]:  # pyright: ignore
+        size, found = self.space.start_size, []
+        if resumed:
+            return [Track(x, Prior(np.zeros(size), np.ones(size)), level) for x, level in resumed]
+        for opening in np.arange(self.space.num_openings):
+            bank, tiles = tilings(burst, opening)
+            found += [
+                _searched(burst, opening, x, tiles, 1 + int(burst.pilots.argmax())) for x in bank
             ]
-            opening, origin = take(lattice.starts[1:], start)
-            log_ratio = self._rescaling.log_ratio(own, other, opening, origin, path)
-            if log_ratio is None:
-                return None
+        return found
 
-            mode, sd, peak = fit(partial(self._rescaled_joint, data, log_ratio), mode, sd)
-            if steps == length and peak - log_prior < _WORTH_A_PASS * (steps + 1):
-                return MixturePass.of(data, lattice, mode, sd, peak)
-            # A pass that expected too little noise may have missed the right start.
-            is_noisier = log_ratio(self.prepare(data, mode)[0])[1] > _NOISIER
-            bank, steps = whole if is_noisier else _by_weight(bank, lattice)[1], length
-        return None
+    def _from_pilots(self, burst: Burst, tracks: list[Track]) -> list[Track]:
+        """Steps before the one with most pilots are linearised blindly at first, and so are passed twice."""
+        first, last = int(burst.pilots.argmax()), int(np.flatnonzero([1, *burst.pilots[1:]])[-1])
+        for stop, judged in ((first, burst.length), (last, first)) if burst.is_data.any() else ():
+            if stop:
+                tracks = _last(burst, tracks, self.width, 1 + stop, judged)
+                for track in tracks:
+                    track.smooth(burst)
+        return tracks
 
-    def run(self, data: Data, pause: int = 0) -> MixturePass:
-        mode, sd = np.zeros(self.roles.fitted_size), np.ones(self.roles.fitted_size)
-        prepared = self.prepare(data, mode)[0]
-        self._compile_ahead(prepared)
-        bank = self._bank(prepared)
+    def _again(self, burst: Burst, track: Track) -> tuple[Track, float]:
+        """One more pass, and by how much it moved the path."""
+        (new,) = _last(burst, [copy.copy(track)], 1)
+        new.smooth(burst, is_whole=True)
+        each = zip(new.path, track.path, new.visits, strict=True)
+        moves = [(now - before) ** 2 / (x.variances + 1e-30) for (_, now), (_, before), x in each]
+        return new, float(np.mean(moves)) if np.size(moves) else 0.0
+
+    def _log_joint(self, data: Data, burst: Burst, track: Track, fitted: np.ndarray) -> float:
+        other, log_weight = copy.copy(burst), -np.inf
+        other.prepared, log_prior = self.prepare(data, fitted)
         with suppress(Unexplained):
-            if len(mode) and (done := self._rescaled(data, bank, pause)):
-                return done
-        lattice, log_prior = self._pass(data, mode, bank, pause)
-        if len(mode):
-            # The search takes several passes, so they begin only where the first found weight.
-            ranked, bank = _by_weight(bank, lattice)
-            few = take(ranked, slice(max(self.width // 2, 1)))
-            mode, sd, _ = fit(partial(self._log_joint, data, few), mode, sd)
-            lattice, log_prior = self._pass(data, mode, bank, pause)
-        return MixturePass.of(data, lattice, mode, sd, log_prior)
+            if self.survey.stages.reads_fitted:
+                log_weight = _last(self.burst(data, fitted), [copy.copy(track)], 1)[0].log_weight
+            else:
+                log_weight = track.replayed(other)
+        return float(np.nan_to_num(log_weight + log_prior, nan=-np.inf, neginf=-np.inf))
 
-    def representatives(self, lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:
-        places = np.argsort(-lattice.final)[: min(np.sum(lattice.final > _NEGLIGIBLE), count)]
-        return places, lattice.final[places]
+    def _acquired(
+        self, burst: Burst, resumed: Resumed, may_hurry: bool = True
+    ) -> tuple[list[Track], Any, Any]:
+        """After a block of pilots alone, decisions are tried at once. That takes half the time."""
+        counts, dropped, tracks = [], [], self.starts(burst, resumed)
+        hurries = may_hurry and not burst.is_data[0].any()
+        tracks = tracks if hurries else self._from_pilots(burst, tracks)
+        for tracks, lost in forward(burst, tracks, self.width):  # noqa: B020
+            counts, dropped = [*counts, len(tracks)], [*dropped, lost]
+        if hurries and burst.pilots[1:].any() and burst.is_data.any() and misfit_of(tracks[0]):
+            return self._acquired(burst, resumed, False)
+        weights = softmax([track.log_weight for track in tracks])
+        # Of a blind link's symmetric copies, one is reported.
+        tracks = tracks[
+            : 1 if self.roles.is_blind else min(np.sum(weights > _NEGLIGIBLE), _MOST_MODES)
+        ]
+        dropped[-1] += weights[len(tracks) :].sum() * (not self.roles.is_blind)
+        for track in tracks:
+            track.smooth(burst, is_whole=True)
+        return tracks, np.array(counts), np.array(dropped)
+
+    def _run(self, data: Data, resumed: Resumed, fitted: Belief | None) -> Passes:
+        size = self.roles.fitted_size
+        mode, sd = (
+            (np.zeros(size), np.ones(size))
+            if fitted is None
+            else (fitted.mean, fitted.covariance.diagonal() ** 0.5)
+        )
+        burst, is_fitting, change = self.burst(data, mode, resumed), size and fitted is None, np.inf
+        tracks, *record = self._acquired(burst, resumed)
+        for index in range(_MOST_PASSES):
+            before = mode
+            if is_fitting:
+                mode, sd, _ = fit(partial(self._log_joint, data, burst, tracks[0]), mode, sd)
+                burst, is_fitting = self.burst(data, mode), np.any(np.abs(mode - before) > 2 * sd)
+            # A pass that expected too little noise may have missed the right start.
+            if is_fitting and not index and misfit_of(tracks[0]):
+                tracks, *record = self._acquired(burst, resumed)
+            tracks, changes = zip(*(self._again(burst, track) for track in tracks), strict=True)
+            change = max(changes)
+            tracks = [tracks[i] for i in distinct(burst, list(tracks))]
+            if change < _SETTLED and not is_fitting:
+                break
+        log_evidence = float(logsumexp([track.log_weight for track in tracks]))  # pyright: ignore
+        if fitted is None:
+            log_evidence += (
+                float(self.prepare(data, mode)[1]) + np.log(sd * np.sqrt(2 * np.pi)).sum()
+            )
+        return Passes(
+            data, burst, tracks, Belief(mode, np.diag(sd**2)), log_evidence, *record, change
+        )  # pyright: ignore
+
+    def run(self, data: Data, resumed: Resumed = (), fitted: Belief | None = None) -> Passes:  # pyright: ignore
+        """Fits the fitted sites, unless a stream has `resumed` with them, and receives the burst."""
+        return self.regrouping(partial(self._run, data, resumed, fitted))

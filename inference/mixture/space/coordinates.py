@@ -77,12 +77,14 @@ def _elementwise(distribution: Any, noise: jax.Array) -> jax.Array:
     return base.icdf(jnp.clip(ndtr(noise), 1e-15, 1 - 1e-15))
 
 
-def from_noise(variable: Variable, distribution: Any, noise: jax.Array) -> jax.Array:
-    """The value that `noise`, (real size,), stands for under `pmf`."""
+def from_noise(
+    variable: Variable, distribution: Any, noise: jax.Array, is_linear: bool = False
+) -> jax.Array:
+    """The value that `noise`, (real size,), stands for. `is_linear` is for a uniform site."""
     if variable.gaussian:
         return gaussian_of(distribution).color(noise)
     base, noise = peel(distribution)[0], noise.reshape(variable.shape)
-    if is_circle(variable):
+    if is_linear or is_circle(variable):
         return (base.low + base.high) / 2 + (base.high - base.low) / np.sqrt(12) * noise
     return _elementwise(base, noise)
 

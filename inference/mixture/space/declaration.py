@@ -62,7 +62,7 @@ class Declaration:
             elif is_matched(variable, distribution):
                 standard = jnp.sum(norm.logpdf(noise))
                 excess.append(log_density(variable, distribution, noise) - standard)
-            value = from_noise(variable, distribution, noise)
+            value = from_noise(variable, distribution, noise, roles.is_bounded(variable))
             shown[name] = within_support(variable, distribution, value)
             return value
 

@@ -17,7 +17,7 @@ from ...program import (
     Variable,
     count_configurations,
 )
-from .coordinates import NODES, has_coordinates
+from .coordinates import NODES, has_coordinates, is_circle
 from .observations import has_residuals, spread_of
 
 _MOST_FITTED = 6
@@ -32,6 +32,9 @@ def _refuse(reason: str) -> ProgramError:
 class Roles:
     """What the mixture does with each latent site.
 
+    Args:
+        as_block: Gives the step to the block receiver, however few its symbols are.
+
     Attributes:
         tracked: Continuous sites that the Gaussians carry.
         fitted: Static sites that set the distribution of other latent sites, such as a linewidth. A Gaussian
@@ -42,7 +45,7 @@ class Roles:
         scaled: The observed sites whose Gaussian scale depends on a tracked site.
     """
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, as_block: bool = False) -> None:
         self.structure, self.variables = structure, structure.variables
         self._survey()
         latent = structure.latent()
@@ -51,7 +54,8 @@ class Roles:
             if variable.outcomes is None:
                 raise _refuse(f"the outcomes of site {variable.name!r} are not a fixed, finite set")
         self._sort_continuous([v for v in latent if not v.discrete])
-        self._choose_propagated()
+        self._choose_propagated(as_block)
+        self.is_block = as_block or bool(self.propagated)
         if (
             count_configurations([v for v in self.enumerated if v.static], True)
             > _MOST_STATIC_OUTCOMES
@@ -153,9 +157,24 @@ class Roles:
         each_step = [v for v in self.enumerated if not v.static]
         return count_configurations(each_step, True) * len(NODES) ** len(self.summed)
 
-    def _choose_propagated(self) -> None:
+    def is_bounded(self, variable: Variable) -> bool:
+        """Whether a site is uniform, and linear in its coordinate; the receiver then keeps its bounds.
+
+        A normal quantile bends near a bound. In a block other unknowns cancel most of such a site's
+        error, and they do so only under a linear map.
+        """
+        is_uniform = variable.family == "Uniform" and not is_circle(variable)
+        return (
+            self.is_block
+            and is_uniform
+            and variable.static
+            and all(variable is not v for v in self.fitted)
+        )
+
+    def _choose_propagated(self, as_block: bool) -> None:
         self.propagated: list[Variable] = []
-        while self.count() > (_MOST_BESIDE_A_BLOCK if self.propagated else MAX_CONFIGURATIONS):
+        most = len(NODES) ** len(self.summed) if as_block else MAX_CONFIGURATIONS
+        while self.count() > (min(most, _MOST_BESIDE_A_BLOCK) if self.propagated else most):
             each_step = [v for v in self.enumerated if not v.static]
             if not each_step:
                 raise _refuse("too many sites in its step set a spread")

@@ -81,6 +81,7 @@ class Space:
         size: That of the state.
         noise_size: That of a step's noise, its propagated symbols aside.
         kept: The positions in the start's point with which the state begins.
+        bounded: The positions in the state of the sites that `Roles.is_bounded`.
         num_choices: The joint outcomes of a step's enumerated and summed sites; `choices` has them.
         num_openings: Those of the static discrete sites; `openings` has them.
         linearised: `step` with its Jacobians, traced once; whole numbers must have JAX's default type.
@@ -117,6 +118,7 @@ class Space:
         self.owners = [v for v in self._static for _ in range(real_size([v]))]
         names = {v.name for v in self._kept}
         self.kept = np.flatnonzero([v.name in names for v in self.owners])
+        self.bounded = np.flatnonzero([roles.is_bounded(self.owners[i]) for i in self.kept])
         self.start_size, self.size = len(self.owners), len(self.kept) + real_size(self._types)
         self.noise_owners = [v for v in self._own for _ in range(real_size([v]))]
         self.noise_size = len(self.noise_owners)

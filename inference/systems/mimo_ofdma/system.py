@@ -13,7 +13,7 @@ from ....models import constellation
 from ....models.blocks import whole_number
 from ....models.systems import UplinkLayout, checked_layout, mimo_ofdma
 from ...errors import FilterError, announce
-from ...mixture import TurboKalman, TurboPosterior
+from ...mixture import BlockKalman, BlockPosterior
 from ...receivers import (
     Arrays,
     Burst,
@@ -36,7 +36,7 @@ _EXTRA_SETTINGS = {"training_blocks": None, "scattered_pilots": 0, "beam_width":
 _PAPER_PARTICLES = 40
 _WIDEST_DEFAULT_BEAM = 16
 _MISFIT = 2.0
-_TURBO = TurboKalman(mimo_ofdma)
+_BLOCKS = BlockKalman(mimo_ofdma)
 
 
 def _declared(settings: Settings) -> Settings:
@@ -148,7 +148,7 @@ def _jobs(bursts: Bursts, detect: bool = False) -> Iterator[_Job]:
 def _outputs(
     sites: dict[str, Moments], probabilities: Arrays, equalized: Arrays, keywords: Settings
 ) -> Arrays:
-    """From the turbo receiver's own arrays, which are far quicker to get than every site's moments."""
+    """From the block receiver's own arrays, which are far quicker to get than every site's moments."""
     alphabets = {name: constellation(keywords["constellation"]) for name in probabilities}
     sites = sites | {name: Moments(None, None, each) for name, each in probabilities.items()}
     known, equalized = {"symbol": keywords["known_symbols"]}, jax.tree.map(np.nan_to_num, equalized)
@@ -173,7 +173,7 @@ def _receive_ideally(cancel: bool, bursts: Bursts, truth: Arrays) -> Received:
         job.refuse_front_end("ideal" + "-cancelling" * cancel)
         sites = {name: truth[name][index] for name in ("cfo", "channel")}
         if cancel:
-            found = _outputs({}, *_TURBO.detect(sites, **job.keywords), job.keywords)  # pyright: ignore
+            found = _outputs({}, *_BLOCKS.detect(sites, **job.keywords), job.keywords)  # pyright: ignore
             symbols, equalized = found["symbols"], found["equalized"]
         else:
             symbols, equalized = passes.receive_ideally(
@@ -243,14 +243,14 @@ class _MimoOfdma(DeclaredSystem):
         return job.keywords
 
     def engine(self, method: str, num_particles: int | None) -> Engine:
-        return _TURBO if method == "best" else super().engine(method, num_particles)
+        return _BLOCKS if method == "best" else super().engine(method, num_particles)
 
     def receive(self, method: str | Engine, bursts: Bursts) -> Received:
         return super().receive(method, _alike(bursts))
 
     def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
         known = {"symbols": keywords["known_symbols"]}
-        if not isinstance(posterior, TurboPosterior):
+        if not isinstance(posterior, BlockPosterior):
             return known | super().arrays(posterior, key, keywords)
         found = posterior.carried() if keywords["front_end"] is None else posterior.smoothed()
         return known | _outputs(found, posterior.probabilities, posterior.equalized, keywords)
@@ -272,7 +272,7 @@ class _MimoOfdma(DeclaredSystem):
                 "the method best as known.",
                 stacklevel=2,
             )
-            symbols = self.arrays(_TURBO.run(**job.keywords), job.key, job.keywords)["symbols"]
+            symbols = self.arrays(_BLOCKS.run(**job.keywords), job.key, job.keywords)["symbols"]
         return _declared(settings) | {"constellation": None, "known_symbols": symbols}
 
     def filter(self, method: str, num_particles: int | None) -> Any:

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from carrierzoo.inference import MixtureKalman
-from carrierzoo.inference.mixture.blocks.bounded import drawn_within, truncated
+from carrierzoo.inference.mixture import BlockKalman
 
 LEVELS = np.array([-3, -1, 1, 3]) / np.sqrt(5)
 
@@ -42,25 +42,33 @@ def test_a_gain_on_undecided_symbols_is_not_inflated():
     assert found.sd == pytest.approx(spread, rel=0.3)
 
 
-@pytest.mark.parametrize(("peak", "sd"), [(0.3, 0.1), (1.7, 0.2), (-2.5, 0.1), (1.0, 30.0)])
-def test_a_uniform_prior_cuts_the_likelihood_off_and_takes_the_rest_along(peak, sd):
-    """The second coordinate is twice the first, plus standard normal noise."""
-    variance, where = 1 / (1 + sd**-2), np.array([True, False])
-    mean = np.array([1, 2]) * variance * peak / sd**2
-    mean, root = truncated(
-        where, jnp.asarray(mean), jnp.array([[1, 2], [0, variance**-0.5]]) * variance**0.5
-    )
-    exact = stats.truncnorm(*(np.array([-1, 1]) * 3**0.5 - peak) / sd, peak, sd)
-    np.testing.assert_allclose(mean, np.array([1, 2]) * exact.mean(), atol=0.01 * exact.std())
-    expected = np.array([[1, 2], [2, 4]]) * exact.var() + np.diag([0, 1])
-    np.testing.assert_allclose(root.T @ root, expected, rtol=0.01)
+def bounded(received, sd):
+    first = numpyro.sample("first", dist.Uniform(-(3**0.5), 3**0.5))
+    second = numpyro.sample("second", dist.Normal(2 * first, 1))
 
-    normals = np.c_[stats.norm.ppf((np.arange(1000) + 0.5) / 1000), np.zeros(1000)]
-    first, second = jax.jit(jax.vmap(lambda each: drawn_within(where, mean, root, each)))(normals).T
-    assert np.abs(first).max() <= 3**0.5
-    assert first.mean() == pytest.approx(exact.mean(), abs=0.02 * exact.std())
-    assert first.std() == pytest.approx(exact.std(), rel=0.02)
-    np.testing.assert_allclose(second, 2 * first, atol=1e-9)
+    def step(_, sample):
+        numpyro.sample("received", dist.Normal(first + 0 * second, sd), obs=sample)
+        return None, None
+
+    scan(step, None, received)
+
+
+@pytest.mark.parametrize(("peak", "sd"), [(0.3, 0.1), (1.7, 0.2), (-2.0, 0.1), (1.0, 30.0)])
+def test_a_uniform_prior_cuts_the_likelihood_off_and_takes_the_rest_along(peak, sd):
+    posterior, count = BlockKalman(bounded).run(np.array([peak]), sd), 4000
+    edges = (np.array([-1, 1]) * 3**0.5 - peak) / sd
+    exact, found = stats.truncnorm(*edges, peak, sd), posterior.smoothed()
+    expected = {"first": (exact.mean(), exact.std())}
+    expected["second"] = 2 * exact.mean(), np.sqrt(1 + 4 * exact.var())
+    evidence = np.log(np.diff(stats.norm.cdf(edges))[0] / 12**0.5)
+    assert posterior.log_evidence == pytest.approx(evidence, abs=0.01)
+    draws = posterior.sample(jax.random.key(0), count)
+    assert np.abs(draws["first"]).max() <= 3**0.5
+    for name, (mean, spread) in expected.items():
+        np.testing.assert_allclose(found[name][:2], (mean, spread), atol=0.01 * spread)
+        assert draws[name].mean() == pytest.approx(mean, abs=4.5 * spread / count**0.5)
+        # An exponential tail doubles the error of a standard deviation.
+        assert draws[name].std() == pytest.approx(spread, rel=4.5 * (2 / count) ** 0.5)
 
 
 def wandering(received, memory):

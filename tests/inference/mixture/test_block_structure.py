@@ -1,4 +1,4 @@
-"""The turbo receiver against closed forms, enumeration, and the mixture that solves a step whole."""
+"""The block receiver's groups, clusters and solvers, against closed forms, enumeration and each other."""
 
 import itertools
 
@@ -14,9 +14,8 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from carrierzoo import models as zoo
-from carrierzoo.inference import MixtureKalman, ProgramError
-from carrierzoo.inference.mixture import TurboKalman, TurboPosterior
-from carrierzoo.inference.mixture.turbo.detector import weigh
+from carrierzoo.inference import MixtureKalman
+from carrierzoo.inference.mixture.blocks.detector import Factors, detect
 
 pytestmark = pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning")
 
@@ -78,7 +77,7 @@ def test_a_large_linear_model_is_exact_even_where_a_burst_couples_its_groups():
         received = signal + random.normal(0, 0.5, signal.shape)
         received[np.arange(STEPS), :, np.arange(STEPS)] = np.nan
         posterior, (sites, evidence) = engine.run(received, leak), array_posterior(received, leak)
-        assert f"turbo receiver: {groups} groups" in posterior.explain()
+        assert f"block receiver: {groups} groups" in posterior.explain()
         assert posterior.log_evidence == pytest.approx(evidence)
         draws = posterior.sample(jax.random.key(0), 2000)
         for name, (mean, sd) in sites.items():
@@ -104,8 +103,14 @@ def test_a_cluster_is_weighed_as_by_listing_its_outcomes(count, tolerance):
         random.normal(size=(2 * count - 1, 2 * count)),
     )
     received = slope @ points[:, 0].ravel() + random.normal(size=len(slope))
-    law, log_ratio, covariance = jax.jit(weigh)(
-        slope.T @ slope, -received @ slope, points, np.log(prior)
+    # The detector is given the posterior under standard normal factors.
+    covariance = np.linalg.inv(slope.T @ slope + np.eye(2 * count))
+    factors, mean = (
+        Factors(np.zeros(2 * count), np.ones(2 * count)),
+        covariance @ slope.T @ received,
+    )
+    soft = detect(
+        *jax.tree.map(lambda x: x[None], (points, np.log(prior), factors, mean, covariance))
     )
 
     def log_likelihood(symbols):
@@ -114,13 +119,10 @@ def test_a_cluster_is_weighed_as_by_listing_its_outcomes(count, tolerance):
     labels, every = np.array(list(itertools.product(range(4), repeat=count))), np.arange(count)
     scores = log_likelihood(points[every, labels]) + np.log(prior[every, labels]).sum(axis=1)
     exact = np.tensordot(softmax(scores), labels[..., None] == np.arange(4), 1)
-    np.testing.assert_allclose(law, exact, atol=tolerance)
-    joint = np.cov(
-        points[every, labels].reshape(len(labels), -1).T, aweights=softmax(scores), ddof=0
-    )
-    np.testing.assert_allclose(covariance, joint, atol=2 * tolerance)
-    at_mean = log_likelihood(np.sum(exact[..., None] * points, axis=1))[0]
-    assert log_ratio == pytest.approx(logsumexp(scores) - at_mean, abs=10 * tolerance)
+    np.testing.assert_allclose(soft.pmf[0], exact, atol=tolerance)
+    gaussian = stats.multivariate_normal.logpdf(received, cov=slope @ slope.T + np.eye(len(slope)))
+    expected = logsumexp(scores) - len(slope) * np.log(2 * np.pi) / 2 - gaussian
+    assert soft.log_ratio[0] == pytest.approx(expected, abs=10 * tolerance)
 
 
 def two_antennas(received, known, noise="normal", image=False):
@@ -143,15 +145,19 @@ def two_antennas(received, known, noise="normal", image=False):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"image": True}], ids=str)
-def test_it_agrees_with_the_mixture_that_solves_the_step_whole(options):
+def test_the_solver_by_clusters_agrees_with_the_dense_one(options, monkeypatch):
     known = np.full((12, 2, 12), np.nan, complex)
     known[0] = np.random.default_rng(0).choice(QPSK, (2, 12))
     trace = handlers.trace(handlers.seed(two_antennas, 0)).get_trace(None, known, **options)
     received, labels = (np.asarray(trace[name]["value"]) for name in ("received", "symbol"))
-    turbo = TurboKalman(two_antennas).run(received, known, **options)
     whole = MixtureKalman(two_antennas).run(received, known, **options)
-    assert isinstance(turbo, TurboPosterior) and not isinstance(whole, TurboPosterior)
-    ours, theirs = turbo.smoothed(), whole.smoothed()
+    theirs = whole.smoothed()
+    assert "12 clusters of at most 2 symbols, solved whole" in whole.explain()
+    for name in ("_DENSE", "_DENSE_IF_LEAKY"):
+        monkeypatch.setattr(f"carrierzoo.inference.mixture.blocks.burst.{name}", 0)
+    apart = MixtureKalman(two_antennas).run(received, known, **options)
+    ours = apart.smoothed()
+    assert "solved apart" in apart.explain()
     laws = ours.pop("symbol").probabilities[1:], theirs.pop("symbol").probabilities[1:]
     errors = [np.sum(law.argmax(axis=-1) != labels[1:]) for law in laws]
     assert errors[0] <= errors[1] + 2 * np.sqrt(errors[1] + 1)
@@ -160,11 +166,5 @@ def test_it_agrees_with_the_mixture_that_solves_the_step_whole(options):
     for name, (mean, sd, _) in theirs.items():
         assert np.mean(np.abs(ours[name].mean - mean) / sd) < 0.2
         assert np.mean(np.abs(ours[name].sd / sd - 1)) < 0.12
-    drawn = turbo.sample(jax.random.key(0), 500)["symbol"][:, 1:, ..., None] == np.arange(4)
+    drawn = apart.sample(jax.random.key(0), 500)["symbol"][:, 1:, ..., None] == np.arange(4)
     assert np.abs(drawn.mean(axis=0) - laws[0]).max() < 4.5 * 0.5 / np.sqrt(500)
-
-
-def test_it_leaves_symbols_in_heavy_tailed_noise_to_the_mixture():
-    keywords = {"received": np.zeros((2, 2, 2, 12)), "known": np.full((2, 2, 12), np.nan, complex)}
-    with pytest.raises(ProgramError, match="the noise of 'received' is not Gaussian"):
-        TurboKalman(two_antennas).detect({}, noise="student", **keywords)

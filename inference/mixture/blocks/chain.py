@@ -1,0 +1,150 @@
+"""Gaussian messages along a burst, in NumPy: their matrices are large enough to leave to BLAS.
+
+A belief N(m, L Lᵀ) times a message with the slope g and the curvature H at m is, with R Rᵀ = I + Lᵀ H L,
+
+    N(m + L' L'ᵀ g, L' L'ᵀ),   L' = L R⁻ᵀ.
+
+Beliefs go forwards and messages backwards, as in the two-filter smoother of Fraser and Potter (1969).
+No covariance is inverted, so the entries of a state may determine each other.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dtrsm  # pyright: ignore[reportAttributeAccessIssue]
+from scipy.linalg.lapack import dpotrf  # pyright: ignore[reportAttributeAccessIssue]
+
+_JITTER = 1e-11
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    root, failed = dpotrf(matrix.T, lower=True, overwrite_a=True)
+    return root * np.nan if failed else root
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """Of one that may be singular. It is overwritten."""
+    np.fill_diagonal(covariance, covariance.diagonal() * (1 + _JITTER) + 1e-60)
+    return _cholesky(covariance)
+
+
+def _narrow(root: np.ndarray) -> np.ndarray:
+    """A root of the same covariance that has not many more columns than rows."""
+    return root_of(root @ root.T) if root.shape[1] > 1.2 * len(root) else root
+
+
+def over(matrix: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """matrix · root⁻ᵀ, for a lower triangle."""
+    return dtrsm(1.0, root, matrix, side=1, lower=1, trans_a=1) if matrix.size else matrix
+
+
+def _widened(curvature: np.ndarray) -> np.ndarray:
+    """The root of I + `curvature`, which may be overwritten."""
+    np.fill_diagonal(curvature, curvature.diagonal() + 1)
+    return _cholesky(curvature)
+
+
+class LinearMap(NamedTuple):
+    """The function value + (x − at) · slope."""
+
+    at: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.value + (x - self.at) @ self.slope
+
+
+class Message(NamedTuple):
+    """exp(level + slope · d − d · curvature · d / 2), for d = x − at."""
+
+    at: np.ndarray
+    level: float
+    slope: np.ndarray
+    curvature: np.ndarray
+
+    def about(self, x: np.ndarray) -> "Message":
+        fall = self.curvature @ (apart := x - self.at)
+        level = self.level + float((self.slope - fall / 2) @ apart)
+        return Message(x, level, self.slope - fall, self.curvature)
+
+    def times(self, other: "Message | None") -> "Message":
+        if other is None:
+            return self
+        _, level, slope, curvature = other.about(self.at)
+        return Message(self.at, self.level + level, self.slope + slope, self.curvature + curvature)
+
+    def after(self, linear: LinearMap) -> "Message":
+        """As a function of the map's input."""
+        _, level, slope, curvature = self.about(linear.value)
+        return Message(
+            linear.at, level, linear.slope @ slope, linear.slope @ curvature @ linear.slope.T
+        )
+
+    def padded(self, at: np.ndarray) -> "Message":
+        """As a function of a longer vector, which begins with its own."""
+        size, slope, curvature = len(self.at), np.zeros(len(at)), np.zeros((len(at),) * 2)
+        slope[:size], curvature[:size, :size] = self.slope, self.curvature
+        return Message(np.append(self.at, at[size:]), self.level, slope, curvature)
+
+    def before(self, size: int) -> tuple["Message", "NoiseGivenState"]:
+        """Of the first `size` entries, once the rest are averaged over standard normal noise."""
+        at, _, slope, curvature = self.about(np.append(self.at[:size], 0 * self.at[size:]))
+        factor = _widened(curvature[size:, size:].copy())
+        white = over(np.vstack([slope[size:], curvature[:size, size:]]), factor)
+        told = white[1:] @ white.T
+        found = Message(
+            at[:size], 0.0, slope[:size] - told[:, 0], curvature[:size, :size] - told[:, 1:]
+        )
+        return found, NoiseGivenState(LinearMap(at[:size], white[0], -white[1:]), factor)
+
+
+class NoiseGivenState(NamedTuple):
+    """A step's noise is (`white` of the state + standard normal) · factor⁻¹."""
+
+    white: LinearMap
+    factor: np.ndarray
+
+    def __call__(self, states: np.ndarray, normals: np.ndarray | float = 0.0) -> np.ndarray:
+        """For `states` (draws, size). Where the `normals` are zero it is the mean."""
+        white = self.white(states) + normals
+        return dtrsm(1.0, self.factor, white, side=1, lower=1) if white.size else white
+
+
+class RootGaussian(NamedTuple):
+    """mean + root · (standard normal)."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.root, self.root)
+
+    def given(self, message: Message | None) -> tuple["RootGaussian", float]:
+        """Times a message; and the logarithm of that product's integral."""
+        if message is None:
+            return self, 0.0
+        _, level, slope, curvature = message.about(self.mean)
+        factor = _widened(self.root.T @ (curvature @ self.root))
+        move = slope @ (root := over(self.root, factor))
+        level += move @ move / 2 - np.log(factor.diagonal()).sum()
+        return RootGaussian(self.mean + root @ move, root), float(level)
+
+    def through(self, linear: LinearMap) -> "RootGaussian":
+        return RootGaussian(linear(self.mean), linear.slope.T @ self.root)
+
+    def with_noise(self, count: int) -> "RootGaussian":
+        """With so many standard normal entries after its own."""
+        root = np.pad(self.root, (0, count))
+        root[len(self.mean) :, self.root.shape[1] :] = np.eye(count)
+        return RootGaussian(np.pad(self.mean, (0, count)), root)
+
+    def predicted(self, transition: LinearMap) -> "RootGaussian":
+        """Through a map of the state and then standard normal noise."""
+        size, centre = len(self.mean), np.zeros(len(transition.at))
+        centre[:size] = self.mean
+        columns = np.vstack(
+            [_narrow(self.root).T @ transition.slope[:size], transition.slope[size:]]
+        )
+        return RootGaussian(transition(centre), _narrow(columns.T))

@@ -1,0 +1,148 @@
+"""The moments and the draws of the sites, under one track."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import ndtr, softmax
+
+from ...numerics import Belief, on_host
+from ...program import Values
+from ...results import Moments
+from .burst import Burst
+from .chain import Message, RootGaussian, root_of
+from .detector import Factors, draw
+from .passes import Track, Visit
+from .solvers import Elimination
+from .starts import within_bounds
+
+DRAWS = 64
+
+_MOST_ERRORS = 128  # tangents of the symbols; more share them, with random signs
+
+
+def spread(mean: np.ndarray, variance: Any) -> Moments:
+    """`variance` is by real part."""
+    variance = np.zeros(mean.shape) if variance is None else variance
+    return Moments(mean, np.sqrt(np.maximum(variance.reshape(*mean.shape, -1).sum(axis=-1), 0)))
+
+
+def whole(beliefs: list[RootGaussian], places: list[np.ndarray]) -> RootGaussian:
+    order = np.argsort(np.concatenate(places))
+    means, roots = zip(*beliefs, strict=True)
+    return RootGaussian(np.concatenate(means)[order], block_diag(*roots)[order])
+
+
+def static_moments(burst: Burst, opening: Any, origin: RootGaussian) -> dict[str, Moments]:
+    belief = Belief(burst.within(origin.mean), origin.root @ origin.root.T)  # pyright: ignore
+    found = on_host(burst.survey.start_reports(burst.prepared, opening, belief))
+    return {name: spread(*each[:2]) for name, each in found.items()}
+
+
+def origin_of(burst: Burst, track: Track) -> RootGaussian:
+    return whole(track.origins, [g.origin for g in burst.groups.each])
+
+
+def point_of(burst: Burst, visit: Visit, later: list[Message] | None) -> RootGaussian:
+    """The belief about a step's point, given the steps up to it and any `later` ones."""
+    each = zip(visit.before, visit.onto_point(burst, later), strict=True)
+    beliefs = [x.with_noise(len(told.at) - len(x.mean)).given(told)[0] for x, told in each]
+    return whole(beliefs, [g.point for g in burst.groups.each])
+
+
+def step_moments(burst: Burst, visit: Visit, point: RootGaussian) -> dict[str, Moments]:
+    """To first order, and with the symbols' doubt as independent of the rest."""
+    nothing = np.zeros(0)
+    symbols, doubt = map(np.ravel, (nothing, nothing) if visit.soft is None else visit.soft.moments)
+    size, count = len(point.mean), min(len(symbols), _MOST_ERRORS)
+    moves, errors, every = (
+        np.zeros((size + count, size)),
+        np.zeros((size + count, len(symbols))),
+        np.arange(len(symbols)),
+    )
+    moves[:size] = root_of(point.root @ point.root.T).T
+    errors[size + every % max(count, 1), every] = (
+        np.random.default_rng(0).choice([-1, 1], len(every)) * doubt**0.5
+    )
+    at = burst.within(point.mean, False), symbols
+    values, variances = burst.stages.kernel("moments")(visit.where, *at, moves, errors)
+    return {name: Moments(value * 1.0, np.sqrt(variances[name])) for name, value in values.items()}
+
+
+def _origins(burst: Burst, track: Track, count: int, random: np.random.Generator) -> np.ndarray:
+    """Draws of the start's point. A uniform site has its marginal between its bounds, and the rest follow."""
+    mean, root = belief = origin_of(burst, track)
+    points, own = (
+        mean + random.normal(size=(count, len(mean))) @ root.T,
+        np.isfinite(burst.survey.limits),
+    )
+    factor = Belief(track.prior.mean[own], track.prior.sd[own] ** 2)  # pyright: ignore
+    cells, logs = within_bounds(Belief(mean[own], belief.variances[own]), factor)  # pyright: ignore
+    weights, moves = softmax(logs, axis=1), -points[:, own]
+    for i, levels in enumerate(ndtr((points - mean)[:, own] / belief.variances[own] ** 0.5).T):
+        moves[:, i] += np.interp(levels, np.cumsum(weights[i]) - weights[i] / 2, cells[i])
+    return points + np.linalg.solve(root[own] @ root[own].T, moves.T).T @ root[own] @ root.T
+
+
+def _batched(function: Any, *rows: np.ndarray) -> Any:
+    parts = [
+        function(*(x[first : first + DRAWS] for x in rows))
+        for first in range(0, len(rows[0]), DRAWS)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *on_host(parts))
+
+
+def draws(burst: Burst, track: Track, count: int, random: np.random.Generator) -> Values:
+    """Joint draws, a multiple of `DRAWS`. The program itself is run, with each step's noise steered.
+
+    The symbols are drawn cluster by cluster, given the draw of the step's vector.
+    """
+    groups, survey, steps, labels = burst.groups, burst.survey, [], []
+    origins = _origins(burst, track, count, random)
+    static, states = _batched(
+        lambda x: survey.start_draws(burst.prepared, track.opening, x), origins
+    )
+    for time, (visit, noises) in enumerate(zip(track.visits, track.noises, strict=True)):
+        parts = [
+            np.hstack(
+                [x := states[:, g.state], noise(x, random.normal(size=(count, len(noise.factor))))]
+            )
+            for g, noise in zip(groups.each, noises, strict=True)
+        ]
+        sent = np.zeros((count, 0))
+        if visit.soft is not None:
+            found, points = (
+                burst.expansion(visit.where, *visit.guess[:2], 0 * visit.guess.symbols),
+                burst.alphabets[time][0],
+            )
+            own = Elimination(found, *visit.guess[2:4], burst.energy, burst.stages.echo)
+            means = own.symbols(
+                groups.joined([f(x) for f, x in zip(visit.transitions, parts, strict=True)])
+            )
+            means, covariances = means.reshape(count, -1, burst.width), own.covariances(burst.width)
+            fixed = (
+                *burst.alphabets[time],
+                Factors(*(x.reshape(-1, burst.width) for x in own.factors)),
+            )
+            chosen = _batched(
+                lambda x, levels: draw(*fixed, x, covariances, levels),  # noqa: B023
+                means,
+                random.uniform(size=means.shape[:2]),
+            )
+            sent = np.take_along_axis(points[None], chosen[..., None, None], 3).reshape(count, -1)
+            # A pilot's label is anything that its prior allows.
+            prior = np.exp(burst.alphabets[time][1]).cumsum(axis=-1)[..., :-1]
+            free = np.sum(random.uniform(size=(*chosen.shape, 1)) > prior, axis=-1)
+            is_data = burst.clusters.arranged(burst.is_data[[time]])
+            labels.append(burst.by_site(np.where(is_data, chosen, free).reshape(count, -1)))
+        points = burst.within(groups.joined(parts, "point"), False)
+        values, states = _batched(
+            lambda *x: burst.stages.kernel("replayed")(visit.where, *x), points, sent
+        )  # noqa: B023
+        steps.append(values)
+    found = static | jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *steps)
+    for site in survey.space.roles.propagated:
+        own = np.stack([each[site.name] for each in labels], axis=1)
+        found[site.name] = np.asarray(site.outcomes, site.dtype).take(own, mode="clip")
+    return found
