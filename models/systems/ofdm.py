@@ -19,6 +19,7 @@ from ..blocks import (
     ComplexNormal,
     ComplexValues,
     Distortion,
+    Fading,
     Layout,
     Subcarriers,
     constant_cfo,
@@ -32,6 +33,7 @@ from ..blocks import (
     phase_step_sd,
     predict_phase,
     propagate,
+    rayleigh_fading,
     received_law,
     whole_number,
 )
@@ -70,6 +72,8 @@ def ofdm(
     noisy_subcarriers: Subcarriers | None = None,
     subcarrier_noise: Array | None = None,
     prefix_noise: Array | None = None,
+    known_symbols: ComplexValues | None = None,
+    doppler: float | None = None,
 ) -> None:
     """OFDM or MC-CDMA through a multipath channel, with phase noise and a frequency offset.
 
@@ -109,6 +113,10 @@ def ofdm(
         noisy_subcarriers: The indices of those that have `subcarrier_noise`. None is all.
         subcarrier_noise: The power of what else arrives on each of them, such as an unknown pilot.
         prefix_noise: That on each sample of the prefix, (prefix,), such as the last symbol's echo.
+        known_symbols: Pilots in the place of data symbols, and NaN elsewhere, (OFDM symbols, data
+            subcarriers or users). A whole row is a training symbol. Rows that it lacks are data.
+        doppler: The greatest Doppler shift, in subcarrier spacings. The Rayleigh taps then fade from
+            one OFDM symbol to the next.
 
     >>> from carrierzoo.inference.receivers import simulate
     >>> simulate("ofdm", jax.random.key(0)).received.shape
@@ -116,7 +124,13 @@ def ofdm(
     """
     count, layout = checked_burst(locals())
     errors = channel_error_variance, channel_error_modes, gain_sd
-    taps, response = _channel(channel, frequency_response, num_taps, *errors)
+    if doppler is None:
+        fade, (taps, response) = None, _channel(channel, frequency_response, num_taps, *errors)
+    else:
+        # Only the length of `taps` counts, as each step has its own.
+        taps, response = jnp.full(whole_number("num_taps", num_taps, 1), 1 / num_taps), None
+        by_step = doppler * layout.length / layout.size
+        fade = partial(rayleigh_fading, doppler=by_step, power=taps, name="channel")
     if signal == "gaussian" and response is not None:
         taps = fit_taps(response, layout.prefix + 1)
     preceding = _preceding(len(taps) - 1, preceding_samples, preceding_variance)
@@ -126,24 +140,25 @@ def ofdm(
     width = _level("linewidth", linewidth, linewidth_sd_db)
     noise = _level("noise_variance", noise_variance, noise_sd_db)
     radio = _Radio(cfo, start, width, restart_phase, front_end, noise)
-    link = _Transmission(layout, constellation, taps, response, preceding)
+    link = _Transmission(layout, constellation, taps, response, preceding, fade)
 
     if signal == "gaussian":
         _sample_by_sample(link, radio, count, received)
     else:
         clock = None if clock_sd_ppm is None else draw("clock_ppm", dist.Normal(0, clock_sd_ppm))
         others = partial(interference, layout, noisy_subcarriers, subcarrier_noise, prefix_noise)
-        _symbol_by_symbol(link, radio, count, received, pilots, clock, others)
+        _symbol_by_symbol(link, radio, count, received, (pilots, known_symbols), clock, others)
 
 
 class _Transmission(NamedTuple):
-    """What is sent, and the channel that it goes through."""
+    """What is sent, and the channel that it goes through. `fade` gives the next state of one that fades."""
 
     layout: Layout
     constellation: Alphabet
     taps: jax.Array
     response: jax.Array | None
     preceding: jax.Array
+    fade: Callable[[Fading | None], Fading] | None
 
 
 class _Radio(NamedTuple):
@@ -162,10 +177,11 @@ class _Radio(NamedTuple):
 
 
 class _Tail(NamedTuple):
-    """The last phase, and the last taps − 1 samples that were sent, the oldest first."""
+    """The last phase, the last taps − 1 samples that were sent with the oldest first, and the channel."""
 
     phase: ArrayLike
     sent: jax.Array
+    fading: Fading | None
 
 
 def _symbol_by_symbol(
@@ -173,23 +189,25 @@ def _symbol_by_symbol(
     radio: _Radio,
     count: int,
     received: Array | None,
-    pilots: ComplexValues | None,
+    known: tuple[ComplexValues | None, ComplexValues | None],
     clock_ppm: jax.Array | None,
     others: Callable[[], ArrayLike],
 ) -> None:
     """Eqs. 4 to 9, with the data symbols of one OFDM symbol in each step."""
-    layout = link.layout
+    layout, (pilots, training) = link.layout, known
     jitter = dist.Normal(0, phase_step_sd(radio.linewidth, layout.size))
     ramp = 2 * np.pi * np.arange(layout.length) / layout.size
 
     def step(past: _Tail, inputs: tuple[jax.Array, ...]) -> tuple[_Tail, None]:
-        index, known, samples = inputs
+        index, steady, scattered, samples = inputs
         with numpyro.plate("stream", layout.width):
-            grid = layout.grid(data_symbol(link.constellation), 1 if known is None else known)
+            grid = layout.grid(
+                data_symbol(link.constellation, scattered), 1 if steady is None else steady
+            )
         numpyro.deterministic("signal", layout.modulate(grid))
-        sent, arriving = propagate(
-            layout, grid, link.taps, link.response, past.sent, clock_ppm, index
-        )
+        fading = None if link.fade is None else link.fade(past.fading)
+        taps = link.taps if fading is None else fading.gain
+        sent, arriving = propagate(layout, grid, taps, link.response, past.sent, clock_ppm, index)
 
         cfo = radio.cfo[index] if radio.restart_phase else radio.cfo
         restarts = True if radio.restart_phase else index == 0
@@ -197,12 +215,16 @@ def _symbol_by_symbol(
         steps = draw("phase_steps", jitter.expand((layout.length,)).to_event(1))
         phase = jnp.asarray(numpyro.deterministic("phase", first + cfo * ramp + jnp.cumsum(steps)))
         radio.observe(arriving + others(), phase, samples)
-        return _Tail(phase[-1], sent), None
+        return _Tail(phase[-1], sent, fading), None
 
     if pilots is not None:
         pilots = jnp.broadcast_to(jnp.asarray(pilots), (count, len(layout.pilot)))
+    if training is not None:
+        rows = jnp.asarray(training, complex)
+        training = jnp.pad(rows, ((0, count - len(rows)), (0, 0)), constant_values=np.nan)
     samples = None if received is None else jnp.asarray(received)
-    scan(step, _Tail(0.0, link.preceding), (jnp.arange(count), pilots, samples))
+    first = _Tail(0.0, link.preceding, None if link.fade is None else link.fade(None))
+    scan(step, first, (jnp.arange(count), pilots, training, samples))
 
 
 _SampleCarry = tuple[ArrayLike, tuple[jax.Array, jax.Array]]

@@ -16,11 +16,20 @@ from ..blocks import (
 )
 
 _SPREADS = ("clock_sd_ppm", "linewidth_sd_db", "noise_sd_db", "start_phase_sd", "gain_sd")
+_ONLY_BY_SYMBOL = (
+    "clock_sd_ppm start_phase_sd subcarrier_noise prefix_noise known_symbols doppler".split()
+)
 
 
 def checked_burst(settings: dict[str, Any]) -> tuple[int, Layout]:
     """The number of OFDM symbols and their layout, from all of `ofdm`'s arguments."""
-    positive = ("noise_variance", "channel_error_variance", "preceding_variance", *_SPREADS)
+    positive = (
+        "noise_variance",
+        "channel_error_variance",
+        "preceding_variance",
+        "doppler",
+        *_SPREADS,
+    )
     require_positive(**{name: settings[name] for name in positive})
     if settings["linewidth_sd_db"] is not None:
         require_positive(linewidth=settings["linewidth"])
@@ -33,7 +42,7 @@ def checked_burst(settings: dict[str, Any]) -> tuple[int, Layout]:
         raise ValueError(
             f"signal must be 'constellation' or 'gaussian', not {settings['signal']!r}."
         )
-    for name in ("clock_sd_ppm", "start_phase_sd", "subcarrier_noise", "prefix_noise"):
+    for name in _ONLY_BY_SYMBOL:
         if settings["signal"] == "gaussian" and settings[name] is not None:
             raise ValueError(f"The Gaussian signal has no place for {name}.")
 
@@ -58,6 +67,7 @@ def checked_burst(settings: dict[str, Any]) -> tuple[int, Layout]:
     )
     _check_arrays(settings, count, layout)
     _check_errors(settings, layout)
+    _check_known(settings["known_symbols"], count, layout)
     return count, layout
 
 
@@ -67,6 +77,10 @@ def _check_arrays(settings: dict[str, Any], count: int, layout: Layout) -> None:
     )
     if taps is not None and response is not None:
         raise ValueError("Give either channel or frequency_response, not both.")
+    if settings["doppler"] is not None and (taps is not None or response is not None):
+        raise ValueError(
+            "With doppler the taps are unknown; give no channel or frequency_response."
+        )
     if taps is not None and (np.ndim(taps) != 1 or not 0 < len(taps) <= layout.size):
         raise ValueError(
             f"channel must list 1 to {layout.size} taps, but has the shape {np.shape(taps)}."
@@ -98,6 +112,20 @@ def _check_arrays(settings: dict[str, Any], count: int, layout: Layout) -> None:
             raise ValueError(f"{name} must hold finite numbers.")
         if name in ("channel", "frequency_response") and not np.any(value):
             raise ValueError(f"{name} is zero throughout, so no signal arrives.")
+
+
+def _check_known(known: Any, count: int, layout: Layout) -> None:
+    if known is None:
+        return
+    if np.ndim(known) != 2 or len(known) > count or np.shape(known)[1] != layout.width:
+        raise ValueError(
+            f"known_symbols must have the shape (up to {count}, {layout.width}), with a column for "
+            f"each data symbol of an OFDM symbol, not {np.shape(known)}."
+        )
+    if not is_traced(known) and (
+        np.asarray(known).dtype.kind not in "iufc" or np.isinf(known).any()
+    ):
+        raise ValueError("known_symbols must hold finite numbers, and NaN for data.")
 
 
 def _check_errors(settings: dict[str, Any], layout: Layout) -> None:

@@ -29,6 +29,13 @@ _CENTRAL = 1e-4  # of the prior's spread
 _DENSE, _DENSE_IF_LEAKY, _LEAKY = 160, 1024, 0.1
 
 
+_FAINT = 0.05  # of the noise's power
+
+
+class TooLong(Exception):
+    """The `rank` of the survey leaves out too much of a long site."""
+
+
 class Survey:
     """What the bursts of one program share.
 
@@ -36,8 +43,8 @@ class Survey:
         limits: How far each coordinate of the start's point may go either way.
     """
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.stages = space, Stages(space)
+    def __init__(self, space: Space, rank: int) -> None:
+        self.space, self.stages = space, Stages(space, rank)
         self.groups = Groups(self.stages)
         is_bounded = [space.roles.is_bounded(variable) for variable in space.owners]
         self.limits = np.where(is_bounded, _INSIDE, np.inf)
@@ -113,6 +120,9 @@ class Burst:
         self.is_data = moments_of(points, np.exp(log_prior)).variance.any(axis=-1)
         self.pilots, every = np.sum(~self.is_data, axis=1), np.arange(stages.num_symbols)
         self.clusters = Clusters(every[:, None], every, 0 * every)
+        self.bases = {name: np.zeros((stages.rank, size)) for name, size in stages.long.items()}
+        if stages.long:
+            self._shorten(opening)
         if not groups.is_surveyed or stages.num_symbols:
             self._survey(opening)
         points, log_prior = map(self.clusters.arranged, (points, log_prior))
@@ -142,6 +152,33 @@ class Burst:
         where = where._replace(time=np.int64(self._fullest))
         vector = stages.kernel("transition")(where, point, np.zeros((0, len(point))))[0][0]
         return where, origin, point, vector, symbols
+
+    def rests(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws of the long sites' noise."""
+        return {name: random.normal(size=(count, size)) for name, size in self.stages.long.items()}
+
+    def _shorten(self, opening: Any) -> None:
+        """Keeps the directions of the long sites' noise that move the state, or the rows most.
+
+        They come from subspace iteration (Halko, Martinsson and Tropp, 2011). The rest counts as blur.
+
+        Raises:
+            TooLong: If that is much.
+        """
+        (where, _, point, _, symbols), random = self.generic(opening, 1.0), np.random.default_rng(0)
+        reach, rank = partial(self.stages.kernel("reach"), where, point, symbols), self.stages.rank
+        draws = self.rests(rank, random)
+        rows, state = np.mean(reach(np.ones(2), draws)[1], axis=1)
+        weights = np.array([1, 100 * np.sqrt(rows / state) if rows * state else 1])
+        for name in draws:
+            alone = {other: x * (other == name) for other, x in draws.items()}
+            for _ in range(3):
+                alone[name] = self.bases[name] = np.linalg.qr(reach(weights, alone)[0][name].T)[0].T
+        rests = {name: x - x @ self.bases[name].T @ self.bases[name] for name, x in draws.items()}
+        left = np.mean(reach(np.ones(2), rests)[1], axis=1)
+        if left[0] > _FAINT * self.stages.num_rows or left[1] > 1e-4 * state:
+            raise TooLong
+        self.bases = jax.device_put(self.bases)
 
     def _survey(self, opening: Any) -> None:
         stages, groups, count = self.stages, self.groups, self.stages.num_symbols
@@ -177,7 +214,14 @@ class Burst:
         return found
 
     def where(self, memory: Memory, choice: int, time: int) -> Where:
-        return Where(self.prepared, memory, np.int64(choice), np.int64(time), self.clusters.places)
+        return Where(
+            self.prepared,
+            memory,
+            np.int64(choice),
+            np.int64(time),
+            self.clusters.places,
+            self.bases,
+        )
 
     def _start(self, opening: Any, origin: np.ndarray) -> Any:
         return lambda seeds: on_host(self.survey.start(self.prepared, opening, origin, seeds))

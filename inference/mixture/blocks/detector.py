@@ -138,6 +138,11 @@ def _draw(
 detect = Compiled(jax.vmap(_detect), Effort.LOOP, "blocks detect")
 """The `Soft` for the clusters' points and log priors, their factors, and their Gaussian posteriors."""
 
+detect_each = Compiled(
+    jax.vmap(jax.vmap(_detect), (None, None, None, 0, None)), Effort.LOOP, "blocks detect each"
+)
+"""The same for several posterior means."""
+
 draw = Compiled(
     jax.vmap(jax.vmap(_draw), (None, None, None, 0, None, 0)), Effort.LOOP, "blocks draw"
 )

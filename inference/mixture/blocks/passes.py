@@ -33,7 +33,7 @@ class Visit(NamedTuple):
     Attributes:
         before: The belief about the state, given the earlier steps.
         guess: The start of the round that gave the `messages` to the vector.
-        variances: Of the vector, given the later steps too; `vector` is its mean.
+        variances: Of the vector, given the later steps too.
         misfit: The squared residuals, and the freedom that they have, (groups, 2).
     """
 
@@ -43,7 +43,6 @@ class Visit(NamedTuple):
     guess: Guess
     messages: list[Message]
     leaving: LinearMap | None
-    vector: np.ndarray
     variances: np.ndarray
     soft: Soft | None
     log_ratio: float
@@ -170,14 +169,14 @@ class _Attempt:
         if (
             old is None
             or old.where.choice != choice
-            or old.guess.errors is not None
+            or old.guess.excess is not None
             and not old.fits
         ):
             if rounds.later and old:
                 silent = [Message(x.at, 0.0, 0 * x.slope, 0 * x.curvature) for x in old.messages]
                 priors = rounds.joined(silent, old.leaving)[0]
             guess = rounds.undecided(priors, may_decide and self.has_data)
-        elif old.guess.errors is None and self.has_data:
+        elif old.guess.excess is None and self.has_data:
             # Decisions in earlier steps may have moved it far from where the pilots alone put it.
             beliefs = rounds.joined(old.messages, old.leaving)[0]
             guess = old.guess._replace(
@@ -193,7 +192,7 @@ class _Attempt:
         return self.track.log_weight + self.first.log_weight + self.first.gaussian[1]
 
     def from_pilots(self, rival: float = -np.inf) -> Track:
-        if self.first.guess.errors is None:
+        if self.first.guess.excess is None:
             rival = -np.inf if self.rounds.later else rival - self.track.log_weight
             self.first = self.rounds.from_pilots(self.first, rival)
         return self.extended(self.first, self.first, False)
@@ -211,10 +210,9 @@ class _Attempt:
             rounds.where,
             self.track.state,
             self.transitions,
-            kept.guess,
+            kept.guess._replace(vector=kept.found.vector, symbols=kept.found.symbols),
             kept.messages,
             kept.own.leaving,
-            kept.vector,
             groups.joined([belief.variances for belief in kept.beliefs]),
             kept.soft if is_deciding else None,
             log_ratio,
@@ -300,20 +298,21 @@ def decided(burst: Burst, tracks: list[Track]) -> list[Track]:
     ]
     if len(attempts) > 1:
         attempts = _plausible(burst, attempts)
-    elif attempts[0].first.guess.errors is None:
+    elif attempts[0].first.guess.excess is None:
         (only,) = attempts
         only.first = only.rounds.from_pilots(only.first)
     found: list[Track] = []
     for each in attempts:
-        kept = tried = each.first
-        if each.first.guess.errors is not None:
-            kept = tried = each.rounds.decided(each.first)
+        pairs = [(each.first, each.first)]
+        if each.first.guess.excess is not None:
+            pairs = [(each.rounds.decided(each.first),) * 2]
         elif each.has_data:
             rival = max((x.log_weight for x in found if not each.rounds.later), default=-np.inf)
-            kept, tried = each.rounds.checked(each.first, rival - each.track.log_weight)
-        found.append(track := each.extended(kept, tried, True))
-        if time == len(track.choices):
-            track.choices = [*track.choices, np.arange(count) == each.rounds.where.choice]
+            pairs = each.rounds.checked(each.first, rival - each.track.log_weight)
+        for kept, tried in pairs:
+            found.append(track := each.extended(kept, tried, True))
+            if time == len(track.choices):
+                track.choices = [*track.choices, np.arange(count) == each.rounds.where.choice]
     return found
 
 

@@ -22,7 +22,7 @@ from ..fitting import fit
 from ..posterior import misfit_of
 from ..receiver import SpaceReceiver, Unexplained
 from ..space import Space
-from .burst import Burst, Survey
+from .burst import Burst, Survey, TooLong
 from .groups import Regrouped
 from .passes import Track, distinct, forward
 from .starts import Prior, tilings
@@ -33,7 +33,7 @@ _MOST_PASSES, _SETTLED = (
     0.1,
 )  # the mean square by which one moves the path, in standard deviations
 _MOST_MODES, _NEGLIGIBLE = 8, 1e-3
-_SWEEPS = 2
+_SWEEPS, _FIRST_RANK = 2, 48
 
 Resumed = list[tuple[Any, float]]
 """A stream's survivors, each as an opening of its space and a log-weight."""
@@ -105,14 +105,16 @@ class BlockReceiver(SpaceReceiver):
 
     def __init__(self, space: Space, width: int) -> None:
         super().__init__(space, width)
-        self.survey = Survey(space)
+        self.survey = Survey(space, _FIRST_RANK)
 
     def regrouping(self, work: Callable[[], Any]) -> Any:
-        """Begins anew whenever groups are joined, which leaves fewer each time."""
-        for _ in range(1 + self.survey.stages.size):
+        """Begins anew whenever groups are joined, which leaves fewer each time, or a long site needs more room."""
+        for _ in range(8 + self.survey.stages.size):
             with suppress(Regrouped), np.errstate(all="ignore"):
                 try:
                     return work()
+                except TooLong:
+                    self.survey = Survey(self.space, 3 * self.survey.stages.rank)
                 except np.linalg.LinAlgError:
                     break
         raise FilterError(
@@ -138,11 +140,13 @@ class BlockReceiver(SpaceReceiver):
     def _from_pilots(self, burst: Burst, tracks: list[Track]) -> list[Track]:
         """Steps before the one with most pilots are linearised blindly at first, and so are passed twice."""
         first, last = int(burst.pilots.argmax()), int(np.flatnonzero([1, *burst.pilots[1:]])[-1])
-        for stop, judged in ((first, burst.length), (last, first)) if burst.is_data.any() else ():
-            if stop:
-                tracks = _last(burst, tracks, self.width, 1 + stop, judged)
-                for track in tracks:
-                    track.smooth(burst)
+        plan = [(first, burst.length)] * bool(first) + [(last, first)] * bool(last) * _MOST_PASSES
+        for index, (stop, judged) in enumerate(plan if burst.is_data.any() else ()):
+            tracks = _last(burst, tracks, self.width, 1 + stop, judged)
+            for track in tracks:
+                track.smooth(burst)
+            if index >= bool(first) and not misfit_of(tracks[0]):
+                break
         return tracks
 
     def _again(self, burst: Burst, track: Track) -> tuple[Track, float]:

@@ -19,7 +19,7 @@ from .starts import within_bounds
 
 DRAWS = 64
 
-_MOST_ERRORS = 128  # tangents of the symbols; more share them, with random signs
+_MOST_ERRORS = 128  # tangents of the symbols or a long site; more share them, with random signs
 
 
 def spread(mean: np.ndarray, variance: Any) -> Moments:
@@ -55,18 +55,17 @@ def step_moments(burst: Burst, visit: Visit, point: RootGaussian) -> dict[str, M
     """To first order, and with the symbols' doubt as independent of the rest."""
     nothing = np.zeros(0)
     symbols, doubt = map(np.ravel, (nothing, nothing) if visit.soft is None else visit.soft.moments)
-    size, count = len(point.mean), min(len(symbols), _MOST_ERRORS)
-    moves, errors, every = (
-        np.zeros((size + count, size)),
-        np.zeros((size + count, len(symbols))),
-        np.arange(len(symbols)),
-    )
+    random, size, every = np.random.default_rng(0), len(point.mean), np.arange(len(symbols))
+    count, more = min(len(symbols), _MOST_ERRORS), _MOST_ERRORS * bool(burst.stages.long)
+    moves, errors = (np.zeros((size + count + more, n)) for n in (size, len(symbols)))
     moves[:size] = root_of(point.root @ point.root.T).T
-    errors[size + every % max(count, 1), every] = (
-        np.random.default_rng(0).choice([-1, 1], len(every)) * doubt**0.5
-    )
-    at = burst.within(point.mean, False), symbols
-    values, variances = burst.stages.kernel("moments")(visit.where, *at, moves, errors)
+    errors[size + every % max(count, 1), every] = random.choice([-1, 1], len(every)) * doubt**0.5
+    rests = {
+        n: np.pad(np.sign(x) / more**0.5, ((size + count, 0), (0, 0)))
+        for n, x in burst.rests(more, random).items()
+    }
+    at = visit.where, burst.within(point.mean, False), symbols
+    values, variances = burst.stages.kernel("moments")(*at, moves, errors, rests)
     return {name: Moments(value * 1.0, np.sqrt(variances[name])) for name, value in values.items()}
 
 
@@ -138,7 +137,9 @@ def draws(burst: Burst, track: Track, count: int, random: np.random.Generator) -
             labels.append(burst.by_site(np.where(is_data, chosen, free).reshape(count, -1)))
         points = burst.within(groups.joined(parts, "point"), False)
         values, states = _batched(
-            lambda *x: burst.stages.kernel("replayed")(visit.where, *x), points, sent
+            lambda *x: burst.stages.kernel("replayed")(visit.where, *x, burst.rests(DRAWS, random)),
+            points,
+            sent,
         )  # noqa: B023
         steps.append(values)
     found = static | jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *steps)

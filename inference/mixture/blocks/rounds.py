@@ -18,6 +18,7 @@ from ...numerics import on_host, take
 from .burst import Burst
 from .chain import Message, RootGaussian
 from .detector import Factors, Soft, detect
+from .rivals import candidates
 from .solvers import PROBES, Elimination, Expansion, through
 from .stages import Where
 
@@ -27,7 +28,6 @@ _MOST_PILOT_ROUNDS, _MOST_ROUNDS, _PATIENCE = 6, 20, 3
 _BEATEN, _WORSE = 25.0, 5.0  # nats behind a rival, and behind the pilots alone
 # Mean squares: in units of the noise, a linearisation's error and a round's move; and its slopes' change.
 _HOLDS, _SETTLED, _TURNED = 0.05, 0.01, 0.01
-_SHIFTS = np.linspace(-3, 3, 21)  # in standard deviations
 _SHARP, _DRAWS = 2.0, 4  # a blur, and the draws that measure one
 
 
@@ -35,16 +35,18 @@ class Guess(NamedTuple):
     """Where a round starts.
 
     Attributes:
-        errors: Probes of the symbols' doubt, for the tilt; None while they are undecided.
+        excess: Each symbol's doubt over the most that a factor can give it; None while undecided.
         is_sharp: Whether the prediction is so good that the detector may start from it at once.
+        stride: The part of the way from `vector` to the solution that the round goes.
     """
 
     vector: np.ndarray
     symbols: np.ndarray
     factors: Factors
     blur: float
-    errors: np.ndarray | None = None
+    excess: np.ndarray | None = None
     is_sharp: bool = False
+    stride: float = 1.0
 
 
 class Round:
@@ -63,14 +65,17 @@ class Round:
             found, guess.factors, guess.blur, burst.energy, burst.stages.echo
         )
         self.messages = own.messages
-        if guess.errors is not None and guess.errors.any() and len(burst.stages.seen):
-            tilt = burst.stages.kernel("tilt")(where, found.vector, found.symbols, guess.errors)
+        if guess.excess is not None and len(burst.stages.seen):
+            errors = own.errors(burst.width) * np.sqrt(guess.excess / PROBES)
+            tilt = burst.stages.kernel("tilt")(where, found.vector, found.symbols, errors)
             pairs = zip(found.groups, self.messages, strict=True)
             self.messages = [
                 x._replace(slope=x.slope - tilt[g.vector] / guess.blur) for g, x in pairs
             ]
         self.beliefs, self.log_weight = rounds.joined(self.messages, own.leaving)
         self.vector = burst.groups.joined([belief.mean for belief in self.beliefs])
+        self.move = self.vector - guess.vector
+        self.vector = guess.vector + guess.stride * self.move
         self.symbols = own.symbols(self.vector)
         each = zip(found.groups, self.beliefs, own.gains, strict=True)
         self.spreads = [gain.T @ belief.root[g.seen] for g, belief, gain in each]
@@ -96,9 +101,10 @@ class Round:
         seen, left = belief.root.T @ slope, error - (belief.mean - found.vector) @ slope
         axes, powers, turn = np.linalg.svd(seen, full_matrices=False)
         left, shrink = turn @ left, 1 - (1 + powers**2) ** -0.5
-        self.vector = belief.mean + belief.root @ (axes @ (left * powers / (1 + powers**2)))
+        move = belief.root @ (axes @ (left * powers / (1 + powers**2)))
+        self.vector, self.move = self.vector + self.guess.stride * move, self.move + move
         self.beliefs = [
-            RootGaussian(self.vector, belief.root - belief.root @ axes * shrink @ axes.T)
+            RootGaussian(belief.mean + move, belief.root - belief.root @ axes * shrink @ axes.T)
         ]
         self.spreads = [spread - spread @ axes * shrink @ axes.T]
         self.log_weight += (
@@ -117,14 +123,16 @@ class Round:
             blocks[found.coupled] += part @ part.mT
         return blocks
 
-    def detected(self, mean: np.ndarray, covariances: np.ndarray) -> Soft:
+    @property
+    def detector_inputs(self) -> tuple[Any, ...]:
         factors = Factors(*(x.reshape(-1, self.burst.width) for x in self.own.factors))
-        at = factors, mean.reshape(-1, self.burst.width), covariances
-        return on_host(detect(*self.burst.alphabets[self.where.time], *at))
+        return *self.burst.alphabets[self.where.time], factors
 
     @cached_property
     def soft(self) -> Soft | None:
-        return self.detected(self.symbols, self.covariances) if len(self.symbols) else None
+        if not len(mean := self.symbols.reshape(-1, self.burst.width)):
+            return None
+        return on_host(detect(*self.detector_inputs, mean, self.covariances))
 
     @cached_property
     def gaussian(self) -> tuple[Factors, float]:
@@ -160,6 +168,22 @@ class Round:
             for (_, root), message, spread in each
         )
         return max(self.own.freedom - taken, 1)
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> float:
+        """Of two moves of the vector, in the step's own standard deviations; a mean over its entries."""
+        pairs = zip(self.found.groups, self.messages, strict=True)
+        total = sum(first[g.vector] @ x.curvature @ second[g.vector] for g, x in pairs)
+        return total / max(len(self.burst.stages.seen), 1)
+
+    def is_settled(self) -> bool:
+        """Whether the detector agrees with the factors, also in what many symbols say together."""
+        assert self.soft is not None
+        apart = self.soft.moments.mean.ravel() - self.symbols
+        each = zip(self.found.groups, self.found.cross, self.beliefs, strict=True)
+        pulls = [x.root[g.seen].T @ (cross @ apart[self.found.columns]) for g, cross, x in each]
+        pull = sum(x @ x for x in pulls) / self.guess.blur**2 / max(len(self.burst.stages.seen), 1)
+        moves = np.mean(apart**2 * self.soft.told.ravel()), pull
+        return max(moves) < _SETTLED and self.inner(self.move, self.move) < _HOLDS
 
     def unexplained(self, rows: np.ndarray) -> float:
         """The power of residuals (some, rows) that no unknown can take up, for each row that is left."""
@@ -200,8 +224,9 @@ class Rounds(NamedTuple):
         errors = random.choice([-1.0, 1], (_DRAWS, len(moments.mean))) * np.sqrt(moments.variance)
         vector = burst.within(vector, False)
         moves = burst.within(vector + burst.groups.joined(moves), False) - vector
+        at = self.where, vector, moments.mean
         return moves, *burst.stages.kernel("departures")(
-            self.where, vector, moments.mean, moves, errors
+            *at, moves, errors, burst.rests(_DRAWS, random)
         )
 
     def undecided(self, beliefs: list[RootGaussian], may_decide: bool = False) -> Guess:
@@ -227,7 +252,7 @@ class Rounds(NamedTuple):
         moves, residual, tangents, (by_vector, by_symbols) = self._departures(
             last.beliefs, vector, moments
         )
-        if changes.get("errors") is None:
+        if changes.get("excess") is None:
             blur = 1 + last.unexplained(by_vector + by_symbols)
         else:  # A symbol that takes up an error must be the less sure for it.
             blur = 1 + last.unexplained(by_vector) + np.sum(by_symbols**2) / _DRAWS / count
@@ -247,7 +272,7 @@ class Rounds(NamedTuple):
             if last and is_usable
             else self.burst.expansion(self.where, *guess[:2], doubt)
         )
-        return Round(self, guess._replace(vector=found.vector, symbols=found.symbols), found)
+        return Round(self, guess, found)
 
     def from_pilots(self, now: Round, rival: float = -np.inf) -> Round:
         """Rounds with free symbols, until the linearisation holds or they are far behind a `rival`."""
@@ -264,66 +289,51 @@ class Rounds(NamedTuple):
             now = self.solve(guess, now if holds else None)
         return now
 
-    def _shifted(self, start: Round) -> tuple[np.ndarray, Soft]:
-        """The vector and the symbols, once the error that those most have in common is where they fit best.
-
-        A common phase or gain blurs each symbol's points, yet all symbols together show it sharply.
-        Factors that are refitted one by one find that slowly, or not at all.
-        """
-        own, found, width, soft = start.own, start.found, self.burst.width, start.soft
-        scaled = [x / np.sqrt(own.variances)[found.columns, None] for x in start.spreads]
-        index = int(np.argmax(powers := [np.sum(x**2) for x in scaled]))
-        if powers[index] < len(start.symbols) / 4 or len(scaled[index]) < len(start.symbols):
-            return start.vector, soft
-        axis = np.random.default_rng(0).normal(size=scaled[index].shape[1])
-        for _ in range(6):
-            axis = scaled[index] @ axis @ scaled[index]
-            axis /= np.linalg.norm(axis)
-        vectors = np.tile(start.vector, (len(_SHIFTS), 1))
-        vectors[:, found.groups[index].vector] += np.outer(
-            _SHIFTS, start.beliefs[index].root @ axis
-        )
-        vectors = self.burst.within(vectors, False)
-        matched = self.burst.stages.kernel("matched")(self.where, vectors, start.symbols)
-        means = (
-            start.symbols + through(own.inverse, matched[len(_SHIFTS) // 2] - matched) / own.blur
-        )
-        part = (start.spreads[index] @ axis).reshape(-1, width, 1)
-        narrowed = start.covariances - (1 - (_SHIFTS[1] - _SHIFTS[0]) ** 2 / 4) * part * part.mT
-        softs = [start.detected(mean, narrowed) for mean in means]
-        best = np.argmax([each.log_ratio.sum() for each in softs] - _SHIFTS**2 / 2)
-        return vectors[best], softs[best]
-
     def _refitted(self, last: Round, vector: np.ndarray, soft: Soft) -> tuple[Guess, bool]:
-        is_first, width = last.guess.errors is None, self.burst.width
+        is_first = last.guess.excess is None
         old = take(self.burst.priors, self.where.time) if is_first else last.guess.factors
         step = np.where(soft.pmf.max(axis=-1) > _CERTAIN, 1, _DAMPING).repeat(2)
         factors = Factors(
             *(x + step * (y.ravel() - x) for x, y in zip(old, soft.factors, strict=True))
         )
         moments = Factors(*map(np.ravel, soft.moments))
-        share = moments.variance / np.einsum("cii->ci", last.covariances).ravel()
-        errors = last.own.errors(width) * np.sqrt(share / PROBES)
-        return self._next(last, vector, moments, factors=factors, errors=errors)
+        excess = soft.moments.variance * (soft.told + 1 / (soft.factors.variance + 1e-300))
+        return self._next(
+            last, vector, moments, factors=factors, excess=np.maximum(excess, 1).ravel()
+        )
 
     def decided(self, now: Round, rival: float = -np.inf) -> Round:
         """Rounds with the detector, until they settle or are far behind the log-weight `rival`."""
-        for index in range(_MOST_ROUNDS if now.soft else 0):
-            if (total := now.log_weight + now.log_ratio) == -np.inf:
+        before = 0 * now.move
+        for index in range(_MOST_ROUNDS):
+            total = now.log_weight + now.log_ratio
+            if (
+                now.soft is None
+                or total == -np.inf
+                or index >= _PATIENCE
+                and total < rival - _BEATEN
+            ):
                 break
-            is_first = now.guess.errors is None
-            guess, holds = self._refitted(
-                now, *(self._shifted(now) if is_first else (now.vector, now.soft))
-            )
-            move = np.mean((guess.symbols - now.symbols) ** 2 * now.soft.told.ravel())
-            is_settled = holds and move < _SETTLED and abs(guess.blur / now.guess.blur - 1) < 0.05
-            if not is_first and is_settled or index >= _PATIENCE and total < rival - _BEATEN:
+            guess, holds = self._refitted(now, now.vector, now.soft)
+            if holds and abs(guess.blur / now.guess.blur - 1) < 0.05 and now.is_settled():
                 break
-            now = self.solve(guess, now if holds else None)
+            # The curvature lacks that of the tilt, and so a round may swing too far.
+            if 2 * now.inner(now.move, before) < -now.inner(before, before):
+                guess = guess._replace(stride=guess.stride / 2)
+            before, now = now.move, self.solve(guess, now if holds else None)
         return now
 
-    def checked(self, start: Round, rival: float = -np.inf) -> tuple[Round, Round]:
-        """The round to keep, and the last that was tried. Decisions that fit worse than none are dropped."""
-        last = self.decided(start, rival)
-        is_worse = last.log_weight + last.log_ratio < start.log_weight + start.gaussian[1] - _WORSE
-        return start if is_worse else last, last
+    def checked(self, start: Round, rival: float = -np.inf) -> list[tuple[Round, Round]]:
+        """For each mode of the step, the round to keep and the last that was tried.
+
+        Decisions that fit worse than the pilots alone are not kept.
+        """
+        found = []
+        for vector, soft in candidates(start) if start.log_weight > -np.inf else ():
+            guess, holds = self._refitted(start, vector, soft)
+            last = self.decided(self.solve(guess, start if holds else None), rival)
+            found.append((last.log_weight + last.log_ratio, last))
+            rival = max(rival, found[-1][0])
+        least = start.log_weight + start.gaussian[1] - _WORSE
+        best = max(found, key=lambda each: each[0], default=(0, start))[1]
+        return [(last, last) for total, last in found if total > least] or [(start, best)]

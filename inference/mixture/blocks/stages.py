@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import Var
 
 from ...backend import Compiled, Effort, once, tangent_map
-from ...numerics import on_host, pack, real_size, unpack
+from ...numerics import on_host, pack, real_size, split, unpack
 from ...program import Values
 from ..space import Memory, Prepared, Space
 
@@ -27,13 +27,19 @@ ROUNDING = 1e-4
 
 
 class Where(NamedTuple):
-    """One step of one burst, under one outcome of its enumerated sites. `places` are of `Clusters`."""
+    """One step of one burst, under one outcome of its enumerated sites.
+
+    Attributes:
+        places: Those of `Clusters`.
+        bases: By long site, the orthonormal directions of its noise that are kept, (rank, size).
+    """
 
     prepared: Prepared
     memory: Memory
     choice: Any
     time: Any
     places: Any
+    bases: dict[str, Any]
 
 
 def _marks(likes: list[Any], chosen: list[bool]) -> np.ndarray:
@@ -41,8 +47,20 @@ def _marks(likes: list[Any], chosen: list[bool]) -> np.ndarray:
     return np.flatnonzero(np.repeat(np.array(chosen, bool), [real_size([x]) for x in likes]))
 
 
+def _expanded(where: Where, name: str | None, part: jax.Array, rests: Any) -> jax.Array:
+    """A site's noise from its coordinates."""
+    if name not in where.bases:
+        return part
+    basis = where.bases[name]
+    return part @ basis if rests is None else (part - basis @ rests[name]) @ basis + rests[name]
+
+
 class Stages:
     """The parts of a `Space`. Each method that takes a `Where` is compiled by `kernel`.
+
+    Args:
+        rank: A site with over twice so many elements in a step, such as a phase for each sample, is
+            `long`. A point and a vector hold only so many coordinates of its noise.
 
     Attributes:
         size, point_size: The lengths of a vector and a point.
@@ -53,7 +71,7 @@ class Stages:
         sites: By name, the positions and the type of each site that a vector holds.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, rank: int) -> None:
         self.space, self._drawn, step = copy.copy(space), space.points, space.declaration.step
         # With the pilots among the symbols, the structure is the same wherever they lie.
         self._step, roles = step, space.roles
@@ -66,15 +84,25 @@ class Stages:
 
         # The rows read the sites' values and not their noise, and so hold for any linewidth.
         moving = [v for v in roles.tracked if not v.static]
-        values = [step.outputs["values"][v.name] for v in moving if v.gaussian]
+        values = {v.name: step.outputs["values"][v.name] for v in moving if v.gaussian}
+        self._noise = {v.name: own[v.name] for v in moving}
+        self.long = {
+            name: real_size([x.aval])
+            for name, x in values.items()
+            if real_size([x.aval]) > 2 * rank and not any(x is leaf for leaf in carry)
+        }
+        self._sizes = [rank if n in self.long else x.aval.size for n, x in self._noise.items()]
+        values = [x for name, x in values.items() if name not in self.long]
         cuts = {x for x in (*carry, *values) if isinstance(x, Var) and not sent & step.reads(x)}
         read = step.reads([step.outputs["rows"], self._echo], cuts)
-        inputs = [*(before[i] for i in space.carried), *(own[v.name] for v in moving)]
+        inputs = [*(before[i] for i in space.carried), *self._noise.values()]
         more = dict.fromkeys([*(x for x in values if x in cuts), *inputs])
         self._held = carry + [x for x in more if x in read and not any(x is y for y in carry)]
         self._is_given = [isinstance(x, Var) and x in read for x in self._held]
         self._types = [space.declaration.structure.carry_types[i] for i in space.carried]
-        self._types += [x.aval for x in self._held[len(carry) :]]
+        self._long = {own[name]: name for name in self.long}
+        short = jax.ShapeDtypeStruct((rank,), float)
+        self._types += [short if x in self._long else x.aval for x in self._held[len(carry) :]]
         self._is_echo += [False] * (len(self._held) - len(carry))
 
         kept = len(space.kept)
@@ -85,7 +113,7 @@ class Stages:
         self.seen = np.union1d(self.echo, kept + _marks(self._types, self._is_given))
         is_read = [static[space.owners[place].name] in read for place in space.kept]
         self.seen = np.append(np.flatnonzero(is_read), self.seen)
-        self._real_noise = space.size + space.noise_size
+        self.rank, self._real_noise = rank, space.size + sum(self._sizes)
         self.point_size = self._real_noise + len(self.echo)
         self.num_symbols = sum(math.prod(v.shape) for v in roles.propagated)
         self.num_rows = step.outputs["rows"].residual.aval.size
@@ -98,7 +126,9 @@ class Stages:
         priors = [step.outputs["priors"][v.name] for v in roles.propagated]
         self.reads_fitted = step.reads_fixed(1, [step.outputs["rows"], self._echo, priors], cuts)
         # A stream's later chunks have another start, and the same steps.
-        self._digest = step.digest(list(roles.summary.items()), space.carried, space.is_whole)
+        self._digest = step.digest(
+            list(roles.summary.items()), space.carried, space.is_whole, self.long, rank
+        )
         self._kernels: dict[str, Compiled] = {}
         self.codes: dict[Any, Any] = {}
 
@@ -115,20 +145,35 @@ class Stages:
             self._kernels[method] = Compiled(getattr(self, method), Effort.LOOP, name)
 
         def run(where: Any, *arrays: Any) -> Any:
-            key = method, np.shape(getattr(where, "places", 0)), *(each.shape for each in arrays)
+            key = (
+                method,
+                np.shape(getattr(where, "places", 0)),
+                *(getattr(x, "shape", 0) for x in arrays),
+            )
             if key not in self.codes:
                 self.codes[key] = self._kernels[method].code(where, *arrays)
             return on_host(self.codes[key](where, *arrays))
 
         return run
 
-    def _given(self, where: Where, point: Any, symbols: Any = None) -> dict[Var, Any]:
+    def _given(
+        self, where: Where, point: Any, symbols: Any = None, rests: Any = None
+    ) -> dict[Var, Any]:
+        """`rests` has by long site the rest of its noise, or None."""
         # Point and symbols go in apart: joined, each would carry the other's tangents of zero.
         space, given, first = self.space, partial(self.space.given, *where[1:4]), 0
-        found = given(jnp.pad(point, (0, space.point_size - len(point))))
+        found = given(
+            jnp.pad(point[: space.size], (0, space.point_size - len(point[: space.size])))
+        )
+        parts = split(point[space.size :], np.c_[self._sizes]) if len(point) > space.size else []
+        for (name, each), part in zip(self._noise.items(), parts, strict=False):
+            found[each] = _expanded(where, name, part, rests)
         if symbols is None or not self.num_symbols:
             return found
-        parts, symbols = [np.zeros(self._real_noise)], symbols.reshape(-1, 2)[where.places]
+        parts, symbols = (
+            [np.zeros(space.size + space.noise_size)],
+            symbols.reshape(-1, 2)[where.places],
+        )
         for count, width in (each.shape for each in space.symbol_columns()):
             parts.append(symbols[first : first + count, :width].ravel())
             first += count
@@ -139,21 +184,30 @@ class Stages:
         return found
 
     def _advanced(self, where: Where, point: jax.Array) -> tuple[jax.Array, Memory]:
-        free = [x for x, is_echo in zip(self._held, self._is_echo, strict=True) if not is_echo]
+        wanted = [x for x, is_echo in zip(self._held, self._is_echo, strict=True) if not is_echo]
         exact = [self._step.outputs["carry"][i] for i in self.space.exact]
         point, noise = jnp.split(point, [self._real_noise])
-        free, exact = self._step(where.prepared[1], self._given(where, point), (free, exact))
+        free, exact = self._step(where.prepared[1], self._given(where, point), (wanted, exact))
+        sites = dict(
+            zip(self._noise, split(point[self.space.size :], np.c_[self._sizes]), strict=True)
+        )
+        free = [
+            sites[self._long[x]] if any(x is y for y in self._long) else y
+            for x, y in zip(wanted, free, strict=True)
+        ]
         echo = [x for x, is_echo in zip(self._types, self._is_echo, strict=True) if is_echo]
         parts = iter(free), iter(unpack(noise, echo))
         held = [next(parts[is_echo]) for is_echo in self._is_echo]
         return pack([point[: len(self.space.kept)], *held]), (where.memory[0], exact)
 
-    def _observed(self, where: Where, vector: Any, symbols: Any) -> tuple[Any, jax.Array]:
+    def _observed(
+        self, where: Where, vector: Any, symbols: Any, rests: Any = None
+    ) -> tuple[Any, jax.Array]:
         kept = len(self.space.kept)
         given = self._given(where, vector[:kept], symbols)
         for i, part in enumerate(unpack(vector[kept:], self._types)):
             if self._is_given[i] and not self._is_echo[i]:
-                given[self._held[i]] = part
+                given[self._held[i]] = _expanded(where, self._long.get(self._held[i]), part, rests)
         rows, echo = self._step(where.prepared[1], given, (self._step.outputs["rows"], self._echo))
         return jax.tree.map(lambda leaf: leaf.astype(float), rows), pack(echo)
 
@@ -200,6 +254,26 @@ class Stages:
         push = tangent_map(lambda x: self._observed(where, vector, x)[0].residual, symbols)[1]
         return jax.vmap(jax.linear_transpose(push, symbols))(once(jax.vmap(push)(tangents)))[0]
 
+    def reach(self, where: Where, point: Any, symbols: Any, weights: Any, rests: Any) -> Any:
+        """JᵀJ times each of the `rests`, for the Jacobian J of the weighted rows and next state.
+
+        Also the squares by which each moves those two.
+        """
+
+        def outputs(rest: Any) -> Any:
+            rows, carry = self._step(
+                where.prepared[1],
+                self._given(where, point[: self._real_noise], symbols, rest),
+                (self._step.outputs["rows"].residual, self._held[: len(self.space.carried)]),
+            )
+            return rows * weights[0], pack(carry) * weights[1]
+
+        push = tangent_map(outputs, blank := jax.tree.map(lambda x: 0 * x[0], rests))[1]
+        moved = jax.vmap(push)(rests)
+        return jax.vmap(jax.linear_transpose(push, blank))(moved)[0], [
+            jnp.sum(x**2, 1) for x in moved
+        ]
+
     def matched(self, where: Where, vectors: Any, symbols: Any) -> jax.Array:
         """The matched filter: the slope of half the squared residuals in the symbols, at each vector."""
 
@@ -208,25 +282,29 @@ class Stages:
 
         return jax.vmap(jax.grad(cost, 1), (0, None))(vectors, symbols)
 
-    def departures(self, where: Where, vector: Any, symbols: Any, moves: Any, errors: Any) -> Any:
+    def departures(
+        self, where: Where, vector: Any, symbols: Any, moves: Any, errors: Any, rests: Any
+    ) -> Any:
         """The residuals; their tangents for the moves; and how they leave their tangents.
 
-        That is first by the vector's `moves`, and then further by the symbols' `errors`.
+        That is first by the vector's `moves` with the long sites' `rests`, and then further by the symbols' `errors`.
         """
         centre = self._observed(where, vector, symbols)[0]
 
-        def residual(at: jax.Array, sent: jax.Array) -> jax.Array:
-            rows = self._observed(where, at, sent)[0]
+        def residual(at: jax.Array, sent: jax.Array, rest: Any = None) -> jax.Array:
+            rows = self._observed(where, at, sent, rest)[0]
             scales = jax.lax.stop_gradient(rows.log_scale - centre.log_scale) @ rows.members
             return rows.residual * jnp.exp(scales)
 
-        def one(move: jax.Array, error: jax.Array) -> Any:
-            moved = jax.vmap(residual, (None, 0))(vector + move, symbols + np.c_[:2] * error)
+        def one(move: jax.Array, error: jax.Array, rest: Any) -> Any:
+            moved = jax.vmap(residual, (None, 0, None))(
+                vector + move, symbols + np.c_[:2] * error, rest
+            )
             tangents = jax.vmap(push)(np.c_[[1, 0]] * move, np.c_[:2] * error)
             return tangents, jnp.diff(moved, axis=0, prepend=centre.residual[None]) - tangents
 
         push = tangent_map(residual, vector, symbols)[1]
-        tangents, bends = jax.vmap(one, out_axes=1)(moves, errors)
+        tangents, bends = jax.vmap(one, out_axes=1)(moves, errors, rests)
         return centre.residual, tangents[0], jnp.nan_to_num(bends)
 
     def tilt(self, where: Where, vector: Any, symbols: Any, errors: Any) -> jax.Array:
@@ -237,34 +315,38 @@ class Stages:
 
         return jax.grad(power)(vector)
 
-    def _values(self, where: Where, point: Any, symbols: Any, shown: bool = False) -> Values:
+    def _values(
+        self, where: Where, point: Any, symbols: Any, rests: Any, shown: bool = False
+    ) -> Values:
         """The step's sites that are no symbols; if `shown`, with each angle within its support."""
         outputs = self._step.outputs
         wanted = outputs["values"] | (outputs["shown"] if shown else {})
         wanted = {name: each for name, each in wanted.items() if name not in self._drawn}
-        given = self._given(where, point[: self._real_noise], symbols)
+        given = self._given(where, point[: self._real_noise], symbols, rests)
         return self._step(where.prepared[1], given, wanted)
 
-    def moments(self, where: Where, point: Any, symbols: Any, moves: Any, errors: Any) -> Any:
-        """Each site's value, and the sum of the squares by which these tangents move it."""
+    def moments(self, where: Where, point: Any, symbols: Any, *tangents: Any) -> Any:
+        """Each site's value, and the sum of the squares by which tangents of all three move it."""
 
         def values(*at: jax.Array) -> Any:
             found = self._values(where, *at)
             return {name: value * 1.0 for name, value in found.items()}, found
 
-        _, push, found = tangent_map(values, point, symbols, has_aux=True)
-        moved = jax.vmap(push)(moves, errors)
+        _, push, found = tangent_map(
+            values, point, symbols, {n: jnp.zeros(x) for n, x in self.long.items()}, has_aux=True
+        )
+        moved = jax.vmap(push)(*tangents)
         return found, {name: jnp.sum(jnp.real(x * x.conj()), axis=0) for name, x in moved.items()}
 
-    def replayed(self, where: Where, points: Any, symbols: Any) -> Any:
+    def replayed(self, where: Where, points: Any, symbols: Any, rests: Any) -> Any:
         """For each of some draws, the sites and the next state."""
 
-        def one(point: jax.Array, sent: jax.Array) -> Any:
+        def one(point: jax.Array, sent: jax.Array, rest: Any) -> Any:
             vector = self._advanced(where, point)[0]
             state = vector.at[self.echo].set(self._observed(where, vector, sent)[1])
-            return self._values(where, point, sent, True), state[: self.space.size]
+            return self._values(where, point, sent, rest, True), state[: self.space.size]
 
-        return jax.vmap(one)(points, symbols)
+        return jax.vmap(one)(points, symbols, rests)
 
     def alphabets(self, prepared: Prepared, times: Any) -> tuple[jax.Array, jax.Array]:
         """The points (steps, symbols, outcomes, 2), all alike on a pilot; and their log priors."""

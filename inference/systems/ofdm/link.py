@@ -90,7 +90,7 @@ def packet(key: jax.Array, received: np.ndarray, given: Settings) -> Packet:
     return Packet(key, received, link, pilots, settings)
 
 
-def _refuse_changes(received: np.ndarray, settings: Settings) -> None:
+def _refuse_changes(received: np.ndarray, settings: Settings, is_genie: bool) -> None:
     """Traces the declaration, and refuses whatever in it a `OfdmChannel` does not describe."""
     model = handlers.trace(handlers.seed(ofdm, 0))
     with running_model(validates=True):
@@ -100,6 +100,8 @@ def _refuse_changes(received: np.ndarray, settings: Settings) -> None:
     changes = [f"the site {name!r}" for name in sites if name not in _SITES]
     if type(distribution) is not ComplexNormal or distribution.rotation is None:
         changes.append("a front_end, or noise that is not Gaussian")
+    if settings.get("known_symbols") is not None and not is_genie:
+        changes.append("known_symbols")
     if changes:
         raise ValueError(f"This ofdm receiver cannot allow for {changes[-1]}; use best.")
 
@@ -117,7 +119,7 @@ def receiver(decode: Callable[..., Arrays]) -> Callable[..., Received]:
         for index, burst in enumerate(bursts):
             each, own = packet(*burst), [take(arrays, index) for arrays in truth]
             if index == 0:
-                _refuse_changes(*burst[1:])
+                _refuse_changes(*burst[1:], bool(truth))
             # Single precision cannot tell a certain symbol from its noise at 40 dB. JAX keeps a NumPy
             # array in the precision of its first trace, so none is shared with the caller's traces.
             with jax.enable_x64(True):

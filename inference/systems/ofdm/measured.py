@@ -70,8 +70,11 @@ def completed(received: np.ndarray, settings: Settings) -> Settings:
     given |= {"received": received, "signal": "constellation", "num_symbols": 1}
     full, is_told = DEFAULTS | given, given.keys() & {"channel", "frequency_response"}
     layout = checked_burst(full)[1]
-    if not is_told and not len(layout.pilot):
-        raise ValueError("ofdm needs the setting channel or frequency_response, or else pilots.")
+    if not is_told and not len(layout.pilot) and np.isnan(given.get("known_symbols", np.nan)).all():
+        raise ValueError(
+            "ofdm needs the setting channel or frequency_response; or else known_symbols, such as "
+            "a preamble, or pilots."
+        )
     if "channel" in given:
         given.setdefault("preceding_samples", np.zeros(len(given["channel"]) - 1, complex))
     if "linewidth" not in given:

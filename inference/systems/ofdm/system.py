@@ -40,6 +40,15 @@ def _draw(fixed: tuple[tuple[str, Any], ...], keys: jax.Array, numbers: Settings
     return jax.vmap(lambda key: draw_sites(ofdm, key, dict(fixed) | numbers))(keys)
 
 
+def _known(given: Any, count: int) -> np.ndarray:
+    """`known_symbols` with a row for each OFDM symbol; a single NaN if there are none."""
+    if given is None:
+        return np.array(np.nan)
+    rows = np.asarray(given, complex)
+    more = [(0, 0)] * (rows.ndim - 2) + [(0, count - rows.shape[-2]), (0, 0)]
+    return np.pad(rows, more, constant_values=np.nan)
+
+
 class _Ofdm(DeclaredSystem):
     name = "ofdm"
     model = staticmethod(ofdm)
@@ -49,10 +58,12 @@ class _Ofdm(DeclaredSystem):
         "common-phase": baselines.common_phase,
     }
     burst_rank = 2
-    setting_ranks = dict.fromkeys(_VECTORS, 1) | {"pilots": 2, "channel_error_modes": 2}
+    setting_ranks = dict.fromkeys(_VECTORS, 1) | dict.fromkeys(
+        ("pilots", "channel_error_modes", "known_symbols"), 2
+    )
     num_particles, num_survivors = 3000, 12
     cfo_in_cycles_per_sample = False
-    alphabet, data_mask = System.alphabet, System.data_mask
+    alphabet = System.alphabet
 
     @cached_property
     def methods(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -88,6 +99,8 @@ class _Ofdm(DeclaredSystem):
         for index, samples in enumerate(received[:, None]):
             if (pilots := settings.get("pilots")) is not None:
                 own["pilots"] = pilots[[index % len(pilots)]]
+            if (known := settings.get("known_symbols")) is not None:
+                own["known_symbols"] = _known(known, len(received))[[index]]
             calls.append(keywords := self.keywords(samples, own))
             parts.append(self.arrays(solve(engine, key, **keywords), key, keywords))
             if (count := np.size(settings.get("channel", 0)) - 1) > 0:
@@ -135,8 +148,15 @@ class _Ofdm(DeclaredSystem):
             sites[name] = sites[name].reshape(-1, count, layout.length)
         if "symbol" in sites:
             del sites["phase_steps"]
-            sites["symbols"] = constellation(full["constellation"]).points[sites.pop("symbol")]
-        own = {"channel": sites.pop("channel")} if "channel" in sites else {}
+            known, points = (
+                _known(full["known_symbols"], count),
+                constellation(full["constellation"]).points,
+            )
+            sites["symbols"] = np.where(np.isnan(known), points[sites.pop("symbol")], known)
+        # A channel that fades is for the receiver to find.
+        own = (
+            {"channel": sites.pop("channel")} if "channel" in sites and not full["doppler"] else {}
+        )
         # How the signal was drawn is nothing that a receiver is told.
         shared = {name: v for name, v in full.items() if v is not None and name != "signal"}
         return sites.pop("received"), shared, own, sites
@@ -152,12 +172,22 @@ class _Ofdm(DeclaredSystem):
         fixed = tuple((name, value) for name, value in settings.items() if name not in numbers)
         return self.unpack(jax.device_get(_draw(fixed, keys, numbers)), settings)
 
+    def data_mask(self, bursts: Bursts, truth: Arrays) -> np.ndarray:
+        return np.isnan(
+            _known((bursts.shared | bursts.own).get("known_symbols"), bursts.received.shape[1])
+        )
+
     def data_fraction(self, settings: Settings) -> float:
         """The data symbols sent for each unit of energy, which a partial load spreads thinner."""
-        layout = checked_burst(settings | {"received": None})[1]
+        count, layout = checked_burst(settings | {"received": None})
+        known, each = _known(settings["known_symbols"], count), len(layout.data) / layout.width
         pilots = settings["pilots"]
         extra = len(layout.pilot) if pilots is None else np.sum(np.abs(pilots) ** 2) / len(pilots)
-        return layout.width / (len(layout.data) + extra) * layout.size / layout.length
+        share, energy = (
+            np.isnan(known).mean(),
+            each * np.mean(np.nan_to_num(np.abs(known), nan=1) ** 2),
+        )
+        return float(share / (energy + extra / layout.width) * layout.size / layout.length)
 
     def measures(self, arrays: Arrays, truth: Arrays, bursts: Bursts) -> Arrays:
         return {"signal_bound": arrays["signal_bound"]} if "signal_bound" in arrays else {}

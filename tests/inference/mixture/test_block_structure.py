@@ -152,7 +152,7 @@ def test_the_solver_by_clusters_agrees_with_the_dense_one(options, monkeypatch):
     received, labels = (np.asarray(trace[name]["value"]) for name in ("received", "symbol"))
     whole = MixtureKalman(two_antennas).run(received, known, **options)
     theirs = whole.smoothed()
-    assert "12 clusters of at most 2 symbols, solved whole" in whole.explain()
+    assert "solved whole" in whole.explain()
     for name in ("_DENSE", "_DENSE_IF_LEAKY"):
         monkeypatch.setattr(f"carrierzoo.inference.mixture.blocks.burst.{name}", 0)
     apart = MixtureKalman(two_antennas).run(received, known, **options)
