@@ -108,7 +108,10 @@ class Burst:
         priors: The symbols' prior moments, (steps, coordinates).
         width: The real coordinates of a cluster.
         pilots: Their number in each step.
+        heat: While it anneals, the least blur; the undecided symbols are then Gaussian, and not free.
     """
+
+    heat = 0.0
 
     def __init__(self, survey: Survey, prepared: Prepared, opening: Any) -> None:
         self.survey, self.prepared, self.length = survey, prepared, survey.space.length
@@ -118,7 +121,7 @@ class Burst:
         points, log_prior = take(stages.kernel("alphabets")(prepared, times), slice(self.length))
         self.energy = float(np.mean(points**2)) if points.size else 1.0
         self.is_data = moments_of(points, np.exp(log_prior)).variance.any(axis=-1)
-        self.pilots, every = np.sum(~self.is_data, axis=1), np.arange(stages.num_symbols)
+        self.pilots, every = np.zeros(self.length, int), np.arange(stages.num_symbols)
         self.clusters = Clusters(every[:, None], every, 0 * every)
         self.bases = {name: np.zeros((stages.rank, size)) for name, size in stages.long.items()}
         if stages.long:
@@ -148,10 +151,27 @@ class Burst:
             random.uniform(-1, 1, 2 * self.clusters.members.size),
         )
         if self._fullest is None:
-            self._fullest = stages.kernel("counts")(where, state, symbols, self._times).argmax()
+            rows, is_sent = take(
+                stages.kernel("counts")(where, state, symbols, self._times), slice(self.length)
+            )
+            # A model may put its pilots in the place of symbols in any way.
+            self._fullest, self.pilots = (
+                rows.argmax(),
+                np.sum(~(self.is_data & is_sent), axis=1) * (rows > 0),
+            )
         where = where._replace(time=np.int64(self._fullest))
         vector = stages.kernel("transition")(where, point, np.zeros((0, len(point))))[0][0]
         return where, origin, point, vector, symbols
+
+    def power(self, opening: Any) -> float:
+        """That of the samples, in units of the noise, and at least 2."""
+        where, *_, vector, symbols = self.generic(opening, 0.0)
+        return max(
+            2.0,
+            float(
+                np.mean(self.expansion(where, vector, 0 * symbols, 0 * symbols).rows.residual ** 2)
+            ),
+        )
 
     def rests(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
         """Draws of the long sites' noise."""

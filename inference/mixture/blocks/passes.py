@@ -183,7 +183,8 @@ class _Attempt:
                 is_sharp=False, vector=groups.joined([belief.mean for belief in beliefs])
             )
         else:
-            guess = old.guess._replace(vector=track.path[time][1])
+            symbols = old.guess.symbols if old.soft is None else old.soft.moments.mean.ravel()
+            guess = old.guess._replace(vector=track.path[time][1], symbols=symbols, stride=1.0)
         self.first = rounds.solve(guess)
 
     @property
@@ -305,7 +306,7 @@ def decided(burst: Burst, tracks: list[Track]) -> list[Track]:
     for each in attempts:
         pairs = [(each.first, each.first)]
         if each.first.guess.excess is not None:
-            pairs = [(each.rounds.decided(each.first),) * 2]
+            pairs = [(each.rounds.decided(each.first, stays=True),) * 2]
         elif each.has_data:
             rival = max((x.log_weight for x in found if not each.rounds.later), default=-np.inf)
             pairs = each.rounds.checked(each.first, rival - each.track.log_weight)

@@ -34,6 +34,11 @@ _MOST_PASSES, _SETTLED = (
 )  # the mean square by which one moves the path, in standard deviations
 _MOST_MODES, _NEGLIGIBLE = 8, 1e-3
 _SWEEPS, _FIRST_RANK = 2, 48
+_LOST, _TRIES, _ANNEALING = (
+    4.0,
+    6,
+    12,
+)  # times the noise; and then the starts, and the passes of each
 
 Resumed = list[tuple[Any, float]]
 """A stream's survivors, each as an opening of its space and a log-weight."""
@@ -79,6 +84,31 @@ class Passes(NamedTuple):
 
 def _last(*arguments: Any, **keywords: Any) -> list[Track]:
     return deque(forward(*arguments, **keywords), maxlen=1)[0][0]
+
+
+def _smoothed(burst: Burst, *arguments: Any) -> list[Track]:
+    for track in (tracks := _last(burst, *arguments)):
+        track.smooth(burst)
+    return tracks
+
+
+def _ratio(track: Track) -> float:
+    """The power of its residuals, over what the model expects."""
+    power, freedom = track.misfits.sum(axis=(0, 1))
+    return power / max(freedom, 1)
+
+
+def _annealed(burst: Burst, track: Track, stop: int) -> Track | None:
+    """Passes with Gaussian symbols and ever less blur; None if they lead to a false peak.
+
+    Too few pilots leave the channel to the symbols' power and redundancy, which have such peaks.
+    """
+    warm, before = copy.copy(burst), -np.inf
+    for warm.heat in [*np.geomspace(burst.power(track.opening) / 2, 1, _ANNEALING), 0.0]:
+        (track,) = _smoothed(warm, [track], 1, stop)
+        if warm.heat > _LOST and before > (before := track.log_weight):
+            return None
+    return track if _ratio(track) < _LOST else None
 
 
 def _searched(burst: Burst, opening: Any, prior: Prior, tiles: dict[int, Any], stop: int) -> Track:
@@ -137,16 +167,21 @@ class BlockReceiver(SpaceReceiver):
             ]
         return found
 
-    def _from_pilots(self, burst: Burst, tracks: list[Track]) -> list[Track]:
-        """Steps before the one with most pilots are linearised blindly at first, and so are passed twice."""
-        first, last = int(burst.pilots.argmax()), int(np.flatnonzero([1, *burst.pilots[1:]])[-1])
-        plan = [(first, burst.length)] * bool(first) + [(last, first)] * bool(last) * _MOST_PASSES
-        for index, (stop, judged) in enumerate(plan if burst.is_data.any() else ()):
-            tracks = _last(burst, tracks, self.width, 1 + stop, judged)
-            for track in tracks:
-                track.smooth(burst)
-            if index >= bool(first) and not misfit_of(tracks[0]):
-                break
+    def _from_pilots(self, burst: Burst, tracks: list[Track], stop: int) -> list[Track]:
+        """Over the steps before `stop`."""
+        # Steps before the one with most pilots are linearised blindly at first, and so are passed twice.
+        if first := int(burst.pilots.argmax()):
+            tracks = _smoothed(burst, tracks, self.width, 1 + first, burst.length)
+        tracks = _smoothed(burst, tracks, self.width, stop, first)
+        best, random = tracks[0], np.random.default_rng(0)
+        for index in range(_TRIES if _ratio(best) > _LOST else 0):
+            # The first try is from the prior's centre, and the others are from draws.
+            draw = random.normal(size=len(best.origin)) * (best.prior.sd == 1) * bool(index)
+            prior = best.prior._replace(mean=burst.within(best.prior.mean + draw))
+            if (
+                trial := _annealed(burst, Track(best.opening, prior, best.absorbed), stop)
+            ) is not None:
+                return [trial]
         return tracks
 
     def _again(self, burst: Burst, track: Track) -> tuple[Track, float]:
@@ -170,13 +205,14 @@ class BlockReceiver(SpaceReceiver):
     def _acquired(
         self, burst: Burst, resumed: Resumed, may_hurry: bool = True
     ) -> tuple[list[Track], Any, Any]:
-        """After a block of pilots alone, decisions are tried at once. That takes half the time."""
+        """If the first step has nothing but pilots, or no later one has any, decisions are tried at once."""
         counts, dropped, tracks = [], [], self.starts(burst, resumed)
-        hurries = may_hurry and not burst.is_data[0].any()
-        tracks = tracks if hurries else self._from_pilots(burst, tracks)
+        last = np.flatnonzero([1, *burst.pilots[1:]])[-1] if may_hurry else burst.length - 1
+        hurries = may_hurry and not (last and burst.is_data[0].any())
+        tracks = tracks if hurries else self._from_pilots(burst, tracks, 1 + int(last))
         for tracks, lost in forward(burst, tracks, self.width):  # noqa: B020
             counts, dropped = [*counts, len(tracks)], [*dropped, lost]
-        if hurries and burst.pilots[1:].any() and burst.is_data.any() and misfit_of(tracks[0]):
+        if hurries and burst.length > 1 and burst.is_data.any() and misfit_of(tracks[0]):
             return self._acquired(burst, resumed, False)
         weights = softmax([track.log_weight for track in tracks])
         # Of a blind link's symmetric copies, one is reported.

@@ -65,8 +65,9 @@ class Round:
             found, guess.factors, guess.blur, burst.energy, burst.stages.echo
         )
         self.messages = own.messages
-        if guess.excess is not None and len(burst.stages.seen):
-            errors = own.errors(burst.width) * np.sqrt(guess.excess / PROBES)
+        if (guess.excess is not None or burst.heat) and len(burst.stages.seen):
+            excess = 1 if guess.excess is None else guess.excess
+            errors = own.errors(burst.width) * np.sqrt(excess / PROBES)
             tilt = burst.stages.kernel("tilt")(where, found.vector, found.symbols, errors)
             pairs = zip(found.groups, self.messages, strict=True)
             self.messages = [
@@ -238,7 +239,7 @@ class Rounds(NamedTuple):
         return Guess(
             vector,
             prior.mean,
-            Factors(prior.mean, _FREE * prior.variance),
+            prior,
             blur,
             None,
             may_decide and blur < _SHARP,
@@ -263,10 +264,14 @@ class Rounds(NamedTuple):
         is_near = np.sum((tangents - found.moved(moves)) ** 2) <= _TURNED * np.sum(tangents**2)
         return guess, bool(is_near and error @ error < _HOLDS * count * blur)
 
-    def solve(self, guess: Guess, last: Round | None = None) -> Round:
+    def solve(self, guess: Guess, last: Round | None = None, stays: bool = False) -> Round:
         """A round; on the linearisation of `last`, if there is one."""
+        if guess.excess is None:
+            prior, heat = take(self.burst.priors, self.where.time), self.burst.heat
+            factors = Factors(prior.mean, prior.variance * (1 if heat else _FREE))
+            guess = guess._replace(factors=factors, blur=max(guess.blur, heat))
         doubt = guess.factors.variance * (not guess.is_sharp)
-        is_usable = last and isinstance(last.found.coupled, slice)
+        is_usable = stays or last and isinstance(last.found.coupled, slice)
         found = (
             last.found
             if last and is_usable
@@ -284,7 +289,7 @@ class Rounds(NamedTuple):
             ):
                 break
             guess, holds = self._next(now, now.vector, now.gaussian[0])
-            if holds and abs(guess.blur / now.guess.blur - 1) < 0.2:
+            if holds and abs(max(guess.blur, self.burst.heat) / now.guess.blur - 1) < 0.2:
                 break
             now = self.solve(guess, now if holds else None)
         return now
@@ -302,8 +307,13 @@ class Rounds(NamedTuple):
             last, vector, moments, factors=factors, excess=np.maximum(excess, 1).ravel()
         )
 
-    def decided(self, now: Round, rival: float = -np.inf) -> Round:
-        """Rounds with the detector, until they settle or are far behind the log-weight `rival`."""
+    def decided(self, now: Round, rival: float = -np.inf, stays: bool = False) -> Round:
+        """Rounds with the detector, until they settle or are far behind the log-weight `rival`.
+
+        Args:
+            stays: Keeps the linearisation, which is on a smoothed path. Where a channel and a phase
+                trade against each other, steps that left it one by one would push the path about.
+        """
         before = 0 * now.move
         for index in range(_MOST_ROUNDS):
             total = now.log_weight + now.log_ratio
@@ -315,12 +325,13 @@ class Rounds(NamedTuple):
             ):
                 break
             guess, holds = self._refitted(now, now.vector, now.soft)
+            holds = stays or holds
             if holds and abs(guess.blur / now.guess.blur - 1) < 0.05 and now.is_settled():
                 break
             # The curvature lacks that of the tilt, and so a round may swing too far.
             if 2 * now.inner(now.move, before) < -now.inner(before, before):
                 guess = guess._replace(stride=guess.stride / 2)
-            before, now = now.move, self.solve(guess, now if holds else None)
+            before, now = now.move, self.solve(guess, now if holds else None, stays)
         return now
 
     def checked(self, start: Round, rival: float = -np.inf) -> list[tuple[Round, Round]]:

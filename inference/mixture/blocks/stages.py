@@ -235,10 +235,15 @@ class Stages:
         vector = self._advanced(where, jnp.pad(state, (0, self.point_size - len(state))))[0]
         return self._observed(where, vector, symbols)[0]
 
-    def counts(self, where: Where, state: Any, symbols: Any, times: Any) -> jax.Array:
-        """The rows that are observed at each of the `times`."""
-        rows = partial(self.rows_after, state=state, symbols=symbols)
-        return jax.lax.map(lambda t: jnp.sum(rows(where._replace(time=t)).residual != 0), times)
+    def counts(self, where: Where, state: Any, symbols: Any, times: Any) -> Any:
+        """At each of the `times`, the rows that are observed, and whether each symbol reaches any."""
+
+        def count(time: jax.Array) -> Any:
+            own = where._replace(time=time)
+            rows, pull = jax.vjp(lambda x: self.rows_after(own, state, x).residual, symbols)
+            return jnp.sum(rows != 0), pull(rows)[0].reshape(-1, 2).any(axis=1)
+
+        return jax.lax.map(count, times)
 
     def push(self, where: Where, vector: Any, symbols: Any, tangents: Any) -> jax.Array:
         """How the residuals and the echo move with the symbols."""
