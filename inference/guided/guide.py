@@ -118,7 +118,7 @@ class GuidedBurst:
         def stage(onward: Affine, state: Any, offset: Any, factor: Quadratic) -> LinearStep:
             rows = jnp.zeros(onward.point.shape[:-1] + (0,) + onward.point.shape[-1:])
             parts = rows[..., 0:0].sum(-1), rows, onward.value - state, onward.jacobian, offset
-            return LinearStep(*parts, jnp.ones_like(offset), None, factor)
+            return LinearStep(*parts, jnp.ones_like(offset), factor)
 
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
         is_flat = np.array([is_circle(variable) for variable in self.space.owners], bool)

@@ -59,7 +59,6 @@ class Edges(NamedTuple):
         weight: Given the data up to its step; a `Lattice` scales those of a step to a sum of 1.
         point: The filter's mean of the step's point.
         misfit: The squared standardised innovation, and the number of observations in it.
-        factors: Those of a block's symbols.
         slopes: The state's mean, less any that is common to the step; and g. None leaves the shares alone.
     """
 
@@ -69,7 +68,6 @@ class Edges(NamedTuple):
     weight: Any
     point: Any
     misfit: Any
-    factors: Any = None
     slopes: Any = None
 
 
@@ -97,7 +95,6 @@ class Histories(NamedTuple):
 
     choice: Any
     point: Any
-    factors: Any
 
 
 def concatenated(parts: list[Any]) -> Any:
@@ -297,7 +294,7 @@ class Lattice:
         chosen = _trace(places + self.node_bounds[-2], links, bounds, padded, self.length)
         found = take(self.edges, np.asarray(chosen)[: self.length].T)
         choice = _any_alike(found.choice, self.steps.stands_for, levels)
-        return Histories(choice, found.point.astype(float), found.factors), found.parent[:, 0]
+        return Histories(choice, found.point.astype(float)), found.parent[:, 0]
 
 
 def _any_alike(choice: np.ndarray, stands_for: np.ndarray, levels: np.ndarray) -> np.ndarray:

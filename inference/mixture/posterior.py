@@ -25,7 +25,7 @@ _MISFIT_RISK, _MISFIT_RATIO = 1e-5, 1.3
 _MISFIT, _PARTS = "the model does not fit", 4
 _MOST_BEND = 0.3
 _MOST_DROPPED, _NEGLIGIBLE = 0.05, 1e-4  # of the weight: in a burst, and in one step
-_DRAWS, _FIRST_STEPS = 8, 16
+_DRAWS, _MOST_DRAWN, _FIRST_STEPS = 8, 256, 16
 _MOST_ERROR = 0.1  # of a smoothed mean from the choice of histories, in standard deviations
 
 
@@ -151,9 +151,6 @@ class MixturePosterior(Result):
             f"most, with {self.dropped_weight:.1%} of the weight dropped{copies * self._is_aligned}"
         )
 
-    def _equalized(self) -> dict[str, np.ndarray]:
-        return self._soft_symbols
-
     def _pmfs(self) -> dict[str, Moments]:
         space, lattice = self._receiver.space, self._pass.lattice
         sites = [v for v in space.roles.enumerated if not v.static]
@@ -227,9 +224,6 @@ class MixturePosterior(Result):
             whole, weights = concatenated([first, self._histories(int(more), random)])
             found = self._summarised(whole, weights, receiver.most_smoothed)
         self._bend = float(np.average(whole.bend, weights=weights))
-        self._soft_symbols = receiver.unpadded(
-            {name: np.average(each, 0, weights) for name, each in whole.equalized.items()}
-        )
         found |= self._pmfs() | receiver.smoothed_fitted(self._data, self._pass.fitted)
         self._smoothed = {name: found[name] for name in self._structure.variables if name in found}
 
@@ -245,7 +239,7 @@ class MixturePosterior(Result):
         num_samples, receiver = whole_number("num_samples", num_samples), self._receiver
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
         final = self._pass.lattice.final
-        count = min(HISTORIES * math.ceil(num_samples / HISTORIES), receiver.most_drawn)
+        count = min(HISTORIES * math.ceil(num_samples / HISTORIES), _MOST_DRAWN)
         places = np.searchsorted(np.cumsum(final), (np.arange(count) + random.uniform()) / count)
         places, parts = random.permutation(np.minimum(places, np.flatnonzero(final)[-1])), []
         with jax.enable_x64(), one_blas_thread():

@@ -122,13 +122,10 @@ class MixtureReceiver(SpaceReceiver):
     """One that leaves a lattice.
 
     Attributes:
-        batch: The histories that are smoothed in one call.
-        most_smoothed, most_drawn: Those that the moments rest on, and that draws share, at most.
+        most_smoothed: The histories that the moments rest on, at most.
     """
 
-    algorithm = "mixture-kalman"
-    smoother, effort = HistorySmoother, Effort.KERNEL
-    batch, most_smoothed, most_drawn = HISTORIES, HISTORIES, 256
+    algorithm, most_smoothed = "mixture-kalman", HISTORIES
 
     def __init__(self, space: Space, width: int, gives_quantiles: bool = False) -> None:
         super().__init__(space, width)
@@ -157,10 +154,9 @@ class MixtureReceiver(SpaceReceiver):
         raise NotImplementedError
 
     def compiled(
-        self, name: str, function: Callable[..., Any], effort: Effort | None = None
+        self, name: str, function: Callable[..., Any], effort: Effort = Effort.KERNEL
     ) -> Compiled:
         """Shared with every receiver whose step is the same, whatever the length of its burst."""
-        effort = effort if effort and self.effort == Effort.KERNEL else self.effort
         label = self.space.digest and f"{self.space.digest} {name} {self.space.capacity}"
         label = label and label + " quantiles" * self._gives_quantiles
         return Compiled(function, effort, label)
@@ -175,14 +171,14 @@ class MixtureReceiver(SpaceReceiver):
         self, prepared: Prepared, length: Any, periods: Any, *histories: Any
     ) -> Account:
         def one(prepared: Prepared, *history: Any) -> Account:
-            return self.smoother(self.space, prepared, length).smooth(periods, *history)
+            return HistorySmoother(self.space, prepared, length).smooth(periods, *history)
 
         return self._each_history(one, prepared, *histories)
 
     def _draw_each(self, prepared: Prepared, length: Any, *histories: Any) -> Values:
         def one(prepared: Prepared, fit: HistoryPosterior, keys: jax.Array) -> Values:
             keys = jax.random.wrap_key_data(keys, impl="threefry2x32")
-            return jax.vmap(partial(self.smoother(self.space, prepared, length).draw, fit))(keys)
+            return jax.vmap(partial(HistorySmoother(self.space, prepared, length).draw, fit))(keys)
 
         return self._each_history(one, prepared, *histories)
 
@@ -216,7 +212,7 @@ class MixtureReceiver(SpaceReceiver):
         fitted = done.fitted.mean + spreads.T * np.sqrt(np.diag(done.fitted.covariance))
         noise = space.start_size + space.capacity * (space.point_size - space.size)
         found, prepared = [], []
-        for batch in np.arange(count).reshape(-1, self.batch):
+        for batch in np.arange(count).reshape(-1, HISTORIES):
             paths, starts = lattice.trace_back(places[batch], levels[:, batch])
             paths = take(paths, (slice(None), np.minimum(np.arange(space.capacity), length - 1)))
             each = [

@@ -42,12 +42,12 @@ def _to_first_order(
 
 
 def start_reports(
-    space: Space, prepared: Prepared, opening: Values, belief: Belief, is_linear: Any = False
+    space: Space, prepared: Prepared, opening: Values, belief: Belief
 ) -> dict[str, SiteMoments]:
-    """The static sites. A bounded or skewed one gets its moments by quadrature, unless `is_linear`."""
+    """The static sites. A bounded or skewed one gets its moments by quadrature."""
     wanted = space.declaration.start.outputs["values"]
     found = _to_first_order(lambda point: space.at_start(prepared, opening, point, wanted), belief)
-    is_curved = ~(np.array([v.gaussian for v in space.owners], bool) | is_linear)
+    is_curved = ~np.array([v.gaussian for v in space.owners], bool)
     curved = {space.owners[i].name: wanted[space.owners[i].name] for i in np.flatnonzero(is_curved)}
     steps = _NODES[:, None] * jnp.sqrt(jnp.maximum(jnp.diag(belief.covariance), 0)) * is_curved
     values = jax.vmap(lambda step: space.at_start(prepared, opening, belief.mean + step, curved))(
@@ -68,9 +68,8 @@ def step_reports(
     choice: Any,
     time: Any,
     belief: Belief,
-    pmfs: Any = (),
 ) -> dict[str, SiteMoments]:
-    """The sites of one step; `pmfs` are those of the propagated ones."""
+    """The sites of one step."""
     step = space.declaration.step
 
     def values(point: jax.Array) -> Values:
@@ -82,8 +81,4 @@ def step_reports(
         static = Belief(belief.mean[:kept], belief.covariance[:kept, :kept])
         reports = start_reports(space, prepared, memory[0], static)
         found |= {v.name: reports[v.name] for v in space.roles.structure.latent(static=True)}
-    for symbol, pmf in zip(space.roles.propagated, pmfs, strict=True):
-        found[symbol.name] = found[symbol.name]._replace(
-            probabilities=pmf.reshape(*symbol.shape, -1)
-        )
     return found

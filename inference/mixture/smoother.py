@@ -21,8 +21,7 @@ from .reports import SiteMoments, start_reports, step_reports
 from .space import Linearised, Memory, Prepared, Space, is_circle, linearise_stage
 from .updating import repeat_until, scoring_residuals, zeros
 
-MOST_ROUNDS = 10
-
+_MOST_ROUNDS = 10
 _SETTLED = 1e-3  # the mean square by which a round moves the residuals
 
 Round = dict[str, Any]
@@ -32,14 +31,13 @@ class HistoryPosterior(NamedTuple):
     """The Gaussian posterior along one history: the points of linearisation, and the conditionals there.
 
     Attributes:
-        marginals: The beliefs about the start's point and each step's; None for blocks.
+        marginals: The beliefs about the start's point and each step's.
     """
 
     opening: Any
     choices: Any
     start: tuple[jax.Array, Conditional]
     steps: tuple[jax.Array, Conditional]
-    pmfs: list[jax.Array]
     marginals: Any
 
 
@@ -48,13 +46,11 @@ class Account(NamedTuple):
 
     Attributes:
         reports: By site, with time first for those in the scan.
-        equalized: By propagated site, what all else says of each symbol.
         bend: The mean square by which the residuals of a draw depart from their linearisation.
     """
 
     fit: HistoryPosterior
     reports: dict[str, SiteMoments]
-    equalized: Values
     bend: jax.Array
 
 
@@ -65,6 +61,10 @@ def measured(found: Linearised, variance: Any) -> tuple[jax.Array, jax.Array]:
         return error, jacobian
     more, jacobians = scoring_residuals(found, error**2 + variance)
     return jnp.append(error, more), jnp.vstack([jacobian, jacobians])
+
+
+def _is_settled(rounds: jax.Array, now: Round) -> jax.Array:
+    return (rounds >= _MOST_ROUNDS) | (rounds >= 2) & ~(now["change"] > _SETTLED)
 
 
 class HistorySmoother:
@@ -80,26 +80,6 @@ class HistorySmoother:
 
     def each_step(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return batched(function, *[0] * len(arguments))(*arguments)
-
-    def linearised(self, memory: Memory, choice: Any, time: Any, point: jax.Array) -> Linearised:
-        return self.space.linearised(self.prepared, memory, choice, time, point)
-
-    def noise_prior(self, factors: Any) -> tuple[jax.Array, jax.Array, Any]:
-        """The mean and the precision of a point's part after the state, by step; and any tilt."""
-        mean = jnp.zeros((self.space.capacity, self.space.noise_size))
-        return mean, mean + 1, None
-
-    def within_bounds(self, origin: jax.Array, first: Conditional) -> Conditional:
-        return first
-
-    def start_point(self, origin: jax.Array, first: Conditional, normal: jax.Array) -> jax.Array:
-        return origin + first.deviation(jnp.zeros(0), normal)
-
-    def refitted(self, steps: Any, now: Round) -> Round:
-        return now
-
-    def is_settled(self, rounds: jax.Array, now: Round) -> jax.Array:
-        return (rounds >= MOST_ROUNDS) | (rounds >= 2) & ~(now["change"] > _SETTLED)
 
     def reports(self, static: Values, steps: Any, found: Round) -> dict[str, SiteMoments]:
         each = self.each_step(
@@ -118,7 +98,9 @@ class HistorySmoother:
         space, size = self.space, self.space.size
         origin, points = last["origin"].mean, last["points"].mean
         opening = linearise_stage(partial(space.start, self.prepared, static), origin)
-        found = self.unpadded(self.each_step(self.linearised, *steps, points))
+        found = self.unpadded(
+            self.each_step(partial(space.linearised, self.prepared), *steps, points)
+        )
         defects = jnp.vstack([opening.stage.state, found.stage.state])
         defects = defects - jnp.vstack([points[:, :size], defects[-1]])
         if space.turning:
@@ -128,25 +110,18 @@ class HistorySmoother:
                 1
             ]
             defects, points = defects - turns, points.at[:, :size].add(total)
-        mean, precisions, tilts = self.noise_prior(last["factors"])
         errors: Any = found.stage.rows.residual, found.residual
         if found.log_scale.size:
             errors = self.each_step(measured, found, last["variance"])
+        noise = points[:, size:]
         linear = LinearStep(
-            errors[0],
-            errors[1],
-            defects[1:],
-            found.state,
-            points[:, size:] - mean,
-            precisions,
-            tilts,
+            errors[0], errors[1], defects[1:], found.state, noise, jnp.ones_like(noise)
         )
         # A uniform angle's prior is kept centred, so that it pulls nowhere.
         is_flat = np.array([is_circle(variable) for variable in space.owners], bool)
         prior = jnp.where(is_flat, 0, origin), jnp.ones(len(origin))
         head = LinearStep(*measured(opening, 0.0), defects[0], opening.state, *prior)
         first, conditionals = smoothing.backward(head, linear)
-        first = self.within_bounds(origin, first)
         moved, moves = smoothing.marginals(head, linear, first, conditionals)
         jacobians = jnp.concatenate([found.residual, found.log_scale], axis=1)
         change = jnp.sum(self.each_step(times, jacobians, moves.mean) ** 2)
@@ -160,12 +135,12 @@ class HistorySmoother:
         }
         if found.log_scale.size:
             now["variance"] = self.each_step(kalman.variances, found.residual, moves.covariance)
-        return self.refitted(steps, now)
+        return now
 
     def _bend(self, steps: Any, found: Round, normals: jax.Array) -> jax.Array:
         (origin, first), (points, conditionals) = found["conditionals"]
         head, linear = found["linear"]
-        moved = self.start_point(origin, first, normals[: len(origin)]) - origin
+        moved = first.deviation(jnp.zeros(0), normals[: len(origin)])
         later = normals[len(origin) :].reshape(conditionals.shift.shape)
         deviations = smoothing.draw_path(head, linear, moved, conditionals, later)
 
@@ -192,10 +167,10 @@ class HistorySmoother:
             return Belief(mean, jnp.zeros(mean.shape + mean.shape[-1:]))
 
         rows = space.declaration.step.outputs["rows"].residual.aval.size
-        begun = {"origin": exactly(origin), "points": exactly(path.point), "factors": path.factors}
+        begun = {"origin": exactly(origin), "points": exactly(path.point)}
         begun["variance"] = jnp.zeros((space.capacity, rows))
         one_round = partial(self._round, static, steps, periods)
-        return static, steps, repeat_until(one_round, self.is_settled, begun)
+        return static, steps, repeat_until(one_round, _is_settled, begun)
 
     def smooth(
         self, periods: Any, opening: Any, origin: jax.Array, path: Histories, normals: jax.Array
@@ -206,9 +181,9 @@ class HistorySmoother:
         known = {site.name for site in self.space.roles.enumerated if not site.static}
         reports = {n: x for n, x in self.reports(static, steps, found).items() if n not in known}
         first, later = found["conditionals"]
-        marginals = None if self.space.roles.propagated else (found["origin"], found["points"])
-        fit = HistoryPosterior(opening, path.choice, first, later, found.get("pmfs", []), marginals)
-        return Account(fit, reports, found.get("equalized", {}), self._bend(steps, found, normals))
+        marginals = found["origin"], found["points"]
+        fit = HistoryPosterior(opening, path.choice, first, later, marginals)
+        return Account(fit, reports, self._bend(steps, found, normals))
 
     def draw(self, fit: HistoryPosterior, key: jax.Array) -> Values:
         """One joint draw. The program itself is run, with each step's noise steered by its conditional."""
@@ -219,35 +194,23 @@ class HistorySmoother:
             space.opening(fit.opening),
         )
         (origin, first), (points, conditionals) = fit.start, fit.steps
-        keys = jax.random.split(key, 2 + len(fit.pmfs))
-        origin = self.start_point(origin, first, jax.random.normal(keys[0], origin.shape))
+        keys = jax.random.split(key, 2)
+        origin = origin + first.deviation(jnp.zeros(0), jax.random.normal(keys[0], origin.shape))
         wanted = start.outputs["values"], start.outputs["shown"]
         values, shown = space.at_start(prepared, static, origin, wanted)
-        labels = list(map(jax.random.categorical, keys[2:], map(jnp.log, fit.pmfs)))
 
         def one(last: Any, inputs: Any) -> tuple[Any, Values]:
-            (state, memory), (time, choice, normal, labels) = last, inputs
+            (state, memory), (time, choice, normal) = last, inputs
             apart = state - points[time, : space.size]
             point = points[time] + take(conditionals, time).deviation(apart, normal)
-            sent = [
-                alphabet[jnp.arange(len(label)), label].ravel()
-                for (alphabet, _), label in zip(
-                    space.alphabets(prepared, time), labels, strict=True
-                )
-            ]
-            point = jnp.concatenate([point[: space.size + space.noise_size], *sent])
             wanted = step.outputs["values"], step.outputs["shown"]
             values, shown = step(prepared[1], space.given(memory, choice, time, point), wanted)
-            for symbol, label in zip(space.roles.propagated, labels, strict=True):
-                outcomes = jnp.asarray(symbol.outcomes, symbol.dtype)
-                values[symbol.name] = outcomes[label].reshape(symbol.shape)
             return tuple(space.step(prepared, memory, choice, time, point)[1:]), values | shown
 
         inputs = (
             self.clock,
             fit.choices,
             jax.random.normal(keys[1], conditionals.shift.shape),
-            labels,
         )
         first = tuple(space.start(prepared, static, origin)[1:])
         return values | shown | jax.lax.scan(one, first, inputs)[1]

@@ -41,7 +41,6 @@ class LinearStep(NamedTuple):
     """The terms of the equations above.
 
     Attributes:
-        tilt: Adds to the cost's gradient in the state.
         factor: A further cost in the point.
     """
 
@@ -51,7 +50,6 @@ class LinearStep(NamedTuple):
     transition: jax.Array
     offset: jax.Array
     precision: jax.Array
-    tilt: Any = None
     factor: Quadratic | None = None
 
 
@@ -70,7 +68,7 @@ class Conditional(NamedTuple):
 def _eliminate(future: Quadratic, step: LinearStep) -> tuple[Quadratic, Any]:
     """From the cost in the next state to that in this one; with the conditional, and `future` again."""
     curvature, gradient = future
-    error, jacobian, defect, transition, offset, precision, tilt, factor = step
+    error, jacobian, defect, transition, offset, precision, factor = step
     size = transition.shape[1] - len(precision)
     gradient = times(jacobian.T, error) + times(transition.T, gradient + times(curvature, defect))
     curvature = times(jacobian.T, jacobian) + times(times(transition.T, curvature), transition)
@@ -80,7 +78,7 @@ def _eliminate(future: Quadratic, step: LinearStep) -> tuple[Quadratic, Any]:
     cross = times(root, curvature[size:, :size])
     pull = times(root, gradient[size:] + precision * offset)
     curvature = curvature[:size, :size] - times(cross.T, cross)
-    gradient = gradient[:size] + (0 if tilt is None else tilt) - times(cross.T, pull)
+    gradient = gradient[:size] - times(cross.T, pull)
     conditional = Conditional(-times(root.T, pull), -times(root.T, cross), root)
     return Quadratic((curvature + curvature.T) / 2, gradient), (conditional, future)
 

@@ -116,7 +116,7 @@ class Burst:
     def __init__(self, survey: Survey, prepared: Prepared, opening: Any) -> None:
         self.survey, self.prepared, self.length = survey, prepared, survey.space.length
         self.stages, self.groups = stages, groups = survey.stages, survey.groups
-        self._times = times = np.minimum(np.arange(survey.space.capacity), self.length - 1)
+        times = np.arange(self.length)
         self._fullest, stages.codes = None, {}
         points, log_prior = take(stages.kernel("alphabets")(prepared, times), slice(self.length))
         self.energy = float(np.mean(points**2)) if points.size else 1.0
@@ -152,7 +152,8 @@ class Burst:
         )
         if self._fullest is None:
             rows, is_sent = take(
-                stages.kernel("counts")(where, state, symbols, self._times), slice(self.length)
+                stages.kernel("counts")(where, state, symbols, np.arange(self.length)),
+                slice(self.length),
             )
             # A model may put its pilots in the place of symbols in any way.
             self._fullest, self.pilots = (

@@ -120,6 +120,9 @@ class BlockPosterior(MixturePosterior):
                 done = _HELD[self] = self._blocks.run(*self._arguments)
         return done
 
+    def _equalized(self) -> dict[str, np.ndarray]:
+        return self._soft_symbols
+
     def _details(self) -> str:
         burst = self.passes.burst
         groups = burst.groups.each

@@ -9,7 +9,7 @@ Then N symbols and k unknowns cost k N log N + k² N.
 """
 
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri  # pyright: ignore[reportAttributeAccessIssue]
@@ -18,7 +18,7 @@ from .chain import LinearMap, Message, over, root_of
 from .clusters import MOST_COLOURS, Clusters
 from .detector import Factors
 from .groups import OBSERVATIONS, Groups
-from .stages import ROUNDING, Stages, Where
+from .stages import ROUNDING, Stages
 
 PROBES = 8
 

@@ -127,7 +127,7 @@ class Space:
         each_step = [v for v in roles.enumerated if not v.static] + roles.summed
         self.num_choices, self.choices = _outcomes(each_step)
         self.num_openings, self.openings = _outcomes([v for v in roles.enumerated if v.static])
-        self.capacity = padded_length(self.length, is_costly=bool(roles.propagated))
+        self.capacity = padded_length(self.length)
         self.linearised = jax.jit(
             lambda *given: linearise_stage(partial(self.step, *given[:-1]), given[-1])
         )

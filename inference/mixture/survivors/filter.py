@@ -141,7 +141,7 @@ def _merged(
         np.int32(0), kept, merge, (so_far.nodes, jnp.zeros_like(origin))
     )
     slopes = mean - metric.mean, new.gradient[:, : len(periods)]
-    edges = take(Edges(origin, None, choice, weight, new.point, new.misfit, None, slopes), order)
+    edges = take(Edges(origin, None, choice, weight, new.point, new.misfit, slopes), order)
     edges = put_lanes(so_far.edges, so_far.num_edges, edges._replace(node=node))
     found = so_far.count + LANES, nodes, edges, so_far.num_edges + kept, leader
     return _Extended(*found, so_far.total + weight.sum(), *so_far[-2:]), weight
@@ -243,7 +243,7 @@ def run_steps(
     sizes = space.point_size, 2, space.size, space.size
     point, misfit, *slopes = (jnp.zeros((page, size), np.float32) for size in sizes)
     index = jnp.zeros(page, np.int32)
-    edges = Edges(index, index, index, jnp.zeros(page), point, misfit, None, tuple(slopes))
+    edges = Edges(index, index, index, jnp.zeros(page), point, misfit, tuple(slopes))
     lists = tuple(jnp.zeros((2, parents.scores.size + LANES), np.int32))
     nodes = Nodes.within(start)._replace(count=count)
     work = _Carried(nodes, jnp.ones(()), start.memory, parents, lists, edges, np.int32(0), limits)

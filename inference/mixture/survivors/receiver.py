@@ -102,7 +102,7 @@ class SurvivorReceiver(MixtureReceiver):
             return np.zeros((HISTORIES, *shape), kind)
 
         steps = space.capacity
-        paths = Histories(blank(steps, kind=int), blank(steps, space.point_size), None)
+        paths = Histories(blank(steps, kind=int), blank(steps, space.point_size))
         starts = blank(kind=int), blank(space.start_size)
         normals = blank(space.start_size + steps * space.noise_size)
         self.smooth.start_compiling(prepared, self.length, periods, *starts, paths, normals)
