@@ -23,6 +23,9 @@ from .stages import Stages, Where
 BOUND = np.sqrt(3)
 """Of a uniform distribution of unit variance."""
 
+RUNGS = 49
+"""The start's points whose `predictions` are taken at once."""
+
 _INSIDE = BOUND * (1 - 1e-6)
 _CENTRAL = 1e-4  # of the prior's spread
 # The real coordinates of the symbols that are solved whole: always, and if their clusters leak much.
@@ -111,7 +114,7 @@ class Burst:
         heat: While it anneals, the least blur; the undecided symbols are then Gaussian, and not free.
     """
 
-    heat = 0.0
+    heat, _is_open = 0.0, False
 
     def __init__(self, survey: Survey, prepared: Prepared, opening: Any) -> None:
         self.survey, self.prepared, self.length = survey, prepared, survey.space.length
@@ -124,6 +127,10 @@ class Burst:
         self.pilots, every = np.zeros(self.length, int), np.arange(stages.num_symbols)
         self.clusters = Clusters(every[:, None], every, 0 * every)
         self.bases = {name: np.zeros((stages.rank, size)) for name, size in stages.long.items()}
+        if (is_bounded := np.isfinite(survey.limits)).any():
+            where, origin, *_, symbols = self.generic(opening, 1.0)
+            origins = np.where(is_bounded, np.c_[np.linspace(-3, 3, RUNGS)] * BOUND, origin)
+            self._is_open = np.isfinite(survey.predictions(where, opening, origins, symbols)).all()
         if stages.long:
             self._shorten(opening)
         if not groups.is_surveyed or stages.num_symbols:
@@ -227,11 +234,16 @@ class Burst:
         self.clusters = known[1]
 
     def within(self, values: np.ndarray, is_start: bool = True) -> np.ndarray:
-        """The start's point, or else a point or a vector, with its uniform sites within their bounds."""
-        limits, found, own = self.survey.limits, values.copy(), self.survey.space.bounded
+        """The start's point, or else a point or a vector, moved to where the model has a value.
+
+        That may be beyond a uniform site's bounds. To move it alone would undo what cancels its error.
+        """
+        limits, own = self.survey.limits, self.survey.space.bounded
+        if self._is_open:
+            return values
         if is_start:
             return np.clip(values, -limits, limits)
-        found[..., own] = np.clip(values[..., own], -_INSIDE, _INSIDE)
+        (found := values.copy())[..., own] = np.clip(values[..., own], -_INSIDE, _INSIDE)
         return found
 
     def where(self, memory: Memory, choice: int, time: int) -> Where:

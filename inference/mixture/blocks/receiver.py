@@ -244,7 +244,7 @@ class BlockReceiver(SpaceReceiver):
             tracks, changes = zip(*(self._again(burst, track) for track in tracks), strict=True)
             change = max(changes)
             tracks = [tracks[i] for i in distinct(burst, list(tracks))]
-            if change < _SETTLED and not is_fitting:
+            if not is_fitting and (change < _SETTLED or index and _ratio(tracks[0]) > _LOST):
                 break
         log_evidence = float(logsumexp([track.log_weight for track in tracks]))  # pyright: ignore
         if fitted is None:

@@ -151,8 +151,14 @@ class Round:
     @cached_property
     def log_ratio(self) -> float:
         """The log-evidence with the constellations, less that with the factors."""
-        found = 0.0 if self.soft is None else float(self.soft.log_ratio.sum())
-        return found if np.isfinite(found) else -np.inf
+        if self.soft is None:
+            return 0.0
+        # Rounds that diverge can claim any evidence. None is above the likelihood of their solution.
+        rows, blur = self.found.rows, self.guess.blur
+        ceiling = rows.offset - (self.left @ self.left / blur + self.found.count * np.log(blur)) / 2
+        pairs = zip(self.found.groups, self.own.messages, strict=True)
+        ceiling -= sum(message.about(self.vector[g.vector]).level for g, message in pairs)
+        return float(np.nan_to_num(np.minimum(self.soft.log_ratio.sum(), ceiling), nan=-np.inf))
 
     @cached_property
     def left(self) -> np.ndarray:
@@ -339,12 +345,12 @@ class Rounds(NamedTuple):
 
         Decisions that fit worse than the pilots alone are not kept.
         """
-        found = []
+        found, least = [], start.log_weight + start.gaussian[1] - _WORSE
         for vector, soft in candidates(start) if start.log_weight > -np.inf else ():
             guess, holds = self._refitted(start, vector, soft)
-            last = self.decided(self.solve(guess, start if holds else None), rival)
+            last = self.solve(guess, start if holds else None)
+            last = self.decided(last, max(rival, least - 4 * _BEATEN))
             found.append((last.log_weight + last.log_ratio, last))
             rival = max(rival, found[-1][0])
-        least = start.log_weight + start.gaussian[1] - _WORSE
         best = max(found, key=lambda each: each[0], default=(0, start))[1]
         return [(last, last) for total, last in found if total > least] or [(start, best)]

@@ -15,10 +15,10 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 from ...numerics import Belief, on_host
 from ..space import is_circle
-from .burst import BOUND, Burst
+from .burst import BOUND, RUNGS, Burst
 from .chain import Message, RootGaussian
 
-_LADDER = 2 ** (-np.arange(24) / 2)
+_LADDER = 2 ** (-np.arange(RUNGS // 2) / 2)
 _BEND = 0.15  # the second difference over the first
 _UNSEEN = 0.2  # a second difference, in standard deviations of the noise
 _REACH, _WIDENING = 3.0, 1.3  # the rounds linearise again until they stay put
@@ -51,7 +51,7 @@ def _widths(burst: Burst, opening: Any) -> dict[int, float]:
     for name, places in itertools.groupby(space.curved, lambda place: space.owners[place].name):
         places = list(places)
         for own in [places] if len(places) > _MOST_TILED else np.c_[places]:
-            origins = np.tile(centre, (1 + 2 * len(_LADDER), 1))
+            origins = np.tile(centre, (RUNGS, 1))
             origins[:, own] = np.r_[0, _LADDER, -_LADDER][:, None] * (-1) ** np.arange(len(own))
             rows = np.asarray(burst.survey.predictions(where, opening, origins, symbols))
             middle, up, down = np.split(rows, [1, 1 + len(_LADDER)])

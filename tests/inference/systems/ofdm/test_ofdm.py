@@ -369,3 +369,51 @@ def test_the_filter_agrees_with_nuts_at_the_papers_size():
 def test_a_wrong_offset_whose_rounds_diverge_does_not_win_at_full_load():
     bursts, truth = simulated(200, noise_variance=1e-3, num_users=64)
     assert np.all(np.abs(run("best", bursts, truth)["cfo"] - truth["cfo"]) < 0.5)
+
+
+@pytest.mark.slow
+def test_best_follows_a_fading_channel_from_a_late_training_symbol_and_scattered_pilots():
+    known, random = np.full((6, 16), np.nan, complex), np.random.default_rng(0)
+    known[2], known[:, ::8] = (1j ** random.integers(4, size=x) for x in (16, (6, 2)))
+    settings = {"known_symbols": known, "doppler": 0.01, "num_symbols": 6, "constellation": "qpsk"}
+    bursts, truth = simulated(30, **SMALL, **settings, linewidth=1e-3, noise_variance=3e-3)
+    assert not bursts.own and truth["channel"].shape == (30, 6, 2)
+    found, is_data = run("best", bursts, truth), SYSTEM.data_mask(bursts, truth)
+    np.testing.assert_array_equal(is_data, np.isnan(known))
+    np.testing.assert_array_equal(found["symbols"][:, ~is_data], truth["symbols"][:, ~is_data])
+    spectra = np.fft.fft((bursts.received * np.exp(-1j * truth["phase"]))[..., 4:], norm="ortho")
+    told, ours = (
+        np.sum((bits(x, "qpsk") != bits(truth["symbols"], "qpsk"))[:, is_data])
+        for x in (spectra / np.fft.fft(truth["channel"], 16), found["symbols"])
+    )
+    assert ours <= 1.5 * told + 3 * np.sqrt(told + 1)
+    squares = np.abs((found["channel"] - truth["channel"]) / found["channel_sd"]) ** 2
+    assert_mean(squares.mean(axis=(1, 2)), 1)
+
+
+@pytest.mark.slow
+def test_best_finds_a_channel_with_more_taps_than_there_are_pilots():
+    settings = {"pilot_subcarriers": np.array([7, 21, 43, 57]), "prefix_length": 16, "num_taps": 6}
+    bursts, truth = simulated(4, **settings, num_symbols=12, linewidth=1e-4, noise_variance=1e-4)
+    found = estimate("ofdm", KEY, bursts.received, **bursts.shared)
+    assert np.all(np.abs(found["cfo"] - truth["cfo"]) < 4 * found["cfo_sd"])
+    assert np.mean(found["symbols"] != truth["symbols"]) < 0.01
+
+
+def test_known_symbols_count_against_the_energy_of_a_bit():
+    settings = SYSTEM.defaults | SMALL | {"num_symbols": 4, "known_symbols": np.full((1, 16), 2.0)}
+    assert SYSTEM.data_fraction(settings) == pytest.approx(3 / (3 + 4) * 16 / 20)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"known_symbols": np.ones((2, 64))}, r"known_symbols must have the shape \(up to 1, 64\)"),
+        ({"known_symbols": np.full((1, 64), np.inf)}, "finite numbers, and NaN for data"),
+        ({"doppler": 0.01, "channel": [1]}, "With doppler the taps are unknown"),
+        ({"known_symbols": np.ones((1, 64)), "channel": [1], "method": "pilot"}, "known_symbols"),
+    ],
+)
+def test_a_grid_of_pilots_that_does_not_suit_is_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        estimate("ofdm", KEY, np.ones((1, 72), complex), **settings)
