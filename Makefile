@@ -67,7 +67,7 @@ $(PEERS)/.venv-dynestyx/installed:
 	$(@D)/bin/python -m pip install --quiet dynestyx || rm -r $(@D)/bin
 	touch $@
 
-BENCHMARKS ?= best locking guided learning grid methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma
+BENCHMARKS ?= best locking guided learning grid methods first_answer survivors wiener growth ofdm posterior phase_noise mimo_ofdma coded
 
 bench: install $(PEERS)/.venv-particles/installed $(PEERS)/.venv-peers/installed $(PEERS)/.venv-dynestyx/installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -32,6 +32,7 @@ from .inference import (
 )
 from .inference.receivers import (
     Best as Best,
+    decode as decode,
     estimate as estimate,
     plot as plot,
     simulate as simulate,

@@ -30,6 +30,7 @@ from .blocks import (
     timing_offset,
     wiener_phase,
 )
+from .codes import LDPC, Code, ConvolutionalCode, Interleaved
 from .systems import (
     blind_cfo,
     bursty_carrier,
@@ -42,9 +43,13 @@ from .systems import (
 )
 
 __all__ = [
+    "LDPC",
+    "Code",
     "ComplexNormal",
     "Constellation",
+    "ConvolutionalCode",
     "Fading",
+    "Interleaved",
     "blind_cfo",
     "burst_length",
     "bursty_carrier",

@@ -29,14 +29,14 @@ LAYERS = {
         "receivers",
         "learning",
         "guided",
-        "smc mixture grid mcmc bounds",
+        "smc mixture grid mcmc bounds decoding",
         "results",
         "density",
         "program resampling",
         "numerics errors configuration progress",
         "backend",
     ],
-    "models": ["systems", "blocks"],
+    "models": ["systems codes", "blocks"],
 }
 # `estimate` takes a name from the zoo. The table of those imports nothing until it is asked.
 UPWARD = (("inference", "receivers", "catalogue"), ("inference", "systems", "__init__"))

@@ -5,9 +5,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro import handlers
 
 from ...inference.program import TRACING_ERRORS, HandlersInSteps, identify
-from ...inference.receivers import Arrays, Batch, Settings, System, draw_sites
+from ...inference.receivers import (
+    Arrays,
+    Batch,
+    Burst,
+    Frame,
+    Settings,
+    System,
+    draw_sites,
+    simulate_coded,
+)
 from .identity import fingerprint
 
 _KEPT = 256
@@ -38,32 +48,34 @@ def _simulator(model: Callable[..., Any], keys: jax.Array, settings: Settings) -
         inputs = {name: settings[name] for name in traced}
         fixed = {name: value for name, value in settings.items() if name not in traced}
 
-        def draw(key: jax.Array, inputs: Settings, fixed: Settings = fixed) -> Any:
-            return draw_sites(HandlersInSteps(model), key, fixed | inputs)
+        def draw(key: jax.Array, inputs: Settings, given: Arrays, fixed: Settings = fixed) -> Any:
+            running = handlers.substitute(model, given) if given else model
+            return draw_sites(HandlersInSteps(running), key, fixed | inputs)
 
         try:
-            jax.eval_shape(draw, key, inputs)
+            jax.eval_shape(draw, key, inputs, {})
         except TRACING_ERRORS:
             continue
         name = (_name(model, keys, fixed, inputs), tuple(traced))
-        return _kept(name, lambda: jax.jit(jax.vmap(draw, (0, None)))), inputs  # noqa: B023
+        return _kept(name, lambda: jax.jit(jax.vmap(draw, (0, None, 0)))), inputs  # noqa: B023
     raise AssertionError("with nothing traced, the model ran a moment ago")
 
 
-def draw_batch(model: Callable[..., Any], keys: jax.Array, settings: Settings) -> Arrays:
-    """`draw_sites` for each key, compiled: every site, with the bursts first."""
+def draw_batch(
+    model: Callable[..., Any], keys: jax.Array, settings: Settings, given: Arrays | None = None
+) -> Arrays:
+    """`draw_sites` for each key, compiled: every site, with the bursts first. Some may be `given`."""
     draw, inputs = _kept(
         _name(model, keys, settings, {}), lambda: _simulator(model, keys, settings)
     )
-    return {name: np.array(value) for name, value in draw(keys, inputs).items()}
+    return {name: np.array(value) for name, value in draw(keys, inputs, given or {}).items()}
 
 
 def _stacked(parts: list[Arrays]) -> Arrays:
     return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
 
-def _one_by_one(system: System, keys: jax.Array, settings: Settings) -> Batch:
-    bursts = [system.simulate(key, settings) for key in keys]
+def _joined(bursts: list[Burst]) -> Batch:
     shared, own = {}, {}
     for name, value in bursts[0].settings.items():
         values = [burst.settings[name] for burst in bursts]
@@ -80,9 +92,24 @@ def simulate_batch(system: System, keys: jax.Array, settings: Settings) -> Batch
     if (batch := system.simulate_batch(keys, settings)) is not None:
         return batch
     if type(system).simulate is not System.simulate:
-        return _one_by_one(system, keys, settings)
-    sites, full = draw_batch(system.model, keys, settings), system.defaults | settings
-    received = sites.pop("received")
+        return _joined([system.simulate(key, settings) for key in keys])
+    return _from_sites(system, draw_batch(system.model, keys, settings), settings)
+
+
+def simulate_coded_batch(
+    system: System, keys: jax.Array, settings: Settings, code: Any, frame: Frame
+) -> Batch:
+    """As `simulate_batch`, for bursts with this `frame` that carry codewords."""
+    if type(system).simulate is not System.simulate:
+        return _joined([simulate_coded(system, key, settings, code) for key in keys])
+    messages, labels = map(np.stack, zip(*(frame.draw(key, code) for key in keys), strict=True))
+    sites = draw_batch(system.model, keys, settings, {frame.site: labels})
+    received, shared, own, truth = _from_sites(system, sites, settings)
+    return received, shared, own, truth | {"message": messages}
+
+
+def _from_sites(system: System, sites: Arrays, settings: Settings) -> Batch:
+    received, full = sites.pop("received"), system.defaults | settings
     truths = [
         system.truth({name: values[index] for name, values in sites.items()}, full)
         for index in range(len(received))

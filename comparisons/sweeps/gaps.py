@@ -68,7 +68,7 @@ def gap(data: xr.Dataset, method: str, level: float, measure: str, to: str | Non
 
 def gaps_to_genie(data: xr.Dataset) -> list[str]:
     """A sentence for each method, at the lowest round error rate for which its gap is known."""
-    measure = next((m for m in ("ber", "ser") if f"{m}_covariance" in data), None)
+    measure = next((m for m in ("fer", "ber", "ser") if f"{m}_covariance" in data), None)
     if (genie := genie_of(data)) is None or measure is None or data.attrs["over"] not in RATIOS:
         return []
     rates, sentences = data[measure], []

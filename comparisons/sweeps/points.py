@@ -10,22 +10,26 @@ import numpy as np
 
 from ...inference import FilterError, announce, collected_problems
 from ...inference.receivers import (
+    SINGLE_PASS,
     Arrays,
     Bursts,
+    Frame,
     Settings,
     System,
+    coded_genie,
+    coded_receiver,
     find_receiver,
     split_settings,
 )
 from ...models import noise_variance_from_snr
 from ...models.blocks import whole_number
-from ..execution import simulate_batch
+from ..execution import simulate_batch, simulate_coded_batch
 from .energy import symbol_energy
 from .evidence import information_densities
 from .gmi import gmi_by_scale
 from .rates import GMI, gmi_label, link_scores
 from .schedule import Task
-from .scoring import error_counts, site_variables, squared_errors
+from .scoring import error_counts, message_errors, site_variables, squared_errors
 from .source import sent_symbols
 
 RATIOS = ("snr_db", "ebn0_db")
@@ -56,7 +60,21 @@ class Point:
     label: str = ""
 
 
-def settings_at(system: System, given: Settings) -> Settings:
+# A class apart, as a point's fields are part of the name under which its chunks are stored.
+@dataclass(frozen=True, kw_only=True)
+class CodedPoint(Point):
+    """A point whose bursts carry codewords."""
+
+    code: Any
+    frame: Frame
+
+
+def _frame(system: System, settings: Settings) -> Frame:
+    burst = system.simulate(jax.random.key(0), settings)
+    return Frame.of(system, burst.received, burst.settings)
+
+
+def settings_at(system: System, given: Settings, code: Any = None) -> Settings:
     """The model's keywords, with a ratio in decibels turned into its noise variance."""
     ratios = [name for name in RATIOS if name in given and name not in system.defaults]
     settings = {name: value for name, value in given.items() if name not in ratios}
@@ -81,21 +99,32 @@ def settings_at(system: System, given: Settings) -> Settings:
             )
         bits = alphabet.bits_per_symbol
         fraction = system.data_fraction(full)
+        if code is not None:
+            bits *= code.dimension / code.length
+            if type(system).data_fraction is System.data_fraction:
+                fraction = _frame(system, settings).data_fraction
     variance = noise_variance_from_snr(decibels, bits_per_symbol=bits, data_fraction=fraction)
     return settings | {"noise_variance": float(variance) * symbol_energy(system, settings)}
 
 
-def point_at(system: System, over: str, value: Any, given: Settings, particles: Any) -> Point:
+def point_at(
+    system: System, over: str, value: Any, given: Settings, particles: Any, code: Any
+) -> Point:
     if over == "num_particles":
         particles = whole_number(over, value, 1)
     else:
         given = given | {over: value}
-    settings = settings_at(system, given)
+    settings = settings_at(system, given, code)
     periods = system.periods(system.defaults | settings)
     # From the value and not its place, so that adding a point changes no other.
     text = value if isinstance(value, str) else repr(float(value) + 0.0)
     identity = 0 if over == "num_particles" else zlib.crc32(text.encode())
-    return Point(identity, settings, particles, periods, f"{over} = {value}")
+    fields = identity, settings, particles, periods, f"{over} = {value}"
+    if code is None:
+        return Point(*fields)
+    frame = _frame(system, settings)
+    frame.count(code)
+    return CodedPoint(*fields, code=code, frame=frame)
 
 
 @jax.jit
@@ -111,12 +140,26 @@ def simulated_bursts(
     """The bursts of a point that have these numbers, and their truth."""
     identity = None if point.identity is None else np.uint32(point.identity)
     burst_keys, receiver_keys = _burst_keys(key, identity, np.asarray(numbers, np.uint32))
-    received, shared, own, truth = simulate_batch(system, burst_keys, point.settings)
+    if isinstance(point, CodedPoint):
+        batch = simulate_coded_batch(system, burst_keys, point.settings, point.code, point.frame)
+    else:
+        batch = simulate_batch(system, burst_keys, point.settings)
+    received, shared, own, truth = batch
     return Bursts(receiver_keys, received, shared, own, point.num_particles), truth
 
 
 def is_genie(system: System, method: Method) -> bool:
-    return isinstance(method.name, str) and method.name not in system.methods
+    return isinstance(method.name, str) and method.name not in (*system.methods, SINGLE_PASS)
+
+
+def _received(system: System, method: Method, bursts: Bursts, truth: Arrays, point: Point) -> Any:
+    if not isinstance(point, CodedPoint):
+        if is_genie(system, method):
+            return system.genies[method.name](bursts, truth)
+        return find_receiver(system, method.name)(bursts)
+    if is_genie(system, method):
+        return coded_genie(system, method.name, point.code, bursts, truth)
+    return coded_receiver(system, method.name, point.code, bursts)
 
 
 def run_method(
@@ -137,10 +180,7 @@ def run_method(
     among = f"bursts {numbers[0]} to {numbers[-1]}"
     try:
         with collected_problems() as problems:
-            if is_genie(system, method):
-                found = system.genies[method.name](bursts, truth)
-            else:
-                found = find_receiver(system, method.name)(bursts)
+            found = _received(system, method, bursts, truth, point)
     except FilterError as error:
         raise FilterError(f"{where} failed on one of the {among}: {error}") from error
     for problem in problems:
@@ -167,7 +207,8 @@ def score_chunk(
     (simulated, truth), scores = simulated_bursts(system, key, point, range(start, stop)), {}
     variables = site_variables(system, simulated)
     periods = {name: v.period for name, v in variables.items() if v.period} | point.periods
-    sent = sent_symbols(system, simulated, truth)
+    # LLRs that include a decoder's priors have no information rate.
+    sent = None if isinstance(point, CodedPoint) else sent_symbols(system, simulated, truth)
     if evidence is not None:
         if sent is None:
             raise ValueError(
@@ -181,10 +222,14 @@ def score_chunk(
             system, method, simulated, truth, point, range(start, stop)
         )
         scores[f"{index}/problem/"] = doubts
-        means = squared_errors(arrays, truth, periods)
+        means, rates = squared_errors(arrays, truth, periods), {}
+        if isinstance(point, CodedPoint):
+            del means["mse_message"]
+            means["rounds"] = arrays["rounds"]
+            rates = message_errors(arrays, truth["message"], point.code, point.frame)
         for more in (system.measures, measures):
             means |= more(arrays, truth, bursts) if more else {}
-        rates = error_counts(system, arrays, truth, simulated, periods, variables)
+        rates |= error_counts(system, arrays, truth, simulated, periods, variables)
         for kind, found in (("rate", rates), ("mean", means)):
             scores |= {f"{index}/{kind}/{name}": value for name, value in found.items()}
         # A measure of the user's keeps its name.

@@ -34,6 +34,8 @@ _LABELS = {
     "num_particles": "particles",
     "ber": "bit error rate",
     "ser": "symbol error rate",
+    "fer": "frame error rate",
+    "decoded_ber": "bit error rate after decoding",
 }
 _COUNTED = {
     "bit/symbol": "bits per symbol sent, on each antenna and subcarrier",
@@ -124,7 +126,7 @@ class Sweep:
     """The result of `sweep`. It shows its first error rate; `print` gives every measure.
 
     Attributes:
-        dataset: Over `receiver` and the swept setting, each measure (`ber`, `ser`, `mse_<name>`,
+        dataset: Over `receiver` and the swept setting, each measure (`ber`, `ser`, `fer`, `mse_<name>`,
             `gmi`) with the ends of its 95 % interval as `<measure>_low` and `_high`; an error rate's
             `_errors`, `_trials`, `_covariance` between methods, and `_unseen`, the most that a kind of
             failure which no burst met could add; `receiver_problem`, if any warned; `gmi_scale`, the best
@@ -221,7 +223,7 @@ class Sweep:
 
     def _headline(self) -> list[str]:
         return (
-            sorted(self._error_rates, key=lambda m: (m != "ber", m not in _LABELS))[:1]
+            sorted(self._error_rates, key=lambda m: (m != "fer", m != "ber", m not in _LABELS))[:1]
             or self._measures
         ) + [RATE] * (RATE in self._rates)
 

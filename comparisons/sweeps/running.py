@@ -15,11 +15,13 @@ import numpy as np
 
 from ...inference import Progress, announce, collected_problems
 from ...inference.receivers import (
+    SINGLE_PASS,
     Model,
     Settings,
     System,
     find_system,
     nearest_name,
+    taken_code,
 )
 from ...inference.results import Engine
 from ...models.blocks import whole_number
@@ -35,8 +37,8 @@ from .theory import awgn_error_rates
 _BATCH_SIZE = 50
 
 
-def _chosen_methods(system: System, methods: Any) -> dict[str, Method]:
-    known = [*system.methods, *system.genies]
+def _chosen_methods(system: System, methods: Any, is_coded: bool) -> dict[str, Method]:
+    known = [*system.methods, *[SINGLE_PASS] * is_coded, *system.genies]
     if isinstance(methods, str | Engine):
         usual = [name for name in known if name not in system.only_by_name]
         methods = usual if methods == "all" else [methods]
@@ -168,14 +170,22 @@ def sweep(
         num_processes: Without a scheduler, how many share a long run on this machine.
         executor: That of a larger run, in place of `out` and `scheduler`.
         settings: The model's keywords, and `snr_db` or `ebn0_db` if another thing is swept.
+            `code`, unless the model has a setting of that name, sends codewords. It adds `fer`,
+            `decoded_ber`, `rounds` and the method "single-pass"; `target_errors` then counts frames.
 
     >>> curves = sweep("blind-cfo", jax.random.key(0), values=[0, 6], max_bursts=5, num_symbols=20)
     >>> curves.dataset["ber"].dims
     ('receiver', 'snr_db')
     """
     system = find_system(model)
-    chosen, values = _chosen_methods(system, methods), _checked_values(over, values, settings)
+    code = taken_code(system, settings)
+    chosen = _chosen_methods(system, methods, code is not None)
+    values = _checked_values(over, values, settings)
     evidence = _chosen_evidence(system, information_rate)
+    if evidence and code is not None:
+        raise ValueError(
+            "The information rate is that of independent symbols; sweep it without a code."
+        )
     if not (chosen or evidence):
         raise ValueError("A sweep needs at least one method, or the information rate.")
     if rates_per not in PER:
@@ -187,12 +197,13 @@ def sweep(
     if num_particles is not None:
         num_particles = whole_number("num_particles", num_particles)
     with collected_problems() as problems:
-        points = [point_at(system, over, value, settings, num_particles) for value in values]
+        points = [point_at(system, over, value, settings, num_particles, code) for value in values]
     problem = announce(*dict.fromkeys(problems))
     run = {"command": "sweep", "key": key, "over": over, "values": values, "settings": settings}
     run |= {"methods": {label: vars(method) for label, method in chosen.items()}}
     run |= {"num_particles": num_particles}
     run |= {"information_rate": vars(evidence)} if evidence else {}
+    run |= {} if code is None else {"code": (code.length, code.dimension, code)}
 
     @cache
     def identity() -> str:

@@ -24,7 +24,8 @@ class _Tally:
         if self.count >= self.end:
             return
         rates = [name for name in chunk if name.split("/")[1] == "rate"]
-        watched = [name for name in rates if name.split("/", 2)[2] == "ber"] or rates
+        named = ([name for name in rates if name.split("/", 2)[2] == x] for x in ("fer", "ber"))
+        watched = next(filter(None, named), rates)
         if watched and self.target is not None:
             errors = np.stack([chunk[name][:, 0] for name in watched], axis=1)
             totals = self._totals + np.stack([errors, errors > 0], axis=-1).cumsum(axis=0)

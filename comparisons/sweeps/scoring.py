@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ...inference.decoding import encode
 from ...inference.density import rotations_in
 from ...inference.numerics import fold
 from ...inference.program import Variable, read
-from ...inference.receivers import Arrays, Bursts, Settings, System, UserSystem
+from ...inference.receivers import Arrays, Bursts, Frame, Settings, System, UserSystem
 from ...models import Constellation, constellation
 
 CONFIDENCE = 0.95
@@ -97,6 +98,17 @@ def error_counts(
         rotations = count_rotations(arrays, periods, alphabet)
         counts |= symbol_errors(arrays["symbols"], truth["symbols"], mask, alphabet, rotations)
     return counts
+
+
+def message_errors(arrays: Arrays, sent: np.ndarray, code: Any, frame: Frame) -> Arrays:
+    """`fer` and `decoded_ber`, (bursts, 2). A rotation that the code cannot tell is no error."""
+    wrong = arrays["message"] != sent
+    for index in np.flatnonzero(arrays.get("ambiguous", False)):
+        twins = frame.twins(code, encode(code, sent[index]))
+        wrong[index] = min(
+            [wrong[index], *(arrays["message"][index] != x for x in twins)], key=np.sum
+        )
+    return {"fer": _counts(wrong.any(axis=-1), True), "decoded_ber": _counts(wrong, True)}
 
 
 def _require_same_shape(name: str, arrays: Arrays, truth: Arrays) -> None:

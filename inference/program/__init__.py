@@ -8,6 +8,7 @@ from .cache import Cache, read
 from .chains import FixedTrellis
 from .chunking import require_chunkable, takes_clock
 from .gaps import Gaps
+from .informing import LOG_PRIOR, with_symbol_prior
 from .jaxprs import Dependence, sources
 from .naming import data_argument, data_site, observed_sites, taking_received
 from .plan import MAX_CONFIGURATIONS, Plan, configurations, count_configurations

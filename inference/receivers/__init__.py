@@ -6,6 +6,7 @@ what a model of the zoo adds is in `systems`.
 """
 
 # A name that is imported as itself is for the rest of carrierzoo, and may change.
+from ..decoding import Decoded, decode
 from .catalogue import (
     NAMES as NAMES,
     Model as Model,
@@ -20,6 +21,13 @@ from .choice import (
     shared_guided as shared_guided,
     shared_mixture as shared_mixture,
 )
+from .coded import (
+    SINGLE_PASS as SINGLE_PASS,
+    Frame as Frame,
+    coded_genie as coded_genie,
+    coded_receiver as coded_receiver,
+    simulate_coded as simulate_coded,
+)
 from .corrected import correcting as correcting
 from .declared import METHODS as METHODS, DeclaredSystem as DeclaredSystem
 from .estimates import Estimate, plot as plot
@@ -29,6 +37,7 @@ from .running import (
     checked_samples as checked_samples,
     estimate,
     simulate,
+    taken_code as taken_code,
 )
 from .system import (
     Arrays as Arrays,
@@ -47,4 +56,14 @@ from .system import (
 )
 from .user import UserSystem as UserSystem
 
-__all__ = ["Best", "Bursts", "Estimate", "Received", "System", "estimate", "simulate"]
+__all__ = [
+    "Best",
+    "Bursts",
+    "Decoded",
+    "Estimate",
+    "Received",
+    "System",
+    "decode",
+    "estimate",
+    "simulate",
+]

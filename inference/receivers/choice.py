@@ -191,3 +191,11 @@ class BestOf(Best):
 
     def _ladder(self) -> Ladder:
         return self._engines
+
+
+def with_engines(best: Best, change: Callable[[Engine], Engine]) -> Best:
+    """The same choice, among the engines that `change` makes of its own."""
+    exact, mixture, particles = best._ladder()
+    other = BestOf(Ladder(change(exact), change(mixture), particles and change(particles)))
+    other.fallback_budget = best.fallback_budget
+    return other

@@ -180,6 +180,10 @@ class DeclaredSystem(System):
 
     def with_true_sites(self, bursts: Bursts, truth: Arrays) -> Received:
         """The decisions of a receiver that is told the true value of every continuous site."""
+        return self.told(bursts, truth, lambda engine: engine)
+
+    def told(self, bursts: Bursts, truth: Arrays, around: Callable[[Engine], Engine]) -> Received:
+        """`with_true_sites`, by what `around` makes of its engine."""
         genie, results = DeclaredSystem(), []
         genie.model, genie.keeps_labels = _told(self.model), self.keeps_labels
         genie.num_particles = self.num_particles
@@ -192,9 +196,10 @@ class DeclaredSystem(System):
                     v.name: truth[v.name][index] for v in latent if not v.discrete
                 }
                 try:
-                    posterior = solve(genie.engine("mixture-kalman", None), key, **keywords)
+                    posterior = solve(around(genie.engine("mixture-kalman", None)), key, **keywords)
                 except ProgramError:
-                    posterior = solve(genie.engine("smc", bursts.num_particles), key, **keywords)
+                    smc = genie.engine("smc", bursts.num_particles)
+                    posterior = solve(around(smc), key, **keywords)
                 results.append((genie.arrays(posterior, key, keywords), None))
         return Received.stack(results)
 

@@ -206,6 +206,17 @@ class Estimate(Carded, Mapping[str, np.ndarray]):
         return joined.transpose("chain", "draw", ..., missing_dims="ignore")
 
 
+def posteriors_for(earlier: Any, bursts: Bursts) -> list[Result]:
+    """Those of an earlier `estimate`, if that had the same samples."""
+    if not isinstance(earlier, Estimate):
+        raise ValueError(
+            f"last_round must be a result of estimate, not a {type(earlier).__name__}."
+        )
+    if not np.array_equal(earlier._bursts.received, bursts.received, equal_nan=True):
+        raise ValueError("last_round is the result for other samples than these.")
+    return list(earlier._result.posteriors)
+
+
 def plot(results: Any, /, *sites: str, truth: Any = None, ax: Any = None) -> np.ndarray:
     """Lays the posteriors of several results over each other: densities, and smoothed 90 % bands.
 

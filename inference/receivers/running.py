@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from scipy.special import expit
 
+from ..decoding import checked_code
 from ..errors import announce, noted_problems
 from ..progress import Progress
 from ..results import Engine, described_call
 from .catalogue import Model, find_receiver, find_system
-from .estimates import Estimate
-from .system import Burst, Bursts, Settings, System, split_settings
+from .coded import SINGLE_PASS, coded_receiver, informed_receiver, simulate_coded
+from .estimates import Estimate, posteriors_for
+from .system import Burst, Bursts, Received, Settings, System, split_settings
 
 # Hard decisions then carry 0.03 bit each. Codes of low rate work with a third of the bits wrong.
 _GUESSING = 0.4
@@ -89,6 +91,34 @@ def _warn_if_guessing(llr: np.ndarray) -> None:
         )
 
 
+def _taken(system: System, settings: Settings, *names: str) -> Settings:
+    """Takes options out of `settings`. A setting of the model's own keeps its name."""
+    return {n: settings.pop(n) for n in names if n in settings and n not in system.defaults}
+
+
+def taken_code(system: System, settings: Settings) -> Any:
+    """Takes the option `code` out of `settings`; None if there is none."""
+    code = _taken(system, settings, "code").get("code")
+    return None if code is None else checked_code(code)
+
+
+def _with_priors(
+    system: System, method: str | Engine, soft: Settings, bursts: Bursts, batched: bool
+) -> Received:
+    prior, earlier = soft.get("prior_llr"), soft.get("last_round")
+    prior = np.asarray(0.0 if prior is None else prior)
+    if prior.dtype.kind not in "iuf" or np.isnan(prior).any():
+        raise ValueError("prior_llr must hold real numbers; give a bit without a prior 0, not NaN.")
+    if prior.ndim and batched and len(prior) != len(bursts.received):
+        raise ValueError(
+            f"prior_llr must have a first axis for the {len(bursts.received)} bursts, but has the "
+            f"shape {prior.shape}."
+        )
+    posteriors = [] if earlier is None else posteriors_for(earlier, bursts)
+    prior = prior[None] if prior.ndim and not batched else prior
+    return informed_receiver(system, method, prior, posteriors, bursts)
+
+
 def estimate(
     model: Model,
     key: jax.Array,
@@ -110,13 +140,27 @@ def estimate(
         num_particles: None takes the receiver's default.
         settings: The model's keywords. In a batch, one that differs has a first axis of bursts.
 
+    Three more keywords are for coded links, unless the model has a setting of that name:
+
+    - `code` iterates with its decoder, and adds `message`, `passed` and `rounds`. The method
+      "single-pass" decodes once.
+    - `prior_llr`, in the shape of `llr`, is for a decoder of your own, and adds `extrinsic_llr`.
+      `llr` then includes the prior. None or 0 is no knowledge.
+    - `last_round`, with `prior_llr`, is the result from which this round starts.
+
     >>> import jax
     >>> received = simulate("blind-cfo", jax.random.key(0), num_symbols=20).received
     >>> estimate("blind-cfo", jax.random.key(1), received)["llr"].shape
     (21, 1)
     """
     system = find_system(model)
-    system.check_method(method)
+    code, soft = taken_code(system, settings), _taken(system, settings, "prior_llr", "last_round")
+    if code is not None and soft:
+        raise ValueError(
+            f"Give either code or {min(soft)}: with a code, its decoder sets the priors."
+        )
+    if code is None or method != SINGLE_PASS:
+        system.check_method(method)
     if num_particles is not None and num_particles < 1:
         raise ValueError(f"num_particles must be at least 1, not {num_particles}.")
     bursts, batched = checked_samples(system, received, settings)
@@ -126,7 +170,12 @@ def estimate(
     keys = _burst_keys(key, np.arange(len(bursts)))
     given = Bursts(keys, bursts, shared, own, num_particles, progress_bar)
     with Progress("estimate"), noted_problems() as problems:
-        result = find_receiver(system, method)(given)
+        if code is not None:
+            result = coded_receiver(system, method, code, given)
+        elif soft:
+            result = _with_priors(system, method, soft, given, batched)
+        else:
+            result = find_receiver(system, method)(given)
         if "llr" in result.arrays:
             _warn_if_guessing(result.arrays["llr"])
     if not result.notes:
@@ -141,11 +190,16 @@ def simulate(model: Model, key: jax.Array, /, **settings: Any) -> Burst:
     Args:
         model: A name in the zoo, `file.py:function`, or a NumPyro program.
         key: The seed, from `jax.random.key`.
-        settings: The model's keywords.
+        settings: The model's keywords; and `code`, unless the model has a setting of that name. The
+            data symbols then carry its codewords, and the truth has their `message`.
 
     >>> burst = simulate("blind-cfo", jax.random.key(0), num_symbols=20)
     >>> burst.received.shape, burst.truth["symbols"].shape
     ((21,), (21,))
     """
     system = find_system(model)
-    return system.simulate(key, split_settings(system, settings, None)[0])
+    code = taken_code(system, settings)
+    settings = split_settings(system, settings, None)[0]
+    if code is None:
+        return system.simulate(key, settings)
+    return simulate_coded(system, key, settings, code)

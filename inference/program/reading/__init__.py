@@ -16,5 +16,14 @@ from .identity import (
     trace_digest,
     unedited,
 )
-from .scans import HandlersInSteps, Scan, ThrowawayScan, is_scan, running_model, trace_sites
+from .rows import row
+from .scans import (
+    HandlersInSteps,
+    InEachStep,
+    Scan,
+    ThrowawayScan,
+    is_scan,
+    running_model,
+    trace_sites,
+)
 from .sites import Site, gaussian_of, is_masked_out, peel

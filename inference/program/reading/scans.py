@@ -22,8 +22,22 @@ from numpyro.primitives import _PYRO_STACK, Messenger, apply_stack
 
 from ...errors import ProgramError
 
+
+class InEachStep(Messenger):
+    """A handler around the scan, of which a copy acts in each step and is told that step's `time`."""
+
+    time: Any = None
+
+
 _HANDLERS = threading.RLock()
-_TAKEN_IN = (handlers.scope, handlers.block, handlers.reparam, handlers.infer_config, handlers.do)
+_TAKEN_IN = (
+    handlers.scope,
+    handlers.block,
+    handlers.reparam,
+    handlers.infer_config,
+    handlers.do,
+    InEachStep,
+)
 _LEFT_OUTSIDE = (handlers.condition, handlers.substitute, handlers.seed, handlers.trace)
 
 
@@ -55,9 +69,12 @@ def _on_device(leaf: Any) -> Any:
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
 
 
-def _in_a_step(handler: Messenger) -> Messenger:
+def _in_a_step(handler: Messenger, time: Any) -> Messenger:
     if not isinstance(handler, handlers.do):
-        return copy.copy(handler)
+        own = copy.copy(handler)
+        if isinstance(own, InEachStep):
+            own.time = time
+        return own
 
     def refuse(site: Any) -> dict[str, Any]:
         if site["name"] in (handler.data or {}):
@@ -114,7 +131,7 @@ class Scan(NamedTuple):
 
     def step(self, time: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
         """The step function, under the handlers around the scan."""
-        taken = [_in_a_step(each) for each in self.around if isinstance(each, _TAKEN_IN)]
+        taken = [_in_a_step(each, time) for each in self.around if isinstance(each, _TAKEN_IN)]
         # A site may be conditioned under the name that it has in the step, or that it has outside.
         inner_first = self._conditions(time) + (taken and taken + self._conditions(time))
         with ExitStack() as stack:
