@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from . import _options as options
+from ._codes import code_option, describe_decoding, read_code
 from ._results import count_errors, read_truth, save_arrays
 
 _MANY = 50_000  # samples; a particle filter takes about a millisecond for each
@@ -27,6 +28,7 @@ def _print_table(table: list[list[str]]) -> None:
 @click.argument("recording", type=click.Path(path_type=Path))
 @options.out_option("The result: .npz, or .nc for ArviZ.")
 @options.method_options
+@code_option
 @click.option(
     "--truth",
     type=click.Path(path_type=Path),
@@ -54,6 +56,7 @@ def estimate(
     seed: int,
     method: str,
     particles: int | None,
+    code: str | None,
     truth: Path | None,
     report: Path | None,
     annotate: Path | None,
@@ -68,14 +71,17 @@ def estimate(
     from .. import recordings
     from . import _capture
 
-    finds_bursts = hasattr(system, "for_capture") and method == "best"
+    finds_bursts = hasattr(system, "for_capture") and method == "best" and code is None
     if (report or annotate) and not finds_bursts:
-        raise ValueError("--report and --annotate need drifting-carrier and its method best.")
+        raise ValueError(
+            "--report and --annotate need drifting-carrier and its method best, without --code."
+        )
+    code_files = read_code(system, code, settings)
     # Once before the front end's long work, and once when all the inputs are known.
     recordings.check_output(out)
     _capture.check_outputs(report, annotate, [])
     source, settings = options.load(system, recording, settings, reading)
-    inputs = options.inputs_of(system, source) + ([truth] if truth else [])
+    inputs = options.inputs_of(system, source) + code_files + ([truth] if truth else [])
     sent = read_truth(truth) if truth else None
     recordings.check_output(out, inputs=inputs)
     _capture.check_outputs(report, annotate, inputs)
@@ -102,7 +108,10 @@ def estimate(
     if method == "best":
         click.echo(f"Method: {result.explain()}.")
     if sent is not None:
-        click.echo(count_errors(system, result, sent, source.received, settings))
+        own = {name: value for name, value in settings.items() if name in system.defaults}
+        click.echo(count_errors(system, result, sent, source.received, own))
+    if code is not None:
+        click.echo(describe_decoding(result, sent))
     rate = source.sample_rate if system.cfo_in_cycles_per_sample else None
     if finds_bursts and is_row:
         found = _capture.CaptureView(source, result)

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from ._codes import code_option, read_code
 from ._options import inputs_of, model_options, out_option, start
 from ._results import save_arrays
 
@@ -12,16 +13,18 @@ from ._results import save_arrays
 @click.command()
 @model_options
 @out_option("The recording: .npz, .mat and .sigmf-meta keep the settings too.")
-def simulate(model: str, settings: dict[str, Any], seed: int, out: Path) -> None:
+@code_option
+def simulate(model: str, settings: dict[str, Any], seed: int, out: Path, code: str | None) -> None:
     """Write a burst that `estimate` reads, and its truth beside it as NAME.truth.npz."""
     system, key = start(model, seed)
     from .. import recordings
     from ..inference import receivers
 
     truth = out.with_suffix(".truth.npz")
+    inputs = inputs_of(system) + read_code(system, code, settings)
     for path in (out, truth):
-        recordings.check_output(path, inputs=inputs_of(system))
+        recordings.check_output(path, inputs=inputs)
     burst = receivers.simulate(system, key, **settings)
-    recordings.write(out, burst.received, settings=burst.settings, inputs=inputs_of(system))
+    recordings.write(out, burst.received, settings=burst.settings, inputs=inputs)
     save_arrays(truth, burst.truth)
     click.echo(f"Wrote {out} and {truth}.")

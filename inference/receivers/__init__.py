@@ -54,7 +54,7 @@ from .system import (
     shared_reference as shared_reference,
     split_settings as split_settings,
 )
-from .user import UserSystem as UserSystem
+from .user import UserSystem as UserSystem, defined_in as defined_in
 
 __all__ = [
     "Best",

@@ -88,9 +88,8 @@ class UserSystem(DeclaredSystem):
         return all(distributions)
 
 
-def load(specification: str) -> UserSystem:
-    """The system that `file.py:function` names. The file is run, as an import would run it."""
-    file, _, function = specification.rpartition(":")
+def defined_in(file: str, name: str, kind: str, is_one: Callable[[Any], bool]) -> Any:
+    """What a user's file calls `name`. The file is run, as an import would run it."""
     path = Path(file)
     spec = importlib.util.spec_from_file_location(f"carrierzoo_user_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
@@ -103,11 +102,19 @@ def load(specification: str) -> UserSystem:
         spec.loader.exec_module(module)
     except Exception as error:
         raise ValueError(f"{file} could not be run: {type(error).__name__}: {error}") from error
-    if not callable(getattr(module, function, None)):
+    if not is_one(getattr(module, name, None)):
         own = [
-            name
-            for name, value in vars(module).items()
-            if getattr(value, "__module__", "") == spec.name
+            each
+            for each, value in vars(module).items()
+            if is_one(value)
+            and (getattr(value, "__module__", "") == spec.name or not callable(value))
+            if not each.startswith("__")
         ]
-        raise ValueError(f"{file} has no function {function!r}; {nearest_name(function, own)}")
-    return UserSystem(getattr(module, function), specification, path)
+        raise ValueError(f"{file} has no {kind} {name!r}; {nearest_name(name, own)}")
+    return getattr(module, name)
+
+
+def load(specification: str) -> UserSystem:
+    """The system that `file.py:function` names."""
+    file, _, function = specification.rpartition(":")
+    return UserSystem(defined_in(file, function, "function", callable), specification, Path(file))

@@ -20,7 +20,9 @@ def _lists(owners: np.ndarray, members: np.ndarray, count: int, filling: int) ->
     order = np.argsort(owners, kind="stable")
     owners, members = owners[order], members[order]
     places = np.arange(len(owners)) - np.searchsorted(owners, owners)
-    table = np.full((count, places.max() + 1), filling, np.int32)
+    table = np.full(
+        (count, places.max() + 1), filling, np.uint32, order="F"
+    )  # Decoders go by column.
     table[owners, places] = members
     return table
 

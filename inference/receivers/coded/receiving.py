@@ -136,7 +136,7 @@ def informed_receiver(
                 f"prior_llr must have the shape of a burst's llr, {shape}, with the pilots' places "
                 f"too, and not {own.shape}."
             )
-        detector.run(own)
+        detector.run(np.broadcast_to(own, shape))
         return {}
 
     return _with_detectors(system, method, bursts, work, earlier)

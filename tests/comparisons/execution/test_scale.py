@@ -33,6 +33,7 @@ from carrierzoo.comparisons.sweeps.result import Sweep
 from carrierzoo.comparisons.sweeps.running import sweep
 from carrierzoo.inference import SMC
 from carrierzoo.inference.receivers.catalogue import find_system
+from carrierzoo.models import LDPC
 
 KEY = jax.random.key(0)
 OPTIONS = {"values": [2, 6], "target_errors": 150, "max_bursts": 80, "num_particles": 1}
@@ -266,6 +267,17 @@ def test_a_cluster_gives_the_same_counts_though_a_worker_is_killed(
     monkeypatch.setattr(_execution, "save_chunk", kill_and_save)
     xr.testing.assert_equal(sweep(system, KEY, out=tmp_path / "out", **options).dataset, local)
     assert workers[0].wait(10) != 0 and workers[1].poll() is None
+
+
+@pytest.mark.slow
+def test_a_cluster_loses_the_same_frames(cluster):
+    options = {"values": [2], "code": LDPC.regular(60), "num_symbols": 60, "max_bursts": 12}
+    options |= {"methods": ["best", "single-pass"], "batch_size": 3}
+    here = sweep("blind-cfo", KEY, **options).dataset
+    xr.testing.assert_allclose(
+        sweep("blind-cfo", KEY, scheduler=cluster[0], **options).dataset, here
+    )
+    assert here["fer_errors"].min() > 0
 
 
 @pytest.mark.slow
