@@ -57,6 +57,7 @@ nav:
       - model an oversampled link: oversampled.md
       - model CPM, a quantiser or two polarisations: recipes.md
       - get symbols and LLRs: receivers.md
+      - decode a coded link: coding.md
       - get an exact posterior of a long burst: guided.md
       - plot a posterior, or use ArviZ: diagnostics.md
       - receive with many antennas: turbo.md

@@ -47,7 +47,7 @@ def in_numpy(code):
         llr, left = np.ascontiguousarray(llr.T, np.float32), np.arange(len(llr))
         result, totals = llr.copy(), llr[bits]
         messages = np.zeros_like(totals)
-        for _ in range(100):
+        for _ in range(200):
             halves = np.tanh((totals - messages) / 2)
             halves[halves == 0] = 1e-12
             others = np.clip(halves.prod(axis=0) / halves, -0.9999999, 0.9999999)

@@ -224,7 +224,7 @@ def score_chunk(
         scores[f"{index}/problem/"] = doubts
         means, rates = squared_errors(arrays, truth, periods), {}
         if isinstance(point, CodedPoint):
-            del means["mse_message"]
+            means.pop("mse_message", None)
             means["rounds"] = arrays["rounds"]
             rates = message_errors(arrays, truth["message"], point.code, point.frame)
         for more in (system.measures, measures):

@@ -271,7 +271,7 @@ def test_a_cluster_gives_the_same_counts_though_a_worker_is_killed(
 
 @pytest.mark.slow
 def test_a_cluster_loses_the_same_frames(cluster):
-    options = {"values": [2], "code": LDPC.regular(60), "num_symbols": 60, "max_bursts": 12}
+    options = {"values": [-2], "code": LDPC.regular(60), "num_symbols": 60, "max_bursts": 12}
     options |= {"methods": ["best", "single-pass"], "batch_size": 3}
     here = sweep("blind-cfo", KEY, **options).dataset
     xr.testing.assert_allclose(

@@ -104,7 +104,10 @@ def test_bad_arguments_are_named(code, llr, message):
 def test_standard_codes_have_their_published_frame_error_rates(
     shared, name, ebn0_db, published, frames
 ):
-    """Those are AFF3CT's references, which are taken to rest on 100 frame errors, its default."""
+    """Those are AFF3CT's references, which are taken to rest on 100 frame errors, its default.
+
+    They are for 100 flooding iterations on WiMAX's code, and 50 layered ones on that of CCSDS.
+    """
     code, random = LDPC.from_alist(shared / f"codes/{name}.alist"), np.random.default_rng(0)
     assert code.message_positions.tolist() == list(range(code.length // 2))
     errors = 0
