@@ -48,7 +48,7 @@ def _simulator(model: Callable[..., Any], keys: jax.Array, settings: Settings) -
         inputs = {name: settings[name] for name in traced}
         fixed = {name: value for name, value in settings.items() if name not in traced}
 
-        def draw(key: jax.Array, inputs: Settings, given: Arrays, fixed: Settings = fixed) -> Any:
+        def draw(key: jax.Array, inputs: Settings, given: Any, fixed: Settings = fixed) -> Any:
             running = handlers.substitute(model, given) if given else model
             return draw_sites(HandlersInSteps(running), key, fixed | inputs)
 

@@ -112,6 +112,8 @@ class Estimate(Carded, Mapping[str, np.ndarray]):
         **settings: Any,
     ) -> dict[str, Any]:
         """Draws of the states and samples of the next `steps` steps, as any result gives them."""
+        if "extrinsic_llr" in self:
+            raise ValueError("The priors end with the burst; forecast without a code or prior_llr.")
         posterior = self._posterior(burst)
         padding = burst_of(posterior)[0].length - (self._result.steps or math.inf)
         if padding > 0:

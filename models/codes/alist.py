@@ -68,9 +68,9 @@ def _matrix(numbers: _Numbers) -> sparse.csr_array:
         sparse.csr_array((np.ones(ones, int), places), (rows, columns))
         for places in ((by_column[0] - 1, by_column[1]), (by_row[0], by_row[1] - 1))
     )
-    for row, column in np.transpose((first > 1).nonzero())[:1] + 1:
+    for row, column in np.transpose(sparse.find(first > 1)[:2])[:1] + 1:
         raise ValueError(f"column {column} lists row {row} twice")
-    for row, column in np.transpose((first > second).nonzero())[:1] + 1:
+    for row, column in np.transpose(sparse.find(first > second)[:2])[:1] + 1:
         raise ValueError(f"column {column} lists row {row}, but that row does not list the column")
     return first
 

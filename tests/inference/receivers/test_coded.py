@@ -110,6 +110,8 @@ def test_a_further_round_compiles_nothing(monkeypatch):
     monkeypatch.setattr(Compiled, "_begin", lambda *_: pytest.fail("compiled again"))
     second = cz.estimate(turned, KEY, received, prior_llr=np.ones((5, 2)), last_round=first)
     assert not np.allclose(first["llr"], second["llr"])
+    with pytest.raises(ValueError, match="forecast without"):
+        second.forecast(KEY, 1)
 
 
 @pytest.mark.more
