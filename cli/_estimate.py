@@ -7,8 +7,7 @@ from typing import Any
 import click
 
 from . import _options as options
-from ._codes import code_option, describe_decoding, read_code
-from ._results import count_errors, read_truth, save_arrays
+from ._results import count_errors, describe_decoding, read_truth, save_arrays
 
 _MANY = 50_000  # samples; a particle filter takes about a millisecond for each
 _MOST_ROWS = 20
@@ -28,7 +27,7 @@ def _print_table(table: list[list[str]]) -> None:
 @click.argument("recording", type=click.Path(path_type=Path))
 @options.out_option("The result: .npz, or .nc for ArviZ.")
 @options.method_options
-@code_option
+@options.code_option
 @click.option(
     "--truth",
     type=click.Path(path_type=Path),
@@ -76,7 +75,7 @@ def estimate(
         raise ValueError(
             "--report and --annotate need drifting-carrier and its method best, without --code."
         )
-    code_files = read_code(system, code, settings)
+    code_files = options.read_code(system, code, settings)
     # Once before the front end's long work, and once when all the inputs are known.
     recordings.check_output(out)
     _capture.check_outputs(report, annotate, [])

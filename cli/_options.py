@@ -236,3 +236,47 @@ def _in_ofdm_symbols(
         num_taps=settings.get("num_taps", 1),
         start=first,
     )
+
+
+_CODES = "FILE.alist, ldpc:LENGTH[:3:6], conv:171,133:DIMENSION or FILE.py:NAME"
+
+code_option = click.option("--code", metavar="CODE", help=f"A channel code: {_CODES}.")
+
+
+def _named_code(kind: str, parts: list[str], text: str) -> Any:
+    from ..models import LDPC, ConvolutionalCode
+
+    try:
+        if kind == "conv":
+            polynomials, dimension = parts
+            numbers: list[Any] = [[int(each, 8) for each in polynomials.split(",")], int(dimension)]
+        else:
+            length, column_weight, row_weight = parts + ["3", "6"] * (len(parts) == 1)
+            numbers = [int(length), int(column_weight), int(row_weight)]
+    except ValueError:
+        raise ValueError(
+            f"--code must be {_CODES}, with octal polynomials, not {text!r}."
+        ) from None
+    return ConvolutionalCode(*numbers) if kind == "conv" else LDPC.regular(*numbers)
+
+
+def read_code(system: Any, text: str | None, settings: dict[str, Any]) -> list[Path]:
+    """Puts the code that `text` names among `settings`. It gives the file that it read, if any."""
+    if text is None:
+        return []
+    from ..inference.receivers import defined_in
+    from ..models import LDPC
+
+    if "code" in system.defaults:
+        raise ValueError(f"{system.name} has a setting named code; rename it to use --code.")
+    (kind, *parts), (file, _, name) = text.split(":"), text.rpartition(":")
+    if kind in ("ldpc", "conv") and parts:
+        settings["code"] = _named_code(kind, parts, text)
+        return []
+    if file.endswith(".py"):
+        settings["code"] = defined_in(file, name, "code", lambda each: hasattr(each, "encode"))
+        return [Path(file)]
+    if not Path(text).is_file():
+        raise ValueError(f"There is no file {text}; --code must be {_CODES}.")
+    settings["code"] = LDPC.from_alist(text)
+    return [Path(text)]

@@ -53,6 +53,16 @@ def count_errors(system: Any, result: Any, truth: dict[str, Any], received: Any,
     return f"Errors: {', '.join(parts)}{', under the best rotation' * bool(rotations.max() > 1)}."
 
 
+def describe_decoding(result: Any, truth: dict[str, Any] | None) -> str:
+    passed, rounds, message = result["passed"], result["rounds"].max(), result["message"]
+    text = f"Codewords: {passed.sum()} of {passed.size} passed, after {rounds} round{'s' * int(rounds > 1)}"
+    if truth and (sent := truth.get("message")) is not None and sent.shape == message.shape:
+        text += f"; {(sent != message).sum()} of {sent.size} message bits are wrong"
+    if "ambiguous" in result and result["ambiguous"].any():
+        text += "; the code does not settle the rotation"
+    return f"{text}."
+
+
 def save_arrays(path: Path, arrays: Mapping[str, Any], inputs: Sequence[Path] = ()) -> None:
     import numpy as np
 

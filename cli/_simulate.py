@@ -5,8 +5,7 @@ from typing import Any
 
 import click
 
-from ._codes import code_option, read_code
-from ._options import inputs_of, model_options, out_option, start
+from ._options import code_option, inputs_of, model_options, out_option, read_code, start
 from ._results import save_arrays
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import click
 
 from . import _options as options
-from ._codes import code_option, read_code
 
 _MOST_POINTS = 1000
 _MOST_PROCESSES = 8
@@ -100,7 +99,7 @@ def refuse_options_as_settings(function: Any, settings: dict[str, Any]) -> None:
     help="A receiver or a genie; repeat it for several, or say 'all' or 'none'.",
 )
 @options.particles_option
-@code_option
+@options.code_option
 @click.option(
     "--information-rate", is_flag=True, help="Also give the link's own rate, from two evidences."
 )
@@ -165,7 +164,7 @@ def sweep(
     from ..comparisons.sweeps import Method, sweep
 
     refuse_options_as_settings(sweep, settings)
-    read_code(system, code, settings)
+    options.read_code(system, code, settings)
     names = [name.strip() for each in methods for name in each.split(",")]
     name, colon, size = (evidence or "").partition(":")
     chosen = Method(name, _number(size) if colon else None)

@@ -47,7 +47,7 @@ _compiled = Compiled(_smooth, Effort.LOOP, "convolutional")
 
 
 def forward_backward(code: ConvolutionalCode, llr: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The parts of a `Decoded`, from `llr` (codewords, length)."""
+    """The parts of a `Decoding`, from `llr` (codewords, length)."""
     llr, count = np.clip(llr, -_SUREST, _SUREST), len(llr)
     most = max(_BRANCHES // (len(code.is_sent) * len(code.outputs)), 1)
     width = min(2 ** (count - 1).bit_length(), most)

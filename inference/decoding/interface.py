@@ -12,7 +12,7 @@ from .convolutional import forward_backward
 from .sum_product import sum_product
 
 
-class Decoded(NamedTuple):
+class Decoding(NamedTuple):
     """What `decode` gives.
 
     Attributes:
@@ -65,7 +65,7 @@ def _decode_by_own(code: Any, llr: np.ndarray) -> list[np.ndarray]:
     return [*found, found[0] - llr]
 
 
-def decode(code: Any, llr: ArrayLike, *, max_iterations: int = 200) -> Decoded:
+def decode(code: Any, llr: ArrayLike, *, max_iterations: int = 200) -> Decoding:
     """Decodes codewords: an `LDPC` by sum-product, and a `ConvolutionalCode` by BCJR.
 
     Args:
@@ -98,4 +98,4 @@ def decode(code: Any, llr: ArrayLike, *, max_iterations: int = 200) -> Decoded:
     posterior, message, passed, extrinsic = (
         each.reshape(llr.shape[:-1] + each.shape[1:]) for each in found
     )
-    return Decoded(posterior, message.astype(np.uint8), passed.astype(bool), extrinsic)
+    return Decoding(posterior, message.astype(np.uint8), passed.astype(bool), extrinsic)

@@ -69,7 +69,7 @@ _compiled = Compiled(_decode_each, Effort.KERNEL, "sum-product")
 
 
 def sum_product(code: LDPC, llr: np.ndarray, max_iterations: int) -> tuple[np.ndarray, ...]:
-    """The parts of a `Decoded`, from `llr` (codewords, length)."""
+    """The parts of a `Decoding`, from `llr` (codewords, length)."""
     count = len(llr)
     # Few sizes of batch are compiled. The padding is a codeword, and takes one iteration.
     padded = np.full((2 ** (count - 1).bit_length(), code.length), _SUREST_CHANNEL, np.float32)

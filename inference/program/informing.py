@@ -18,7 +18,7 @@ LOG_PRIOR = "symbol log prior"
 """The keyword of the table. No argument of a model can have this name."""
 
 
-class _Prior(InEachStep):
+class _SymbolPrior(InEachStep):
     def __init__(self, site: str, table: Any) -> None:
         super().__init__()
         self.site, self.table = site, jnp.asarray(table)
@@ -38,7 +38,7 @@ def with_symbol_prior(model: Callable[..., Any], site: str) -> Callable[..., Any
     """`model`, with the keyword `LOG_PRIOR` for the `data_symbol` named `site`: (steps, ..., points)."""
 
     def informed(**keywords: Any) -> Any:
-        with _Prior(site, keywords.pop(LOG_PRIOR)):
+        with _SymbolPrior(site, keywords.pop(LOG_PRIOR)):
             return model(**keywords)
 
     informed.__name__ = getattr(model, "__name__", "the model")

@@ -6,7 +6,7 @@ what a model of the zoo adds is in `systems`.
 """
 
 # A name that is imported as itself is for the rest of carrierzoo, and may change.
-from ..decoding import Decoded, decode
+from ..decoding import Decoding, decode
 from .catalogue import (
     NAMES as NAMES,
     Model as Model,
@@ -59,7 +59,7 @@ from .user import UserSystem as UserSystem, defined_in as defined_in
 __all__ = [
     "Best",
     "Bursts",
-    "Decoded",
+    "Decoding",
     "Estimate",
     "Received",
     "System",

@@ -7,7 +7,7 @@ grid drop improbable hypotheses, and would lose the samples' evidence against a 
 of limited size, and each symbol's probabilities are then reweighted to its own full prior.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -36,29 +36,36 @@ def _for_prior(engine: Engine, site: str) -> Engine:
     return with_model(engine, with_symbol_prior(engine.model, site))
 
 
-class _Limited(Engine):
-    """`engine`, with `table` in place of the one that it is given."""
+class StandIn(Engine):
+    """Goes wherever `engine` does, and leaves a run to `solver(engine, key, keywords)`."""
 
-    def __init__(self, engine: Engine, table: np.ndarray) -> None:
-        self._engine, self._table = engine, table
+    def __init__(
+        self, solver: Callable[[Engine, jax.Array, Settings], Result], engine: Engine
+    ) -> None:
+        self._solver, self._engine = solver, engine
         self.name, self.model, self.num_particles = engine.name, engine.model, engine.num_particles
 
     def run(self, key: jax.Array, /, **keywords: Any) -> Result:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return solve(self._engine, key, **keywords | {LOG_PRIOR: self._table})
+        return self._solver(self._engine, key, keywords)
 
 
 def _informed(engine: Engine, site: str, limited: np.ndarray) -> Engine:
+    """`engine` for the model with priors. Unless it is a grid, it replaces their table by `limited`."""
+
+    def with_limit(engine: Engine, key: jax.Array, keywords: Settings) -> Result:
+        return solve(engine, key, **keywords | {LOG_PRIOR: limited})
+
     if isinstance(engine, Best):
         return with_engines(engine, lambda each: _informed(each, site, limited))
     informed = _for_prior(engine, site)
-    return informed if isinstance(engine, Grid) else _Limited(informed, limited)
+    return informed if isinstance(engine, Grid) else StandIn(with_limit, informed)
 
 
 def _uncorrected(posterior: Result) -> Result:
     return posterior.quick if isinstance(posterior, Corrected) else posterior
 
 
-class Detector:
+class SoftDetector:
     """Runs `engine` on one burst as often as it is asked to. Only the last run's problems count.
 
     Args:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...decoding import Decoded, decode, encode
+from ...decoding import Decoding, decode, encode
 from ..system import Arrays
-from .detector import Detector
+from .detector import SoftDetector
 from .frames import CERTAIN
 
 MOST_ROUNDS = 20
@@ -23,17 +23,17 @@ MOST_ROUNDS = 20
 _PATIENCE, _LEAST_GAIN = 3, 1e-3
 
 
-def _channel(detector: Detector, code: Any) -> np.ndarray:
+def _channel(detector: SoftDetector, code: Any) -> np.ndarray:
     return detector.frame.gathered(detector.decisions()["extrinsic_llr"], code)
 
 
-def _agreement(channel: np.ndarray, decoded: Decoded) -> float:
+def _agreement(channel: np.ndarray, decoded: Decoding) -> float:
     both = channel, decoded.extrinsic_llr
     terms = np.logaddexp(0, sum(both)) - sum(np.logaddexp(0, each) for each in both)
     return float(terms.sum())
 
 
-def _at_best_turn(detector: Detector, code: Any) -> Decoded:
+def _at_best_turn(detector: SoftDetector, code: Any) -> Decoding:
     trials = []
     for turn in range(len(detector.frame.rotations) if detector.is_ambiguous else 1):
         detector.turn = turn
@@ -43,7 +43,7 @@ def _at_best_turn(detector: Detector, code: Any) -> Decoded:
     return trials[detector.turn][1]
 
 
-def _feedback(decoded: Decoded) -> np.ndarray:
+def _feedback(decoded: Decoding) -> np.ndarray:
     """A decoder that stops early is less sure of a codeword than its passing warrants."""
     prior = decoded.extrinsic_llr.copy()
     prior[decoded.passed] = CERTAIN * np.sign(decoded.llr[decoded.passed])
@@ -55,11 +55,11 @@ def _sureness(llr: np.ndarray) -> float:
     return float(np.mean(np.tanh(llr / 2) ** 2))
 
 
-def decoded_arrays(decoded: Decoded, rounds: int) -> Arrays:
+def decoded_arrays(decoded: Decoding, rounds: int) -> Arrays:
     return {"message": decoded.message, "passed": decoded.passed, "rounds": np.asarray(rounds)}
 
 
-def iterate(detector: Detector, code: Any, most_rounds: int) -> Arrays:
+def iterate(detector: SoftDetector, code: Any, most_rounds: int) -> Arrays:
     """Runs rounds until all codewords pass, or the detector gains no more. It gives the arrays to add."""
     frame, rounds = detector.frame, 1
     frame.count(code)
@@ -70,7 +70,7 @@ def iterate(detector: Detector, code: Any, most_rounds: int) -> Arrays:
     while rounds < most_rounds and idle < _PATIENCE and not decoded.passed.all():
         detector.run(frame.scattered(_feedback(decoded)))
         channel, left = _channel(detector, code), ~decoded.passed
-        decoded = Decoded(*map(np.array, decoded))
+        decoded = Decoding(*map(np.array, decoded))
         for whole, new in zip(decoded, decode(code, channel[left]), strict=True):
             whole[left] = new
         now = _sureness(channel)

@@ -14,17 +14,17 @@ from ..catalogue import find_receiver
 from ..declared import METHODS, DeclaredSystem
 from ..system import Arrays, Bursts, Received, System
 from ..user import UserSystem
-from .detector import Detector
+from .detector import SoftDetector, StandIn
 from .frames import Frame
 from .loop import MOST_ROUNDS, decoded_arrays, iterate
 
 SINGLE_PASS = "single-pass"
 
-Work = Callable[[Detector, int], Arrays]
+Work = Callable[[SoftDetector, int], Arrays]
 """Runs the detector of the burst with this index, and gives arrays to add to its result."""
 
 
-class _Batch:
+class _EachBurst:
     """Does `work` on each burst in turn, and keeps what that adds to a system's own arrays."""
 
     def __init__(
@@ -38,7 +38,7 @@ class _Batch:
     def solve(self, engine: Engine, key: jax.Array, keywords: dict[str, Any]) -> Result:
         index = len(self._added)
         frame, earlier = self._frames[index], self._earlier[index] if self._earlier else None
-        detector = Detector(engine, frame, key, keywords, earlier)
+        detector = SoftDetector(engine, frame, key, keywords, earlier)
         added = self._work(detector, index)
         self._added.append(detector.decisions() | added)
         self._turns.append(np.exp(-2j * np.pi * detector.turn / len(frame.rotations)))
@@ -54,16 +54,6 @@ class _Batch:
         return arrays | added
 
 
-class _InBatch(Engine):
-    """Stands for `engine` where a system runs it on each burst."""
-
-    def __init__(self, batch: _Batch, engine: Engine) -> None:
-        self._batch, self._engine, self.name, self.model = batch, engine, engine.name, engine.model
-
-    def run(self, key: jax.Array, /, **keywords: Any) -> Result:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self._batch.solve(self._engine, key, keywords)
-
-
 def _reads_declaration(system: System, method: str | Engine) -> bool:
     return isinstance(method, Engine) or isinstance(system, DeclaredSystem) and method in METHODS
 
@@ -77,8 +67,8 @@ def _with_detectors(
     else:
         engine = with_particles(for_received(method), bursts.num_particles)
     with unedited():
-        batch = _Batch(declared, bursts, work, earlier)
-        return declared.receive(_InBatch(batch, engine), bursts).mapped(batch.completed)
+        batch = _EachBurst(declared, bursts, work, earlier)
+        return declared.receive(StandIn(batch.solve, engine), bursts).mapped(batch.completed)
 
 
 def _decoded_once(system: System, code: Any, bursts: Bursts, result: Received) -> Received:
@@ -108,8 +98,8 @@ def coded_genie(system: System, name: str, code: Any, bursts: Bursts, truth: Arr
     if name != "genie" or not isinstance(system, DeclaredSystem):
         return _decoded_once(system, code, bursts, system.genies[name](bursts, truth))
     with unedited():
-        batch = _Batch(system, bursts, lambda each, _: iterate(each, code, MOST_ROUNDS))
-        return system.told(bursts, truth, partial(_InBatch, batch)).mapped(batch.completed)
+        batch = _EachBurst(system, bursts, lambda each, _: iterate(each, code, MOST_ROUNDS))
+        return system.told(bursts, truth, partial(StandIn, batch.solve)).mapped(batch.completed)
 
 
 def informed_receiver(
@@ -129,7 +119,7 @@ def informed_receiver(
             f"The method {method!r} of {system.name} reads no declaration, and so takes no prior_llr."
         )
 
-    def work(detector: Detector, index: int) -> Arrays:
+    def work(detector: SoftDetector, index: int) -> Arrays:
         own, shape = prior_llr[index] if prior_llr.ndim else prior_llr, detector.frame.shape
         if prior_llr.ndim and own.shape != shape:
             raise ValueError(
