@@ -1,7 +1,7 @@
 """The sum-product decoder beside a vectorised one in NumPy, and the loop on QPSK with strong phase noise.
 
 `python benchmarks/coded.py` times both. `curves` and `unknown` after it measure frame error rates, which
-takes about ten and twenty minutes on one core.
+takes about five and fifteen minutes on one core.
 """
 
 import sys
@@ -96,10 +96,10 @@ if __name__ == "__main__":
     cz.configure()
     if "curves" in sys.argv:
         frames([1.3, 1.5], "genie")
-        frames([1.7, 1.8, 1.9, 2.0], "best")
+        frames([1.8, 1.9, 2.1], "best")
         frames([2.6, 2.9], "single-pass")
     elif "unknown" in sys.argv:
-        frames([2.1], {"best": cz.Method("best", settings={"degrees": None})}, 200, max_cfo=0.01)
+        frames([2.1], {"best": cz.Method("best", settings={"degrees": None})}, 170, max_cfo=0.01)
     else:
         for case in ((576, 256, 2.0), (4000, 1, 1.5), (4000, 64, 1.5), (64800, 4, 1.5)):
             decoders(*case)

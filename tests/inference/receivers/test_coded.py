@@ -150,8 +150,13 @@ def test_the_loop_gets_what_one_pass_gets_and_more():
     np.testing.assert_array_equal(loop["rounds"] == 1, once["passed"].all(axis=1))
 
 
-@pytest.mark.more
-@pytest.mark.parametrize("order", [1, 4], ids=["found blind", "declared blind"])
+@pytest.mark.parametrize(
+    "order",
+    [
+        pytest.param(1, marks=pytest.mark.more, id="found blind"),
+        pytest.param(4, marks=pytest.mark.slow, id="declared blind"),
+    ],
+)
 def test_a_code_settles_the_rotation_where_it_can(order):
     options = {"spacing": 0, "degrees": 2.0, "noise_variance": 0.3, "period": 2 * np.pi / order}
     # With checks of even weight, half a turn gives a codeword too.
