@@ -99,6 +99,7 @@ def refuse_options_as_settings(function: Any, settings: dict[str, Any]) -> None:
     help="A receiver or a genie; repeat it for several, or say 'all' or 'none'.",
 )
 @options.particles_option
+@options.code_option
 @click.option(
     "--information-rate", is_flag=True, help="Also give the link's own rate, from two evidences."
 )
@@ -149,6 +150,7 @@ def sweep(
     values: list[Any] | None,
     methods: tuple[str, ...],
     particles: int | None,
+    code: str | None,
     information_rate: bool,
     evidence: str | None,
     target_errors: int,
@@ -162,6 +164,7 @@ def sweep(
     from ..comparisons.sweeps import Method, sweep
 
     refuse_options_as_settings(sweep, settings)
+    options.read_code(system, code, settings)
     names = [name.strip() for each in methods for name in each.split(",")]
     name, colon, size = (evidence or "").partition(":")
     chosen = Method(name, _number(size) if colon else None)

@@ -112,6 +112,8 @@ class Estimate(Carded, Mapping[str, np.ndarray]):
         **settings: Any,
     ) -> dict[str, Any]:
         """Draws of the states and samples of the next `steps` steps, as any result gives them."""
+        if "extrinsic_llr" in self:
+            raise ValueError("The priors end with the burst; forecast without a code or prior_llr.")
         posterior = self._posterior(burst)
         padding = burst_of(posterior)[0].length - (self._result.steps or math.inf)
         if padding > 0:
@@ -204,6 +206,17 @@ class Estimate(Carded, Mapping[str, np.ndarray]):
         if "approximate" in groups[0].attrs:
             joined.attrs["approximate"] = max(group.attrs["approximate"] for group in groups)
         return joined.transpose("chain", "draw", ..., missing_dims="ignore")
+
+
+def posteriors_for(earlier: Any, bursts: Bursts) -> list[Result]:
+    """Those of an earlier `estimate`, if that had the same samples."""
+    if not isinstance(earlier, Estimate):
+        raise ValueError(
+            f"last_round must be a result of estimate, not a {type(earlier).__name__}."
+        )
+    if not np.array_equal(earlier._bursts.received, bursts.received, equal_nan=True):
+        raise ValueError("last_round is the result for other samples than these.")
+    return list(earlier._result.posteriors)
 
 
 def plot(results: Any, /, *sites: str, truth: Any = None, ax: Any = None) -> np.ndarray:
