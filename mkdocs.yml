@@ -60,7 +60,7 @@ nav:
       - decode a coded link: coding.md
       - get an exact posterior of a long burst: guided.md
       - plot a posterior, or use ArviZ: diagnostics.md
-      - receive with many antennas: turbo.md
+      - receive OFDM and many antennas: blocks.md
       - learn from many bursts, or a real device: learning.md
       - measure error and information rates: sweeps.md
       - get a verdict on a receiver: comparing.md
