@@ -106,7 +106,8 @@ class FilteredEvidence:
     algorithm = "the guided filter"
 
     def __init__(self, structure: Structure) -> None:
-        self._receiver = receiver = receiver_for(structure)
+        receiver: Any = receiver_for(structure)
+        self._receiver = receiver
         self._prepare = Compiled(
             lambda data, fitted, rows: jax.vmap(
                 lambda row: receiver.prepared([*data[:-1], row], fitted)

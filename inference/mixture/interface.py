@@ -124,5 +124,6 @@ class BlockKalman(MixtureKalman):
     def detect(self, sites: dict[str, np.ndarray], /, **kwargs: Any) -> tuple[dict[str, Any], ...]:
         """The symbols' probabilities and equalised values by site, told the `sites` of the carry."""
         receiver, data = self._blocks.find((), kwargs)
+        assert isinstance(receiver, BlockReceiver)
         with jax.enable_x64(), one_blas_thread():
             return receiver.regrouping(partial(detected, receiver, data, sites))

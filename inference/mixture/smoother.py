@@ -167,7 +167,7 @@ class HistorySmoother:
             return Belief(mean, jnp.zeros(mean.shape + mean.shape[-1:]))
 
         rows = space.declaration.step.outputs["rows"].residual.aval.size
-        begun = {"origin": exactly(origin), "points": exactly(path.point)}
+        begun: Round = {"origin": exactly(origin), "points": exactly(path.point)}
         begun["variance"] = jnp.zeros((space.capacity, rows))
         one_round = partial(self._round, static, steps, periods)
         return static, steps, repeat_until(one_round, _is_settled, begun)

@@ -6,6 +6,7 @@ later steps. Backwards, those messages are made anew. That is expectation propag
 """
 
 import copy
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,16 +16,23 @@ from scipy.special import chdtrc, softmax
 
 from ..receiver import Unexplained
 from ..space import Memory
-from .burst import Burst
-from .chain import LinearMap, Message, NoiseGivenState, RootGaussian
-from .detector import Soft
-from .rounds import Guess, Round, Rounds
 from .starts import Prior, whole_prior
+from .step import (
+    Burst,
+    Guess,
+    LinearMap,
+    Message,
+    NoiseGivenState,
+    RootGaussian,
+    Round,
+    Rounds,
+    Soft,
+)
 
 # Nats behind the best: after a step; and from its pilots alone, once their rounds have settled and before.
 _HOPELESS, _IMPLAUSIBLE, _FAR_OFF = 25.0, 15.0, 60.0
 _NEAR = 1.5  # squared standard deviations between two means
-_RISK = 1e-3
+_RISK, _LOST, _RETRIES = 1e-3, 1.5, 6
 
 
 class Visit(NamedTuple):
@@ -34,7 +42,7 @@ class Visit(NamedTuple):
         before: The belief about the state, given the earlier steps.
         guess: The start of the round that gave the `messages` to the vector.
         variances: Of the vector, given the later steps too.
-        misfit: The squared residuals, and the freedom that they have, (groups, 2).
+        misfit: The squared residuals, the freedom that they have, and their number, (groups, 3).
     """
 
     where: Any
@@ -52,6 +60,10 @@ class Visit(NamedTuple):
     @property
     def fits(self) -> bool:
         return bool(np.all(chdtrc(self.misfit[:, 1], self.misfit[:, 0]) > _RISK))
+
+    @property
+    def is_lost(self) -> bool:
+        return not self.fits and self.misfit[:, 0].sum() > _LOST * self.misfit[:, 1].sum()
 
     def state(self, beliefs: list[RootGaussian]) -> list[RootGaussian]:
         """From those about the vector."""
@@ -96,8 +108,9 @@ class Track:
 
     @property
     def misfits(self) -> np.ndarray:
-        """`Visit.misfit`, (groups, steps, 2)."""
-        return np.stack([visit.misfit for visit in self.visits], axis=1)
+        """The squared innovations and their number, (groups, steps, 2). The unknowns take up their due."""
+        power, freedom, count = np.array([visit.misfit for visit in self.visits]).T
+        return np.stack([power + count - freedom, count], axis=-1)
 
     def after(self, time: int) -> list[Message] | None:
         return self.later[time + 1] if time + 1 < len(self.later) else None
@@ -218,7 +231,9 @@ class _Attempt:
             kept.soft if is_deciding else None,
             log_ratio,
             level + log_ratio if np.isfinite(level) else -np.inf,
-            np.array([[left @ left, share * present.sum()] for left, present in parts]),
+            np.array(
+                [[left @ left, share * present.sum(), present.sum()] for left, present in parts]
+            ),
         )
         return self.track.extended(visit, visit.state(beliefs), self.memory)
 
@@ -303,17 +318,32 @@ def decided(burst: Burst, tracks: list[Track]) -> list[Track]:
         (only,) = attempts
         only.first = only.rounds.from_pilots(only.first)
     found: list[Track] = []
-    for each in attempts:
-        pairs = [(each.first, each.first)]
-        if each.first.guess.excess is not None:
-            pairs = [(each.rounds.decided(each.first, stays=True),) * 2]
-        elif each.has_data:
-            rival = max((x.log_weight for x in found if not each.rounds.later), default=-np.inf)
-            pairs = each.rounds.checked(each.first, rival - each.track.log_weight)
+
+    def add(each: _Attempt, pairs: list[tuple[Round, Round]]) -> None:
         for kept, tried in pairs:
             found.append(track := each.extended(kept, tried, True))
             if time == len(track.choices):
                 track.choices = [*track.choices, np.arange(count) == each.rounds.where.choice]
+
+    def rival(each: _Attempt) -> float:
+        best = max((x.log_weight for x in found if not each.rounds.later), default=-np.inf)
+        return best - each.track.log_weight
+
+    fresh = [each for each in attempts if each.first.guess.excess is None and each.has_data]
+    for each in attempts:
+        if each in fresh:
+            add(each, each.rounds.checked(each.first, rival(each)))
+        else:
+            last = each.rounds.decided(each.first, stays=True) if each.has_data else each.first
+            add(each, [(last, last)])
+    # Only the step at which the lock is lost is worth other starts.
+    fresh = [x for x in fresh if not any(visit.is_lost for visit in x.track.visits[-1:])]
+    for index, each in itertools.product(
+        range(_RETRIES), fresh if not tracks[0].choices[time:] else ()
+    ):
+        if not max(found, key=lambda track: track.log_weight).visits[-1].is_lost:
+            break
+        add(each, each.rounds.checked(each.first, rival(each), index))
     return found
 
 

@@ -21,12 +21,9 @@ from ..posterior import (
     misfit_of,
 )
 from . import reports
-from .burst import Burst
-from .chain import RootGaussian
-from .detector import Soft, equalized
 from .passes import Track, forward
 from .receiver import BlockReceiver, Passes, Resumed
-from .rounds import Rounds
+from .step import Burst, RootGaussian, Rounds, Soft, equalized
 
 _HELD = WeakKeyDictionary["BlockPosterior", Passes]()
 
@@ -83,7 +80,7 @@ class BlockPosterior(MixturePosterior):
         receiver: BlockReceiver,
         data: Any,
         resumed: Resumed = (),
-        fitted: Belief | None = None,  # pyright: ignore
+        fitted: Belief | None = None,
     ) -> None:
         self._blocks, self._arguments = receiver, (data, resumed, fitted)
         self._structure, self._data, self.algorithm = receiver.structure, data, receiver.algorithm

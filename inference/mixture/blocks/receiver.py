@@ -7,7 +7,7 @@
 
 import copy
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,10 +22,9 @@ from ..fitting import fit
 from ..posterior import misfit_of
 from ..receiver import SpaceReceiver, Unexplained
 from ..space import Space
-from .burst import Burst, Survey, TooLong
-from .groups import Regrouped
 from .passes import Track, distinct, forward
 from .starts import Prior, tilings
+from .step import Burst, Regrouped, Survey, TooLong
 
 _LARGE_CARRY, _LARGE_POINT = 64, 1200
 _MOST_PASSES, _SETTLED = (
@@ -40,7 +39,7 @@ _LOST, _TRIES, _ANNEALING = (
     12,
 )  # times the noise; and then the starts, and the passes of each
 
-Resumed = list[tuple[Any, float]]
+Resumed = Sequence[tuple[Any, float]]
 """A stream's survivors, each as an opening of its space and a log-weight."""
 
 
@@ -75,7 +74,7 @@ class Passes(NamedTuple):
     def log_predictive(self) -> np.ndarray:
         steps = np.array([[each.log_predictive for each in track.visits] for track in self.tracks])
         to_come = np.pad(np.cumsum(steps[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
-        return np.diff(logsumexp(np.c_[[x.log_weight for x in self.tracks]] - to_come, axis=0))
+        return np.diff(np.logaddexp.reduce(np.c_[[x.log_weight for x in self.tracks]] - to_come))
 
     @property
     def misfits(self) -> np.ndarray:
@@ -94,7 +93,7 @@ def _smoothed(burst: Burst, *arguments: Any) -> list[Track]:
 
 def _ratio(track: Track) -> float:
     """The power of its residuals, over what the model expects."""
-    power, freedom = track.misfits.sum(axis=(0, 1))
+    power, freedom = np.sum([visit.misfit[:, :2] for visit in track.visits], axis=(0, 1))
     return power / max(freedom, 1)
 
 
@@ -138,7 +137,7 @@ class BlockReceiver(SpaceReceiver):
         self.survey = Survey(space, _FIRST_RANK)
 
     def regrouping(self, work: Callable[[], Any]) -> Any:
-        """Begins anew whenever groups are joined, which leaves fewer each time, or a long site needs more room."""
+        """Begins anew whenever groups are joined, or a long site needs more room."""
         for _ in range(8 + self.survey.stages.size):
             with suppress(Regrouped), np.errstate(all="ignore"):
                 try:
@@ -151,12 +150,12 @@ class BlockReceiver(SpaceReceiver):
             "The receiver diverged; check that the noise level and the priors suit the scale of the samples."
         )
 
-    def burst(self, data: Data, fitted: np.ndarray, resumed: Resumed = ()) -> Burst:  # pyright: ignore
+    def burst(self, data: Data, fitted: np.ndarray, resumed: Resumed = ()) -> Burst:
         return Burst(
             self.survey, self.prepare(data, fitted)[0], resumed[0][0] if resumed else np.int64(0)
         )
 
-    def starts(self, burst: Burst, resumed: Resumed = ()) -> list[Track]:  # pyright: ignore
+    def starts(self, burst: Burst, resumed: Resumed = ()) -> list[Track]:
         size, found = self.space.start_size, []
         if resumed:
             return [Track(x, Prior(np.zeros(size), np.ones(size)), level) for x, level in resumed]
@@ -225,13 +224,10 @@ class BlockReceiver(SpaceReceiver):
         return tracks, np.array(counts), np.array(dropped)
 
     def _run(self, data: Data, resumed: Resumed, fitted: Belief | None) -> Passes:
-        size = self.roles.fitted_size
-        mode, sd = (
-            (np.zeros(size), np.ones(size))
-            if fitted is None
-            else (fitted.mean, fitted.covariance.diagonal() ** 0.5)
-        )
-        burst, is_fitting, change = self.burst(data, mode, resumed), size and fitted is None, np.inf
+        size, change = self.roles.fitted_size, np.inf
+        mode, covariance = map(np.asarray, fitted or (np.zeros(size), np.eye(size)))
+        burst, sd = self.burst(data, mode, resumed), covariance.diagonal() ** 0.5
+        is_fitting = size and fitted is None
         tracks, *record = self._acquired(burst, resumed)
         for index in range(_MOST_PASSES):
             before = mode
@@ -251,10 +247,9 @@ class BlockReceiver(SpaceReceiver):
             log_evidence += (
                 float(self.prepare(data, mode)[1]) + np.log(sd * np.sqrt(2 * np.pi)).sum()
             )
-        return Passes(
-            data, burst, tracks, Belief(mode, np.diag(sd**2)), log_evidence, *record, change
-        )  # pyright: ignore
+        found = Belief(mode, np.diag(sd**2))  # pyright: ignore
+        return Passes(data, burst, tracks, found, log_evidence, record[0], record[1], change)
 
-    def run(self, data: Data, resumed: Resumed = (), fitted: Belief | None = None) -> Passes:  # pyright: ignore
+    def run(self, data: Data, resumed: Resumed = (), fitted: Belief | None = None) -> Passes:
         """Fits the fitted sites, unless a stream has `resumed` with them, and receives the burst."""
         return self.regrouping(partial(self._run, data, resumed, fitted))

@@ -1,5 +1,6 @@
 """The moments and the draws of the sites, under one track."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,15 +8,13 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtr, softmax
 
-from ...numerics import Belief, on_host
+from ...numerics import Belief, on_host, take
 from ...program import Values
 from ...results import Moments
-from .burst import Burst
-from .chain import Message, RootGaussian, root_of
-from .detector import Factors, draw
+from ..lattice import concatenated
 from .passes import Track, Visit
-from .solvers import Elimination
 from .starts import within_bounds
+from .step import Burst, Elimination, Factors, Message, RootGaussian, draw, root_of
 
 DRAWS = 64
 
@@ -31,7 +30,7 @@ def spread(mean: np.ndarray, variance: Any) -> Moments:
 def whole(beliefs: list[RootGaussian], places: list[np.ndarray]) -> RootGaussian:
     order = np.argsort(np.concatenate(places))
     means, roots = zip(*beliefs, strict=True)
-    return RootGaussian(np.concatenate(means)[order], block_diag(*roots)[order])
+    return RootGaussian(np.concatenate(means)[order], np.asarray(block_diag(*roots))[order])
 
 
 def static_moments(burst: Burst, opening: Any, origin: RootGaussian) -> dict[str, Moments]:
@@ -84,12 +83,24 @@ def _origins(burst: Burst, track: Track, count: int, random: np.random.Generator
     return points + np.linalg.solve(root[own] @ root[own].T, moves.T).T @ root[own] @ root.T
 
 
-def _batched(function: Any, *rows: np.ndarray) -> Any:
-    parts = [
-        function(*(x[first : first + DRAWS] for x in rows))
-        for first in range(0, len(rows[0]), DRAWS)
-    ]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *on_host(parts))
+def _batched(function: Any, *rows: Any) -> Any:
+    parts = [function(*take(rows, slice(i, i + DRAWS))) for i in range(0, len(rows[0]), DRAWS)]
+    return concatenated(on_host(parts))
+
+
+def _labels(burst: Burst, visit: Visit, vectors: np.ndarray, random: np.random.Generator) -> Any:
+    """Draws of the symbols, (draws, clusters, largest), given those of the vector."""
+    found = burst.expansion(visit.where, *visit.guess[:2], 0 * visit.guess.symbols)
+    own = Elimination(found, *visit.guess[2:4], burst.energy, burst.stages.echo)
+    time, covariances = visit.where.time, own.covariances(burst.width)
+    fixed = *burst.alphabets[time], Factors(*(x.reshape(-1, burst.width) for x in own.factors))
+    means = own.symbols(vectors).reshape(len(vectors), -1, burst.width)
+    levels = random.uniform(size=means.shape[:2])
+    chosen = _batched(lambda x, y: draw(*fixed, x, covariances, y), means, levels)
+    # A pilot's label is anything that its prior allows.
+    edges = np.exp(fixed[1]).cumsum(axis=-1)[..., :-1]
+    free = np.sum(random.uniform(size=(*chosen.shape, 1)) > edges, axis=-1)
+    return np.where(burst.clusters.arranged(burst.is_data[[time]]), chosen, free)
 
 
 def draws(burst: Burst, track: Track, count: int, random: np.random.Generator) -> Values:
@@ -111,36 +122,13 @@ def draws(burst: Burst, track: Track, count: int, random: np.random.Generator) -
         ]
         sent = np.zeros((count, 0))
         if visit.soft is not None:
-            found, points = (
-                burst.expansion(visit.where, *visit.guess[:2], 0 * visit.guess.symbols),
-                burst.alphabets[time][0],
-            )
-            own = Elimination(found, *visit.guess[2:4], burst.energy, burst.stages.echo)
-            means = own.symbols(
-                groups.joined([f(x) for f, x in zip(visit.transitions, parts, strict=True)])
-            )
-            means, covariances = means.reshape(count, -1, burst.width), own.covariances(burst.width)
-            fixed = (
-                *burst.alphabets[time],
-                Factors(*(x.reshape(-1, burst.width) for x in own.factors)),
-            )
-            chosen = _batched(
-                lambda x, levels: draw(*fixed, x, covariances, levels),  # noqa: B023
-                means,
-                random.uniform(size=means.shape[:2]),
-            )
-            sent = np.take_along_axis(points[None], chosen[..., None, None], 3).reshape(count, -1)
-            # A pilot's label is anything that its prior allows.
-            prior = np.exp(burst.alphabets[time][1]).cumsum(axis=-1)[..., :-1]
-            free = np.sum(random.uniform(size=(*chosen.shape, 1)) > prior, axis=-1)
-            is_data = burst.clusters.arranged(burst.is_data[[time]])
-            labels.append(burst.by_site(np.where(is_data, chosen, free).reshape(count, -1)))
+            vectors = groups.joined([f(x) for f, x in zip(visit.transitions, parts, strict=True)])
+            chosen, points = _labels(burst, visit, vectors, random), burst.alphabets[time][0][None]
+            sent = np.take_along_axis(points, chosen[..., None, None], 3).reshape(count, -1)
+            labels.append(burst.by_site(chosen.reshape(count, -1)))
         points = burst.within(groups.joined(parts, "point"), False)
-        values, states = _batched(
-            lambda *x: burst.stages.kernel("replayed")(visit.where, *x, burst.rests(DRAWS, random)),
-            points,
-            sent,
-        )  # noqa: B023
+        replay = partial(burst.stages.kernel("replayed"), visit.where)
+        values, states = _batched(replay, points, sent, burst.rests(count, random))
         steps.append(values)
     found = static | jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *steps)
     for site in survey.space.roles.propagated:

@@ -15,8 +15,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 from ...numerics import Belief, on_host
 from ..space import is_circle
-from .burst import BOUND, RUNGS, Burst
-from .chain import Message, RootGaussian
+from .step import BOUND, RUNGS, Burst, Message, RootGaussian
 
 _LADDER = 2 ** (-np.arange(RUNGS // 2) / 2)
 _BEND = 0.15  # the second difference over the first
@@ -67,7 +66,7 @@ def _tiles(burst: Burst, opening: Any, place: int, width: float) -> np.ndarray:
     space, period = burst.survey.space, np.inf
     variable = space.owners[place]
     if variable.period:
-        unit = np.diag(np.arange(space.start_size) == place) * 1.0
+        unit: Any = np.diag(np.arange(space.start_size) == place) * 1.0
         reports = on_host(
             burst.survey.start_reports(burst.prepared, opening, Belief(0 * unit[0], unit))
         )

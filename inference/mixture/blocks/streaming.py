@@ -11,10 +11,10 @@ from scipy.special import log_softmax, ndtr, ndtri
 from ...numerics import Belief, take
 from ..lattice import Survivors, concatenated
 from ..space import Space
-from .burst import BOUND
 from .posterior import BlockPosterior
 from .receiver import Resumed
 from .reports import whole
+from .step import BOUND
 
 
 def _converted(space: Space, state: Any, to_values: bool) -> Belief:

@@ -58,7 +58,7 @@ class _Ofdm(DeclaredSystem):
         "common-phase": baselines.common_phase,
     }
     burst_rank = 2
-    setting_ranks = dict.fromkeys(_VECTORS, 1) | dict.fromkeys(
+    setting_ranks: Any = dict.fromkeys(_VECTORS, 1) | dict.fromkeys(
         ("pilots", "channel_error_modes", "known_symbols"), 2
     )
     num_particles, num_survivors = 3000, 12

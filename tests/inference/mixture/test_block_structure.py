@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 
 from carrierzoo import models as zoo
 from carrierzoo.inference import MixtureKalman
-from carrierzoo.inference.mixture.blocks.detector import Factors, detect
+from carrierzoo.inference.mixture.blocks.step.detector import Factors, detect
 
 pytestmark = pytest.mark.filterwarnings("error::carrierzoo.inference.FilterWarning")
 
@@ -154,7 +154,7 @@ def test_the_solver_by_clusters_agrees_with_the_dense_one(options, monkeypatch):
     theirs = whole.smoothed()
     assert "solved whole" in whole.explain()
     for name in ("_DENSE", "_DENSE_IF_LEAKY"):
-        monkeypatch.setattr(f"carrierzoo.inference.mixture.blocks.burst.{name}", 0)
+        monkeypatch.setattr(f"carrierzoo.inference.mixture.blocks.step.burst.{name}", 0)
     apart = MixtureKalman(two_antennas).run(received, known, **options)
     ours = apart.smoothed()
     assert "solved apart" in apart.explain()

@@ -66,7 +66,9 @@ class Groups:
         self.each: list[Group] = []
         for name in names:
             own = [np.flatnonzero(labels[nodes] == name) for nodes in self._nodes]
-            self.each.append(Group(*own, np.flatnonzero(np.isin(own[3], self._stages.seen))))
+            self.each.append(
+                Group._make([*own, np.flatnonzero(np.isin(own[3], self._stages.seen))])
+            )
         self._blocks = (
             [(g.origin, g.state) for g in self.each],
             [(g.point, g.vector) for g in self.each],
@@ -78,7 +80,8 @@ class Groups:
             for inputs, _ in blocks:
                 seeds[np.arange(len(inputs)), inputs] = 1
             seeds[-1] = np.random.default_rng(0).uniform(1, 2, len(sources))
-            self._seeds.append((jax.device_put(seeds), seeds[-1]))
+            with jax.enable_x64():
+                self._seeds.append((jax.device_put(seeds), seeds[-1]))
 
     def join(self, part: int, products: Callable[[Any], Any]) -> None:
         """Joins the groups that this Jacobian couples."""

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...backend import Compiled, Effort, once
+from ....backend import Compiled, Effort, once
 
 _BEAM = 256
 _WIDEST = 2.0  # times the constellation's variance
@@ -131,7 +131,8 @@ def _detect(points: Any, log_prior: Any, factors: Factors, mean: Any, covariance
 def _draw(
     points: Any, log_prior: Any, factors: Factors, mean: Any, covariance: Any, level: Any
 ) -> Any:
-    labels, scores = outcomes(*_cavity(factors, mean, covariance)[:2], points, log_prior)
+    curvature, slope, _ = _cavity(factors, mean, covariance)
+    labels, scores = outcomes(curvature, slope, points, log_prior)
     return labels[:, jnp.sum(jnp.cumsum(jax.nn.softmax(scores))[:-1] <= level)]
 
 

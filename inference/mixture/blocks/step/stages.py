@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Var
 
-from ...backend import Compiled, Effort, once, tangent_map
-from ...numerics import on_host, pack, real_size, split, unpack
-from ...program import Values
-from ..space import Memory, Prepared, Space
+from ....backend import Compiled, Effort, once, tangent_map
+from ....numerics import on_host, pack, real_size, split, unpack
+from ....program import Values
+from ...space import Memory, Prepared, Space
 
 ROUNDING = 1e-4
 """A relative error that may be no more than rounding, as the model may be in float32."""
@@ -143,18 +143,14 @@ class Stages:
         if method not in self._kernels:
             name = self._digest and f"{self._digest} blocks {method}"
             self._kernels[method] = Compiled(getattr(self, method), Effort.LOOP, name)
+        return partial(self.run, self._kernels[method])
 
-        def run(where: Any, *arrays: Any) -> Any:
-            key = (
-                method,
-                np.shape(getattr(where, "places", 0)),
-                *(getattr(x, "shape", 0) for x in arrays),
-            )
-            if key not in self.codes:
-                self.codes[key] = self._kernels[method].code(where, *arrays)
-            return on_host(self.codes[key](where, *arrays))
-
-        return run
+    def run(self, function: Compiled, first: Any, *arrays: Any) -> Any:
+        """Within a burst, the shapes of the `arrays` and the clusters tell the code."""
+        key = function, *(getattr(x, "shape", 0) for x in (getattr(first, "places", 0), *arrays))
+        if key not in self.codes:
+            self.codes[key] = function.code(first, *arrays)
+        return on_host(self.codes[key](first, *arrays))
 
     def _given(
         self, where: Where, point: Any, symbols: Any = None, rests: Any = None
@@ -292,7 +288,8 @@ class Stages:
     ) -> Any:
         """The residuals; their tangents for the moves; and how they leave their tangents.
 
-        That is first by the vector's `moves` with the long sites' `rests`, and then further by the symbols' `errors`.
+        That is first by the vector's `moves` with the long sites' `rests`, and then further by the
+        symbols' `errors`.
         """
         centre = self._observed(where, vector, symbols)[0]
 
@@ -333,7 +330,7 @@ class Stages:
     def moments(self, where: Where, point: Any, symbols: Any, *tangents: Any) -> Any:
         """Each site's value, and the sum of the squares by which tangents of all three move it."""
 
-        def values(*at: jax.Array) -> Any:
+        def values(*at: Any) -> Any:
             found = self._values(where, *at)
             return {name: value * 1.0 for name, value in found.items()}, found
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics import on_host, take
+from ....numerics import take
 from .detector import Soft, detect_each
 from .solvers import through
 
@@ -22,12 +22,14 @@ _BEHIND = 6.0  # nats
 
 def _axes(start: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """The moves of the vector and of the symbols, for a standard deviation of each common error."""
-    found, random = [], np.random.default_rng(0)
+    found = []
     for g, belief, spread in zip(start.found.groups, start.beliefs, start.spreads, strict=True):
         if len(spread) < len(start.symbols) or not spread.size:
             continue
         scaled = spread / np.sqrt(start.own.variances)[:, None]
-        axes = random.normal(size=(spread.shape[1], _AXES))
+        if np.sum(scaled**2, axis=1).max() < _FELT:
+            continue
+        axes = np.random.default_rng(0).normal(size=(spread.shape[1], _AXES))
         for _ in range(_ITERATIONS):
             axes = np.linalg.qr(scaled.T @ (scaled @ axes))[0]
         for axis in np.linalg.svd(scaled @ axes, full_matrices=False)[2] @ axes.T:
@@ -50,7 +52,9 @@ def candidates(start: Any) -> list[tuple[np.ndarray, Soft]]:
         vectors = np.vstack([start.vector, burst.within(vectors, False)])
         matched = burst.stages.kernel("matched")(start.where, vectors, start.symbols)
         means = start.symbols + through(own.inverse, matched[0] - matched[1:]) / own.blur
-        return on_host(detect_each(*fixed, means.reshape(len(means), -1, burst.width), covariances))
+        return burst.stages.run(
+            detect_each, *fixed, means.reshape(len(means), -1, burst.width), covariances
+        )
 
     if not (axes := _axes(start)):
         return [(vector, start.soft)]  # pyright: ignore

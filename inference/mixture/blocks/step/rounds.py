@@ -9,12 +9,11 @@ Two terms make up for the linearisation. Its error over the present doubt counts
 doubt about the symbols gives the `tilt`, without which a gain on them would come out too large.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...numerics import on_host, take
 from .burst import Burst
 from .chain import Message, RootGaussian
 from .detector import Factors, Soft, detect
@@ -23,12 +22,17 @@ from .solvers import PROBES, Elimination, Expansion, through
 from .stages import Where
 
 _FREE = 30.0  # the variance of an undecided symbol's factor, over its constellation's
-_DAMPING, _CERTAIN = 0.7, 0.999  # a symbol so probable needs no damping
+_DAMPING, _CERTAIN, _COUPLED = 0.7, 0.999, 0.5  # a symbol so probable needs no damping
 _MOST_PILOT_ROUNDS, _MOST_ROUNDS, _PATIENCE = 6, 20, 3
 _BEATEN, _WORSE = 25.0, 5.0  # nats behind a rival, and behind the pilots alone
 # Mean squares: in units of the noise, a linearisation's error and a round's move; and its slopes' change.
 _HOLDS, _SETTLED, _TURNED = 0.05, 0.01, 0.01
 _SHARP, _DRAWS = 2.0, 4  # a blur, and the draws that measure one
+
+
+@lru_cache(maxsize=256)
+def _signs(seed: int, size: int) -> np.ndarray:
+    return np.random.default_rng(seed).choice([-1.0, 1], (_DRAWS, size))
 
 
 class Guess(NamedTuple):
@@ -65,7 +69,8 @@ class Round:
             found, guess.factors, guess.blur, burst.energy, burst.stages.echo
         )
         self.messages = own.messages
-        if (guess.excess is not None or burst.heat) and len(burst.stages.seen):
+        is_doubtful = found.count - own.freedom > _SETTLED and len(burst.stages.seen)
+        if is_doubtful and (guess.excess is not None or burst.heat):
             excess = 1 if guess.excess is None else guess.excess
             errors = own.errors(burst.width) * np.sqrt(excess / PROBES)
             tilt = burst.stages.kernel("tilt")(where, found.vector, found.symbols, errors)
@@ -133,14 +138,14 @@ class Round:
     def soft(self) -> Soft | None:
         if not len(mean := self.symbols.reshape(-1, self.burst.width)):
             return None
-        return on_host(detect(*self.detector_inputs, mean, self.covariances))
+        return self.burst.stages.run(detect, *self.detector_inputs, mean, self.covariances)
 
     @cached_property
     def gaussian(self) -> tuple[Factors, float]:
         """For free symbols, their moments and `log_ratio` if they had Gaussian priors."""
         if not len(self.symbols):
             return self.own.factors, 0.0
-        prior, free = take(self.burst.priors, self.where.time), self.own.factors.variance
+        prior, free = self.burst.priors[self.where.time], self.own.factors.variance
         variance, apart = np.einsum("cii->ci", self.covariances).ravel(), self.symbols - prior.mean
         narrow = np.where(prior.variance > 0, np.minimum(prior.variance, free), free)
         shrink = 1 / (1 + variance * (more := 1 / narrow - 1 / free))
@@ -226,19 +231,22 @@ class Rounds(NamedTuple):
         return [belief for belief, _ in found], sum(level for _, level in found)
 
     def _departures(self, beliefs: list[RootGaussian], vector: Any, moments: Factors) -> Any:
-        burst, random = self.burst, np.random.default_rng(self.where.time)
-        moves = [random.choice([-1.0, 1], (_DRAWS, root.shape[1])) @ root.T for _, root in beliefs]
-        errors = random.choice([-1.0, 1], (_DRAWS, len(moments.mean))) * np.sqrt(moments.variance)
+        burst, seed = self.burst, int(self.where.time) % 16
+        moves = [_signs(seed, root.shape[1]) @ root.T for _, root in beliefs]
+        errors = _signs(seed + 16, len(moments.mean)) * np.sqrt(moments.variance)
         vector = burst.within(vector, False)
         moves = burst.within(vector + burst.groups.joined(moves), False) - vector
         at = self.where, vector, moments.mean
         return moves, *burst.stages.kernel("departures")(
-            *at, moves, errors, burst.rests(_DRAWS, random)
+            *at,
+            moves,
+            errors,
+            {name: _signs(seed + 32, size) for name, size in burst.stages.long.items()},
         )
 
     def undecided(self, beliefs: list[RootGaussian], may_decide: bool = False) -> Guess:
         """With free symbols, at the mean of `beliefs`."""
-        prior = take(self.burst.priors, self.where.time)
+        prior = self.burst.priors[self.where.time]
         vector = self.burst.groups.joined([belief.mean for belief in beliefs])
         _, residual, _, bends = self._departures(beliefs, vector, prior)
         blur = 1 + np.sum(bends.sum(axis=0) ** 2) / _DRAWS / max(np.count_nonzero(residual), 1)
@@ -273,7 +281,7 @@ class Rounds(NamedTuple):
     def solve(self, guess: Guess, last: Round | None = None, stays: bool = False) -> Round:
         """A round; on the linearisation of `last`, if there is one."""
         if guess.excess is None:
-            prior, heat = take(self.burst.priors, self.where.time), self.burst.heat
+            prior, heat = self.burst.priors[self.where.time], self.burst.heat
             factors = Factors(prior.mean, prior.variance * (1 if heat else _FREE))
             guess = guess._replace(factors=factors, blur=max(guess.blur, heat))
         doubt = guess.factors.variance * (not guess.is_sharp)
@@ -302,8 +310,16 @@ class Rounds(NamedTuple):
 
     def _refitted(self, last: Round, vector: np.ndarray, soft: Soft) -> tuple[Guess, bool]:
         is_first = last.guess.excess is None
-        old = take(self.burst.priors, self.where.time) if is_first else last.guess.factors
-        step = np.where(soft.pmf.max(axis=-1) > _CERTAIN, 1, _DAMPING).repeat(2)
+        old = self.burst.priors[self.where.time] if is_first else last.guess.factors
+        # Damping is for factors that change each other's cavities, by leakage or through the vector.
+        shared = sum(
+            np.sum(x**2 / last.own.variances[last.found.columns, None]) for x in last.spreads
+        )
+        is_coupled = self.burst.clusters.leakage + shared / len(last.symbols) > _COUPLED
+        is_sure = soft.pmf.max(axis=-1) > _CERTAIN
+        step = np.where(is_sure | (not is_coupled and last.guess.stride == 1), 1, _DAMPING).repeat(
+            2
+        )
         factors = Factors(
             *(x + step * (y.ravel() - x) for x, y in zip(old, soft.factors, strict=True))
         )
@@ -330,9 +346,12 @@ class Rounds(NamedTuple):
                 and total < rival - _BEATEN
             ):
                 break
+            # Without blur there is no need to ask the model again.
+            if (is_settled := now.is_settled()) and now.guess.blur < 1 + _HOLDS:
+                break
             guess, holds = self._refitted(now, now.vector, now.soft)
             holds = stays or holds
-            if holds and abs(guess.blur / now.guess.blur - 1) < 0.05 and now.is_settled():
+            if is_settled and holds and abs(guess.blur / now.guess.blur - 1) < _HOLDS:
                 break
             # The curvature lacks that of the tilt, and so a round may swing too far.
             if 2 * now.inner(now.move, before) < -now.inner(before, before):
@@ -340,17 +359,35 @@ class Rounds(NamedTuple):
             before, now = now.move, self.solve(guess, now if holds else None, stays)
         return now
 
-    def checked(self, start: Round, rival: float = -np.inf) -> list[tuple[Round, Round]]:
+    def _anew(self, start: Round, seed: int) -> Round:
+        """A round with Gaussian symbols, which are less noisy than free ones; from a draw, after the first."""
+        random, prior = np.random.default_rng(seed), self.burst.priors[self.where.time]
+        moves = [root @ random.normal(size=root.shape[1]) for _, root in start.beliefs]
+        vector = start.vector + self.burst.groups.joined(moves) * bool(seed)
+        symbols = start.gaussian[0].mean + start.own.symbols(vector) - start.symbols
+        now = self.solve(Guess(vector, symbols, prior, start.guess.blur, np.ones(len(symbols))))
+        return self.solve(
+            self._next(
+                now, now.vector, Factors(now.symbols, now.own.variances), excess=now.guess.excess
+            )[0]
+        )
+
+    def checked(
+        self, pilots: Round, rival: float = -np.inf, retry: int | None = None
+    ) -> list[tuple[Round, Round]]:
         """For each mode of the step, the round to keep and the last that was tried.
 
-        Decisions that fit worse than the pilots alone are not kept.
+        Decisions that fit worse than the `pilots` alone are not kept.
         """
-        found, least = [], start.log_weight + start.gaussian[1] - _WORSE
+        found, least = [], pilots.log_weight + pilots.gaussian[1] - _WORSE
+        start = pilots if retry is None else self._anew(pilots, retry)
         for vector, soft in candidates(start) if start.log_weight > -np.inf else ():
             guess, holds = self._refitted(start, vector, soft)
             last = self.solve(guess, start if holds else None)
             last = self.decided(last, max(rival, least - 4 * _BEATEN))
             found.append((last.log_weight + last.log_ratio, last))
             rival = max(rival, found[-1][0])
-        best = max(found, key=lambda each: each[0], default=(0, start))[1]
-        return [(last, last) for total, last in found if total > least] or [(start, best)]
+        best = max(found, key=lambda each: each[0], default=(0, pilots))[1]
+        return [(last, last) for total, last in found if total > least] or [(pilots, best)] * (
+            retry is None
+        )

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...backend import Compiled, tangent_map
-from ...numerics import on_host, take
-from ..reports import start_reports
-from ..smoother import measured
-from ..space import Memory, Prepared, Space, linearise_stage
+from ....backend import Compiled, tangent_map
+from ....numerics import on_host, take
+from ...reports import start_reports
+from ...smoother import measured
+from ...space import Memory, Prepared, Space, linearise_stage
 from .chain import LinearMap, Message
 from .clusters import Clusters, coupling, find_clusters
 from .detector import Factors, moments_of
@@ -108,7 +108,7 @@ class Burst:
 
     Attributes:
         alphabets: Each step's points and log priors, by cluster.
-        priors: The symbols' prior moments, (steps, coordinates).
+        priors: The symbols' prior moments, by step.
         width: The real coordinates of a cluster.
         pilots: Their number in each step.
         heat: While it anneals, the least blur; the undecided symbols are then Gaussian, and not free.
@@ -138,10 +138,9 @@ class Burst:
         points, log_prior = map(self.clusters.arranged, (points, log_prior))
         log_prior[:, self.clusters.members < 0] = -np.log(log_prior.shape[-1])
         self.alphabets = list(zip(points, log_prior, strict=True))
-        self.priors = Factors(
-            *(x.reshape(self.length, -1) for x in moments_of(points, np.exp(log_prior)))
-        )
-        self.width, size = 2 * self.clusters.members.shape[1], self.priors.mean.shape[1]
+        moments = (x.reshape(self.length, -1) for x in moments_of(points, np.exp(log_prior)))
+        self.priors, self.width = list(map(Factors, *moments)), 2 * self.clusters.members.shape[1]
+        size = 2 * self.clusters.members.size
         self.is_dense = size <= (_DENSE_IF_LEAKY if self.clusters.leakage > _LEAKY else _DENSE)
 
     def generic(self, opening: Any, scale: float) -> tuple[Where, np.ndarray, Any, Any, Any]:
