@@ -12,7 +12,14 @@ import soundfile
 
 from ..options import Options
 from ..recording import RecordingError, warn
-from .streams import SampleStream, as_signal, audio_tracks, checked_once, warn_of_mono_in_stereo
+from .streams import (
+    SampleStream,
+    as_signal,
+    audio_tracks,
+    checked_once,
+    warn_of_mono_in_stereo,
+    without_silent_track,
+)
 
 # A damaged stretch is marked as missing in whole blocks.
 _BLOCK = 4096
@@ -47,7 +54,7 @@ def open_compressed_audio(path: Path, options: Options) -> Generator[SampleStrea
         length = _flac_length(path, stated)
         intact, last_seek = [range(length)], length
 
-    def read(wanted: range) -> np.ndarray:
+    def decoded(wanted: range) -> np.ndarray:
         values = np.full((len(wanted), len(picked)), np.nan)
         for part in intact:
             both = range(max(part.start, wanted.start), min(part.stop, wanted.stop))
@@ -55,14 +62,21 @@ def open_compressed_audio(path: Path, options: Options) -> Generator[SampleStrea
             for start, block in _blocks(path, run_up):
                 kept = block[max(both.start - start, 0) :, picked.start : picked.stop]
                 values[max(start, both.start) - wanted.start :][: len(kept)] = kept
-        if (lost := np.isnan(values[:, 0])).any():
+        return as_signal(values)
+
+    def read(wanted: range) -> np.ndarray:
+        received = decoded(wanted)
+        if (lost := np.isnan(received)).any():
             warn(
                 f"the file is damaged: {lost.sum():,} samples, the first of them sample "
                 f"{wanted.start + lost.argmax():,}, are marked as missing (NaN)"
             )
-        return as_signal(values)
+        return received
 
-    yield SampleStream(length, len(picked) == 1, checked_once(read, warn_of_mono_in_stereo), rate)
+    stream = SampleStream(
+        length, len(picked) == 1, checked_once(read, warn_of_mono_in_stereo), rate
+    )
+    yield without_silent_track(stream, options, decoded)
 
 
 def _blocks(path: Path, wanted: range) -> Iterator[tuple[int, np.ndarray]]:

@@ -6,6 +6,7 @@ import re
 import tarfile
 from collections.abc import Generator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from xml.etree import ElementTree
 
@@ -17,6 +18,7 @@ from ..recording import RecordingError, quoted, warn
 from .streams import Encoding, Run, SampleStream, picked_tracks, reader_of
 
 _MAX_MEMBERS = 100
+_RS_WAVEFORM = "Python iq.tar Writer"  # The <Name> in the files of that library.
 _FORMATS, _TYPES = "complex|real|polar", "int8|int16|int32|float32|float64"
 # As in name.complex.1ch.float32, which repeats what the description says.
 _DATA_NAME = re.compile(rf"\.({_FORMATS})\.?(?:(\d+)ch\.)?({_TYPES})$")
@@ -37,13 +39,26 @@ def open_iq_tar(path: Path, options: Options) -> Generator[SampleStream]:
         *picked_tracks(options, channels, format == "real"),
         step=1.0 if format == "polar" else scale,
     )
-    count = min(data.size, path.stat().st_size - data.offset_data) // encoding.frame_size
+    start, size = data.offset_data, data.size
+    if channels > 1 and fields.get("Name", "").startswith(_RS_WAVEFORM):
+        warn(
+            "RsWaveform stores channels one after another, and not interleaved as iq.tar "
+            "prescribes; they were read so, and other programs will mix them up"
+        )
+        encoding = replace(
+            encoding, tracks=len(encoding.picked), picked=range(len(encoding.picked))
+        )
+        if size != channels * encoding.frame_size * (_positive(fields, "Samples") or 0):
+            raise RecordingError("its channels differ in length, so where each begins is unknown")
+        size //= channels
+        start += size * options.channel_index(channels)
+    count = max(min(size, path.stat().st_size - start), 0) // encoding.frame_size
     if (stated := _positive(fields, "Samples")) not in (None, count):
         warn(
             f"the description counts {stated:,.0f} samples; the {count:,} that are there were read"
         )
     with path.open("rb") as file:
-        stored = reader_of(file, encoding, [Run(0, count, data.offset_data)])
+        stored = reader_of(file, encoding, [Run(0, count, start)])
 
         def from_polar(wanted: range) -> np.ndarray:
             pairs = stored(wanted)

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from ..recording import RecordingError, quoted, warn
-from .gnuradio import SIGNATURE as GNURADIO_SIGNATURE
+from .gnuradio import SIGNATURE as GNURADIO_SIGNATURE, detached_header
 from .raw import DATATYPE, GQRX_NAME
 from .sdrangel import has_sdriq_header
 from .sigmf import ARCHIVE_SUFFIXES, DATA, META, pair_paths
@@ -22,7 +22,7 @@ _CONTAINERS = {
     "ogg": "an OGG file",
     "sdriq": "an SDRangel recording",
     "iq.tar": "a tar archive, such as Rohde & Schwarz's iq.tar",
-    "gnuradio": "a GNU Radio file with inline headers",
+    "gnuradio": "a GNU Radio file with headers",
     "csv": "text",
 }
 _ARCHIVES = {"sigmf", "npz", "iq.tar"}
@@ -83,6 +83,8 @@ def choose_format(path: Path, format: str | None) -> str:
     with path.open("rb") as file:
         start = file.read(16384)
     found = _format_from_header(start)
+    if found is None and format is None and chosen not in _CONTAINERS and detached_header(path):
+        return "gnuradio"
     # GNU Radio gives the same suffixes to files with headers and without.
     if found and (chosen is None or (found == "gnuradio" and format is None)):
         return found

@@ -5,12 +5,13 @@ import zlib
 from collections.abc import Generator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from ..options import Options
-from ..recording import RecordingError
-from .streams import Encoding, Run, SampleStream, picked_tracks, reader_of, whole_samples
+from ..recording import RecordingError, warn
+from .streams import Encoding, Run, SampleStream, picked_tracks, probe, reader_of, whole_samples
 
 # Sample rate, centre frequency, start time, bits of a sample, filler, and the CRC-32 of those.
 _HEADER = struct.Struct("<IQQIII")
@@ -36,7 +37,30 @@ def open_sdriq(path: Path, options: Options) -> Generator[SampleStream]:
             )
         rate, _, _, bits, _, _ = _HEADER.unpack(start)
         tracks = picked_tracks(options, 1, is_real=False)
-        encoding = Encoding(np.dtype(_COMPONENTS[bits]), *tracks, step=2.0 ** (1 - bits))
-        count = whole_samples(path.stat().st_size - _HEADER.size, encoding.frame_size)
+        size, component = path.stat().st_size - _HEADER.size, _COMPONENTS[bits]
+        if bits == 16 and _is_widened(file, size):
+            component = "<i4"
+            warn(
+                "the header says 16 bits, and each number lies in 32, as SDRangel's File Output "
+                "writes them; they were read so"
+            )
+        encoding = Encoding(np.dtype(component), *tracks, step=2.0 ** (1 - bits))
+        count = whole_samples(size, encoding.frame_size)
         read = reader_of(file, encoding, [Run(0, count, _HEADER.size)])
         yield SampleStream(count, False, read, rate or None)
+
+
+def _is_widened(file: IO[bytes], size: int) -> bool:
+    """Whether every second 16-bit number only extends the sign of the one before.
+
+    File Output always states 16 bits, but without interpolation it writes the program's own samples,
+    which have 32 in a 24-bit build. A true 16-bit file with I ≥ 0 and Q = 0 throughout could pass
+    for that, so without a negative number every other one must be zero.
+    """
+    wide = Encoding(np.dtype("<i4"), step=1.0)
+    count = size // wide.frame_size
+    found = probe(reader_of(file, wide, [Run(0, count, _HEADER.size)]), count)
+    parts = np.array([np.real(found), np.imag(found)])
+    if not len(found) or parts.min() < -(2**15) or parts.max() >= 2**15:
+        return False
+    return bool(parts.min() < 0 or not parts[1].any())

@@ -1,8 +1,9 @@
 """Samples that stay in their file until a range is asked for, and how their bytes are decoded."""
 
 import bisect
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -12,6 +13,8 @@ from ..options import Options
 from ..recording import RecordingError, warn
 
 _BLOCK_BYTES = 2**22
+_PROBE, _PROBES, _MOST_PROBES = 1024, 32, 1024
+_SILENT = 1e-4  # of the other track's power; no radio's I and Q are 40 dB apart
 
 
 class Seam(NamedTuple):
@@ -172,3 +175,32 @@ def warn_of_mono_in_stereo(received: np.ndarray) -> None:
             "left and right are the same, and were read as I and Q; "
             "for real audio give --real --channel 0"
         )
+
+
+def probe(read: Callable[[range], np.ndarray], length: int) -> np.ndarray:
+    """Some blocks from all over a file, with none that is wholly zero or missing."""
+    count = -(-length // _PROBE)
+    # In bit-reversed order, the first few are already spread evenly.
+    shares = (int(f"{index:010b}"[::-1], 2) / _MOST_PROBES for index in range(_MOST_PROBES))
+    starts = dict.fromkeys(int(share * count) * _PROBE for share in shares)
+    blocks = (read(range(start, min(start + _PROBE, length))) for start in starts)
+    sounding = (block for block in blocks if np.nan_to_num(block).any())
+    found = np.concatenate([np.zeros(0), *itertools.islice(sounding, _PROBES)])
+    return found[np.isfinite(found)]
+
+
+def without_silent_track(
+    stream: SampleStream, options: Options, read: Callable[[range], np.ndarray]
+) -> SampleStream:
+    """Stereo audio as mono if one track is silent, unless its pair was asked for. `read` never warns."""
+    if stream.is_real or options.channel is not None:
+        return stream
+    if len(found := probe(read, stream.length)) < 64:
+        return stream
+    with np.errstate(over="ignore", invalid="ignore"):
+        powers = np.var(np.real(found)), np.var(np.imag(found))
+    if not min(powers) < _SILENT * max(powers):
+        return stream
+    silent, part = ("right", np.real) if powers[0] > powers[1] else ("left", np.imag)
+    warn(f"the {silent} track is silent, so the other was read as mono; --channel 0 keeps both")
+    return replace(stream, is_real=True, read=lambda wanted: part(stream.read(wanted)))

@@ -26,6 +26,7 @@ from .streams import (
     checked_once,
     reader_of,
     warn_of_mono_in_stereo,
+    without_silent_track,
 )
 
 SIGNATURE = re.compile(rb"(?:RIFF|RIFX|RF64|BW64)....WAVE", re.S)
@@ -144,9 +145,13 @@ def open_wav(path: Path, options: Options) -> Generator[SampleStream]:
             warn(f"{spare} byte(s) of an incomplete sample were left out: it was cut short")
         if len(runs) > 1:
             warn(f"the samples lie in {len(runs):,} data chunks, which were joined in order")
-        read = checked_once(reader_of(file, encoding, runs), warn_of_mono_in_stereo)
+        stored = reader_of(file, encoding, runs)
+        read = checked_once(stored, warn_of_mono_in_stereo)
         seams = _gps_jumps(chunks.stamps, runs, rate) if rate else []
-        yield SampleStream(count, len(encoding.picked) == 1, read, rate or None, seams)
+        stream = SampleStream(count, len(encoding.picked) == 1, read, rate or None, seams)
+        # What `write_wav` stores is I and Q, whatever they hold.
+        is_ours = encoding.component == np.float64
+        yield stream if is_ours else without_silent_track(stream, options, stored)
 
 
 def write_wav(path: Path, recording: Recording) -> None:

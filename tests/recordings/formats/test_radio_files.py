@@ -48,31 +48,37 @@ def kiwi(blocks=range(6)):
     )
 
 
-def sdriq(bits):
+def sdriq(bits, body=None):
     header = struct.pack("<IQQII", 8000, 435_000_000, 1_700_000_000_000, bits, 0)
-    body = PCM if bits == 16 else (CODES.astype("<i4") * 256).tobytes()
+    body = body or (PCM if bits == 16 else (CODES.astype("<i4") * 256).tobytes())
     return header + struct.pack("<I", zlib.crc32(header)) + body
 
 
-def segment(body, time=0.0, length=None, rate=8000.0):
+def segment(body, time=0.0, length=None, rate=8000.0, hertz=435e6, second=1_700_000_000):
     """One of GNU Radio's, with an extra dictionary that holds the frequency."""
 
     def dictionary(**values):
         entries = (b"\x09\7\2\0" + bytes([len(k)]) + k.encode() + v for k, v in values.items())
         return b"".join(entries) + b"\6"
 
-    extras = dictionary(rx_freq=struct.pack(">Bd", 4, 435e6))
+    extras = dictionary(burst=b"\0", **{"rx_freq": struct.pack(">Bd", 4, hertz)} if hertz else {})
     header = dictionary(
         bytes=struct.pack(">BQ", 11, len(body) if length is None else length),
         strt=struct.pack(">BQ", 11, 149 + len(extras)),
         cplx=b"\0",
         type=struct.pack(">Bi", 3, 5),
         size=struct.pack(">Bi", 3, 8),
-        rx_time=struct.pack(">BIBQBd", 12, 2, 11, 1_700_000_000, 4, time),
+        rx_time=struct.pack(">BIBQBd", 12, 2, 11, second, 4, time),
         rx_rate=struct.pack(">Bd", 4, rate),
         version=struct.pack(">Bi", 3, 0),
     )
     return header + extras + body
+
+
+def segments(*times, **options):
+    """FLOATS in equal segments, which begin at these milliseconds."""
+    size = len(FLOATS) // len(times)
+    return [segment(FLOATS[size * n :][:size], t / 1e3, **options) for n, t in enumerate(times)]
 
 
 def iq_tar(body, **fields):
@@ -109,6 +115,8 @@ WHOLE = {
     "16.sdriq": sdriq(16),
     "24.sdriq": sdriq(24),
     "meta.cfile": segment(FLOATS[:320]) + segment(FLOATS[320:], 0.005) + segment(b"", 0.012),
+    # A tag repeats the time before it, and the sink counts on from that until the radio stamps again.
+    "tagged.dat": b"".join(segments(0, 0, 3, 9)),
     "int.iq.tar": iq_tar(PCM, DataType="int16", ScalingFactor=2**-15),
     "polar.iq.tar": iq_tar(
         np.c_[abs(IQ) / 2, np.angle(IQ)].tobytes(),
@@ -132,6 +140,17 @@ FLAWED = {
     "crashed.dat": (segment(FLOATS[:320]) + segment(FLOATS[320:], 0.005, 0), "never finished"),
     "overflow.dat": (segment(FLOATS[:320]) + segment(FLOATS[320:], 0.006), "sample 40: by .8 "),
     "faster.dat": (segment(FLOATS[:320]) + segment(FLOATS[320:], rate=9e3), "rate changes"),
+    "masked.dat": (b"".join(segments(0, 0, 3, 10)), "sample 72: by .8 "),
+    "retuned.dat": (
+        segment(FLOATS[:320]) + segment(FLOATS[320:], 0.005, hertz=436e6),
+        "retuned at sample 40: from 435,000,000 to 436,000,000 Hz",
+    ),
+    "relative.dat": (
+        b"".join(segments(0, 4, 8, rate=32e3, hertz=None, second=0)),
+        "states 32000 Hz, and its times advance at 8000 Hz",
+    ),
+    "timed.dat": (b"".join(segments(0, 8, 16)), "jumps at sample 32 and at 1 later"),
+    "output.sdriq": (sdriq(16, CODES.astype("<i4").tobytes()), "lies in 32"),
     "cut.iq.tar": (iq_tar(2 * FLOATS, DataType="float32", Samples=192)[: 1536 + 768], "counts 192"),
 }
 
@@ -158,7 +177,9 @@ def test_whole_files(saved, name):
 def test_flawed_files_give_all_their_samples_and_say_what_is_wrong(saved, name):
     content, causes = FLAWED[name]
     with pytest.warns(RecordingWarning, match=causes) as caught:
-        np.testing.assert_array_equal(read(saved(name, content)).received, IQ)
+        recording = read(saved(name, content))
+    np.testing.assert_array_equal(recording.received, IQ)
+    assert recording.sample_rate == 8000
     assert len(caught) == len(causes.split("|"))
 
 
@@ -196,6 +217,62 @@ def test_mono_on_both_tracks_is_flagged(saved):
     with pytest.warns(RecordingWarning, match="--real"):
         read(path)
     np.testing.assert_array_equal(read(path, real=True, channel=0).received, AUDIO[:100])
+
+
+@pytest.mark.parametrize("format", ["WAV", "FLAC"])
+@pytest.mark.parametrize(("side", "hiss"), [("left", 0), ("right", 1)])
+def test_stereo_with_a_silent_track_is_mono(saved, format, side, hiss):
+    sound = np.pad(AUDIO[:9000], (60_000, 3000))
+    tracks = np.c_[sound, hiss * np.resize([1, 0, -1], len(sound)) / 32768]
+    path = saved("x.bin", encoded(tracks[:, :: -1 if side == "left" else 1], format))
+    with pytest.warns(RecordingWarning, match=f"the {side} track is silent"):
+        np.testing.assert_array_equal(read(path).received, sound, strict=True)
+    assert np.iscomplexobj(read(path, channel=0).received)
+
+
+def test_a_stored_signal_on_one_axis_stays_complex(tmp_path):
+    write(tmp_path / "x.wav", 1j * AUDIO[:500], sample_rate=8000)
+    np.testing.assert_array_equal(read(tmp_path / "x.wav").received, 1j * AUDIO[:500])
+
+
+def test_a_true_16_bit_sdriq_with_no_q_is_not_taken_for_a_widened_one(saved):
+    for codes in (CODES * [1, 0], abs(CODES) * [1, 0]):
+        path = saved("x.sdriq", sdriq(16, codes.astype("<i2").tobytes()))
+        np.testing.assert_array_equal(read(path).received, codes[:, 0] / 32768)
+
+
+DETACHED = [each[: -len(FLOATS) // 3] for each in segments(0, 4, 9)]
+
+
+@pytest.mark.parametrize("name", ["x.cfile", "x.dat", "x"])
+def test_detached_headers_are_found_from_either_file(saved, name):
+    pair = saved(name, FLOATS), saved(f"{name}.hdr", b"".join(DETACHED))
+    for path in pair:
+        with pytest.warns(RecordingWarning, match="sample 64: by .8 "):
+            recording = read(path)
+        np.testing.assert_array_equal(recording.received, IQ)
+        assert (recording.sample_rate, recording.sources) == (8000, pair)
+    assert read(pair[0], format="cf32").sample_rate is None
+
+
+def test_detached_headers_that_are_cut_alone_or_foreign(saved):
+    saved("x.cfile.hdr", b"".join(DETACHED)[:-60])
+    with pytest.warns(RecordingWarning, match="last 256 bytes, which were read too"):
+        np.testing.assert_array_equal(read(saved("x.cfile", FLOATS)).received, IQ)
+    saved("x.cfile.hdr", b"ENVI\nsamples = 96\n")
+    np.testing.assert_array_equal(read(saved("x.cfile", FLOATS)).received, IQ)
+    for name in ("alone.dat.hdr", "renamed.dat"):
+        with pytest.raises(RecordingError, match="detached headers"):
+            read(saved(name, b"".join(DETACHED)))
+
+
+def test_the_channels_of_an_iq_tar(saved):
+    both, fields = np.array([-IQ, IQ], "<c8"), {"DataType": "float32", "NumberOfChannels": 2}
+    path = saved("x.iq.tar", iq_tar(both.T.tobytes(), **fields))
+    np.testing.assert_array_equal(read(path, channel=1).received, IQ)
+    path = saved("x.iq.tar", iq_tar(both.tobytes(), Name="Python iq.tar Writer", **fields))
+    with pytest.warns(RecordingWarning, match="one after another"):
+        np.testing.assert_array_equal(read(path, channel=1).received, IQ)
 
 
 def test_the_rate_in_a_name_or_beside_a_capture(saved):
@@ -306,6 +383,12 @@ def test_fuzzed_files_give_samples_or_a_reason(saved, seed=0, rounds=40):
     random = np.random.default_rng(seed)
     seeds = WHOLE | {name: content for name, (content, _) in FLAWED.items()}
     seeds["a.ogg"] = encoded(AUDIO[:3000], "OGG")
+    seeds["pair.cfile.hdr"] = b"".join(DETACHED)
+    seeds["mono.wav"] = wav(chunk(b"data", (CODES * [1, 0]).astype("<i2").tobytes()))
+    seeds["two.iq.tar"] = iq_tar(
+        FLOATS, DataType="float32", Samples=48, NumberOfChannels=2, Name="Python iq.tar Writer"
+    )
+    saved("pair.cfile", FLOATS)
     pieces = [b"", b"\0", b"\1", b"\x0c", b"\xff" * 4, bytes(4), b"\x7f\xf0", b"data", b"-", b"9"]
     outcomes = set()
     for name, original in [*seeds.items()] * rounds:
@@ -314,7 +397,7 @@ def test_fuzzed_files_give_samples_or_a_reason(saved, seed=0, rounds=40):
             start = random.integers(min(len(content), random.choice([50, 200, 800, 9999])) + 1)
             piece = [*pieces, random.bytes(1)][random.integers(len(pieces) + 1)]
             content[start : start + random.choice([len(piece), 9999], p=[0.9, 0.1])] = piece
-        outcomes.add(outcome(saved(name, content)))
+        outcomes.add(outcome(saved(name, content), channel=1 if name == "two.iq.tar" else None))
     assert outcomes == {"read", "refused"}
 
 
