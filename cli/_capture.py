@@ -12,7 +12,7 @@ import numpy as np
 from .. import recordings
 from ..inference import receivers
 from . import _options
-from ._front_end import OPTIONS, Timed
+from ._front_end import OPTIONS, Cleaned, Timed
 
 _READING = "format variable channel samples annotation columns decimal real sample_rate".split()
 _COLUMNS, _BINS_PER_SYMBOL_RATE = 700, 64
@@ -20,16 +20,18 @@ _COLUMNS, _BINS_PER_SYMBOL_RATE = 700, 64
 
 def run_receiver(system: Any, key: jax.Array, source: Any, **keywords: Any) -> receivers.Estimate:
     """`estimate`, with what the front end knows of a whole capture."""
-    if isinstance(source, Timed):
-        more = {
-            "instants": source.symbols.instants,
-            "samples_per_symbol": source.samples_per_symbol,
-        }
-        more["roll_off"] = source.symbols.roll_off
-        if source.sample_rate:
-            rate = source.sample_rate * source.samples_per_symbol
+    if isinstance(source, Cleaned):
+        timed = isinstance(source, Timed)
+        per_symbol = source.samples_per_symbol if timed else 1
+        rate = source.sample_rate * per_symbol if source.sample_rate else 1
+        frequencies, levels = np.reshape(source.lines, (-1, 2)).T
+        more = {"line_frequency": frequencies * rate, "line_level_db": levels}
+        if timed:
+            more |= {"instants": source.symbols.instants, "samples_per_symbol": per_symbol}
+            more["roll_off"] = source.symbols.roll_off
+        if timed and source.sample_rate:
             more |= {"symbol_rate": source.sample_rate, "center_offset": source.center * rate}
-        system = system.for_capture(source.symbols.coarse_cfo, more)
+        system = system.for_capture(source.symbols.coarse_cfo if timed else None, more)
     return receivers.estimate(system, key, source.received, **keywords)
 
 
@@ -75,6 +77,16 @@ class CaptureView:
         }
         return [[*columns], *([*map(str, row)] for row in zip(*columns.values(), strict=True))]
 
+    def lines(self) -> list[str]:
+        """A sentence on the steady lines that were taken out, if there were any."""
+        arrays = (self.result.get(name, ()) for name in ("line_frequency", "line_level_db"))
+        digits, unit = 1 if self.source.sample_rate else 5, self.units[1]
+        each = [
+            f"{round(f, digits) + 0:.10g} {unit} ({db:+.0f} dB)"
+            for f, db in zip(*arrays, strict=True)
+        ]
+        return [f"Steady lines were taken out at {', '.join(each)}."] * bool(each)
+
     def annotations(self, length: int) -> list[recordings.Annotation]:
         found = []
         for index, (first, last) in enumerate(self.edges):
@@ -114,6 +126,7 @@ class CaptureView:
             f"{count} burst{'s' * (count != 1)} in {len(self.instants):,} symbols, at a symbol rate of "
             f"{self.rate / self.per_symbol:.6g} {unit}. "
             f"Offsets count from {self.center * self.rate:.6g} {unit}.",
+            *self.lines(),
             *(f"Warning: {remark}" for remark in remarks),
         ]
         spans, received = self.edges / self.rate, self.source.received

@@ -106,6 +106,8 @@ def estimate(
     rate = source.sample_rate if system.cfo_in_cycles_per_sample else None
     if finds_bursts and is_row:
         found = _capture.CaptureView(source, result)
+        for sentence in found.lines():
+            click.echo(sentence)
         _print_table(found.table())
         rate = rate and found.offset(found.starts[:1], np.ones(1)).sum()
         if report or annotate:

@@ -121,6 +121,12 @@ recording_options = _together(
         "[default: auto for real audio, else 0]",
     ),
     click.option(
+        "--keep-lines",
+        is_flag=True,
+        default=None,
+        help="For drifting-carrier: leave DC and steady tones in.",
+    ),
+    click.option(
         "--ofdm-start",
         type=click.IntRange(min=0),
         metavar="N",
@@ -197,7 +203,7 @@ def load(
     options = dict(options)
     ofdm_start = options.pop("ofdm_start", None)
     progress = wants_progress() if progress_bar is None else progress_bar
-    recording = read_symbols(system, path, options, progress)
+    recording = read_symbols(system, path, options, settings, progress)
 
     stored = {name: value for name, value in recording.settings.items() if name in system.defaults}
     for name in sorted(recording.settings.keys() - stored.keys()):

@@ -7,11 +7,16 @@ from .annotating import (
     write_annotated as write_annotated,
 )
 from .front_end import (
+    RateCandidate as RateCandidate,
+    SteadyLine as SteadyLine,
+    Unsquelched as Unsquelched,
+    WithoutLines as WithoutLines,
     capture_to_symbols as capture_to_symbols,
     check_pulse as check_pulse,
     cycles_per_sample as cycles_per_sample,
     find_center as find_center,
-    find_samples_per_symbol as find_samples_per_symbol,
+    is_same_rate as is_same_rate,
+    rate_candidates as rate_candidates,
     to_analytic,
     to_ofdm_symbols,
     to_symbol_rate,

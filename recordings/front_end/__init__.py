@@ -1,24 +1,32 @@
 """From a capture to symbols: I and Q from real audio, one sample per symbol, and OFDM's rows.
 
 `symbol_rate` takes one burst at once. `capture` takes a whole pass in pieces, and follows the
-carrier in its `spectra`; `search` finds the rate and the centre there.
+carrier in its `spectra`; `search` finds the rate and the centre there. Before them, `silence`
+and `lines` take out what is no part of the signal.
 """
 
 from .analytic import analytic_range, to_analytic
 from .capture import Symbols, capture_to_symbols
+from .lines import SteadyLine, WithoutLines
 from .ofdm_symbols import to_ofdm_symbols
-from .search import find_center, find_samples_per_symbol
+from .search import RateCandidate, find_center, is_same_rate, rate_candidates
+from .silence import Unsquelched
 from .spectra import waterfall
 from .symbol_rate import check_pulse, cycles_per_sample, to_symbol_rate
 
 __all__ = [
+    "RateCandidate",
+    "SteadyLine",
     "Symbols",
+    "Unsquelched",
+    "WithoutLines",
     "analytic_range",
     "capture_to_symbols",
     "check_pulse",
     "cycles_per_sample",
     "find_center",
-    "find_samples_per_symbol",
+    "is_same_rate",
+    "rate_candidates",
     "to_analytic",
     "to_ofdm_symbols",
     "to_symbol_rate",

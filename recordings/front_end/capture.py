@@ -22,7 +22,7 @@ from .spectra import (
     is_real,
     waterfall,
 )
-from .symbol_rate import MIN_SYMBOLS, check_pulse, matched_filter
+from .symbol_rate import MIN_SYMBOLS, check_pulse, matched_filter, raised_cosine
 from .timing import POINTS_PER_SYMBOL, RIPPLE_STEP, follow_clock, ripple_of
 
 _COLUMN_SYMBOLS = 256
@@ -50,6 +50,18 @@ class Symbols:
     coarse_cfo: np.ndarray
     gain: float
     roll_off: float
+
+    def passed(
+        self, tone: np.ndarray, frequency: float, center: float, per_symbol: float
+    ) -> np.ndarray:
+        """What a `tone` at the `instants` adds to `received`; frequencies are in cycles per sample."""
+        apart = ((frequency - center + 0.5) % 1 - 0.5) * per_symbol - self.coarse_cfo
+        response = self.gain * np.sqrt(per_symbol * raised_cosine(apart, self.roll_off))
+        return (
+            response
+            * tone
+            * np.exp(-2j * np.pi * (center + round(frequency - center)) * self.instants)
+        )
 
 
 class _MatchedFilter:
@@ -79,8 +91,10 @@ class _MatchedFilter:
             raise RecordingError("every sample is zero or missing, so there is no signal to time")
         if self.analytic:
             found.power[:, (found.frequencies < 0) | (found.frequencies > 0.5)] = 0
-        is_fixed = is_real(source) and not self.analytic
-        track = None if is_fixed else follow_center(found, center, per_symbol, self.roll_off)
+        self.is_baseband = is_real(source) and not self.analytic
+        track = (
+            None if self.is_baseband else follow_center(found, center, per_symbol, self.roll_off)
+        )
         is_free = roll_off is None and per_symbol >= 2
         if (
             is_free
@@ -163,7 +177,8 @@ def capture_to_symbols(
         own = slice(*np.searchsorted(instants, [first or -1, last]))
         times = instants[own]
         spoilt = np.searchsorted(gaps, times + 1) > np.searchsorted(gaps, times - 1)
-        received[own] = np.where(spoilt, np.nan, output_at(times, 5))
+        values = output_at(times, 5)
+        received[own] = np.where(spoilt, np.nan, np.real(values) if filter_.is_baseband else values)
         power, count = power + np.nansum(np.abs(received[own]) ** 2), count + np.sum(~spoilt)
     if not power > 0:
         raise RecordingError("no whole symbol has any power; check --center-offset")

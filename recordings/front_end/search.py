@@ -1,6 +1,11 @@
-"""Finds a carrier's symbol rate and centre, where the user does not know them."""
+"""Finds a carrier's symbol rate and centre, where the user does not know them.
+
+A symbol clock leaves a line in a signal's power (Oerder and Meyr, 1988). So do preambles, neighbours and
+hum. Each line is therefore only a candidate, and is kept if the signal is about as wide as its rate.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -10,12 +15,15 @@ from .analytic import Samples
 from .spectra import (
     BINS_PER_SYMBOL_RATE,
     LEAST_CONTRAST,
+    OFFSETS,
     Waterfall,
     complex_range,
     humps,
     is_real,
+    likeness,
     waterfall,
 )
+from .timing import MAX_CLOCK_ERROR
 
 _COLUMNS = 1024
 _SIZE = 2048
@@ -23,6 +31,21 @@ _TRIAL_SAMPLES_PER_SYMBOL = 2 * 2 ** (np.arange(15) / 2)
 _TRIAL_RANGE = 1.25
 _EXCERPTS, _EXCERPT_SYMBOLS, _TILES = 4, 1024, 16
 _LEAST_LINE = 7.0  # times the noise, for the mean of the excerpts
+_LINES_PER_TRIAL, _MOST_CANDIDATES = 3, 4
+# A pulse's half-power width is the symbol rate; a rectangle's is 0.89 of it, and a filter may take more.
+_WIDTHS, _NARROWEST, _WIDEST = 2 ** (np.arange(-12, 7) / 6), 0.65, 1.3
+_LEAST_LIKENESS = 0.6
+BASEBAND = 0.25
+"""In symbol rates. A real signal that is nearer to zero overlaps its mirror image, and lies at zero."""
+
+
+class RateCandidate(NamedTuple):
+    """A clock line of this `height` over the noise, in a signal that is strong at a `time` and `center`."""
+
+    height: float
+    samples_per_symbol: float
+    time: float
+    center: float
 
 
 def _overview(source: Samples, size: int, least_column: int) -> Waterfall:
@@ -43,46 +66,83 @@ def _strongest(
     return found.times[rows], found.frequencies[::merged][scores[rows].argmax(axis=1)]
 
 
-def _clock_line(
+def _excerpt(
+    source: Samples, time: float, center: float, size: int, bins: np.ndarray, column: float
+) -> tuple[np.ndarray, float]:
+    """These `bins` about `center` of the strongest `size` samples in a column, and their middle."""
+    places, bands = (round(center * size) + bins) % size, []
+    # With its mirror image, a real signal's power has a line at twice the carrier.
+    is_kept = (places < size / 2) | (center == 0 or not is_real(source))
+    for tile in range(-(reach := min(round(column / size / 2), _TILES)), reach + 1):
+        start = int(np.clip(time + (tile - 0.5) * size, 0, max(len(source) - size, 0)))
+        samples = np.nan_to_num(complex_range(source, start, start + size, False))
+        bands.append((np.fft.fft(samples)[places] * is_kept, start + size / 2))
+    band, middle = max(bands, key=lambda each: np.abs(each[0]).sum())
+    return band / (np.abs(band).max() or 1), middle
+
+
+def _is_as_wide(power: np.ndarray, offsets: np.ndarray) -> bool:
+    """Whether a spectrum is that of a pulse of this rate; `offsets` are in symbol rates."""
+    # A median passes over the lines of a preamble.
+    smooth = ndimage.median_filter(power, int(np.diff(OFFSETS[:2])[0] / np.diff(offsets[:2])[0]))
+    spectrum = np.interp(OFFSETS, offsets, smooth)
+    fits = [max(likeness(spectrum, each, width) for each in (0.35, 1)) for width in _WIDTHS]
+    return max(fits) > _LEAST_LIKENESS and _NARROWEST < _WIDTHS[np.argmax(fits)] < _WIDEST
+
+
+def _near(
     source: Samples, times: np.ndarray, centers: np.ndarray, trial: float, column: float
-) -> tuple[float, float]:
-    """The height and the frequency of the best line near 1/`trial` in the power of some excerpts."""
+) -> list[RateCandidate]:
+    """The candidates near `trial` samples per symbol, from excerpts at these times and centres."""
     size = int(fft.next_fast_len(int(_EXCERPT_SYMBOLS * trial)) or 0)
-    bins, total = np.arange(-int(0.85 * size / trial), int(0.85 * size / trial) + 1), 0.0
-    for time, center in zip(times, centers, strict=True):
-        bands = []
-        for tile in range(-(reach := min(round(column / size / 2), _TILES)), reach + 1):
-            start = int(np.clip(time + (tile - 0.5) * size, 0, max(len(source) - size, 0)))
-            samples = np.nan_to_num(complex_range(source, start, start + size, False))
-            bands.append(np.fft.fft(samples)[(round(center * size) + bins) % size])
-        # A burst may fill only a part of the waterfall's column.
-        band = max(bands, key=lambda each: np.abs(each).sum())
-        band = band / (np.abs(band).max() or 1)
-        envelope = np.abs(np.fft.ifft(band, 8 * _EXCERPT_SYMBOLS)) ** 2
-        spectrum = np.abs(np.fft.rfft(envelope - envelope.mean(), 2 * len(envelope))) ** 2
-        floor = ndimage.median_filter(spectrum[: 4 * _EXCERPT_SYMBOLS], 129) / np.log(2)
-        total = total + spectrum[: len(floor)] / (floor + 1e-300)
-    frequencies = np.arange(np.size(total)) / (2 * size)
-    total = total * (np.abs(np.log(frequencies * trial + 1e-30)) < np.log(_TRIAL_RANGE))
-    return float(np.max(total)) / _EXCERPTS, float(frequencies[np.argmax(total)])
+    bins = np.arange(-(reach := int(1.15 * size / trial)), reach + 1)
+    centers = centers * ((centers * trial >= BASEBAND) | (not is_real(source)))
+    excerpts = [
+        _excerpt(source, *each, size, bins, column) for each in zip(times, centers, strict=True)
+    ]
+    bands = np.array([band for band, _ in excerpts])
+    inner = bands[:, np.abs(bins) <= 0.85 * size / trial]
+    envelopes = np.abs(np.fft.ifft(inner, 8 * _EXCERPT_SYMBOLS)) ** 2
+    envelopes -= envelopes.mean(axis=1, keepdims=True)
+    spectra = np.abs(np.fft.rfft(envelopes, 16 * _EXCERPT_SYMBOLS)[:, : 4 * _EXCERPT_SYMBOLS]) ** 2
+    floors = np.array([ndimage.median_filter(each, 129) for each in spectra]) / np.log(2)
+    heights = np.sum(spectra / (floors + 1e-300), axis=0) / _EXCERPTS
+    rates = np.arange(len(heights)) / (2 * size)
+    heights *= heights == ndimage.maximum_filter1d(heights, 41)
+    heights *= np.abs(np.log(rates * trial + 1e-30)) < np.log(_TRIAL_RANGE)
+    power = np.mean(np.abs(bands) ** 2, axis=0)
+    return [
+        RateCandidate(float(heights[peak]), float(1 / rates[peak]), excerpts[0][1], centers[0])
+        for peak in np.argsort(-heights)[:_LINES_PER_TRIAL]
+        if heights[peak] > _LEAST_LINE and _is_as_wide(power, bins / size / rates[peak])
+    ]
 
 
-def find_samples_per_symbol(source: Samples, center: float | None, roll_off: float) -> float:
-    """From the line that the symbol clock leaves in a signal's power. `center` is in cycles per sample."""
-    found, lines = _overview(source, _SIZE, 4 * _SIZE), [(0.0, 0.0)]
-    for trial in _TRIAL_SAMPLES_PER_SYMBOL:
+def rate_candidates(
+    source: Samples, center: float | None, roll_off: float, near: float | None = None
+) -> list[RateCandidate]:
+    """The highest first. `center` is in cycles per sample.
+
+    They have from 2 to 300 samples per symbol, or are within 25 % of `near`.
+    """
+    size = max(_SIZE, int(fft.next_fast_len(math.ceil(8 * (near or 0))) or 0))
+    found, every = _overview(source, size, 4 * size), []
+    for trial in [near] if near else _TRIAL_SAMPLES_PER_SYMBOL:
         allowed = np.abs(found.frequencies - (center or 0)) <= (1 if center is None else 1 / trial)
         allowed &= (found.frequencies >= 0) | (not is_real(source))
         times, centers = (each[:_EXCERPTS] for each in _strongest(found, trial, roll_off, allowed))
         if len(times):
-            lines.append(_clock_line(source, times, centers, trial, len(source) / len(found.times)))
-    height, frequency = max(lines)
-    if height < _LEAST_LINE:
-        raise RecordingError(
-            "no symbol clock stands out, from 2 to 300 samples per symbol; give --symbol-rate or "
-            "--samples-per-symbol"
-        )
-    return 1 / frequency
+            every += _near(source, times, centers, trial, len(source) / len(found.times))
+    kept: list[RateCandidate] = []
+    for candidate in sorted(every, reverse=True):
+        if not any(is_same_rate(candidate.samples_per_symbol, x.samples_per_symbol) for x in kept):
+            kept.append(candidate)
+    return kept[:_MOST_CANDIDATES]
+
+
+def is_same_rate(first: float, second: float) -> bool:
+    """Whether timing recovery at one finds the other."""
+    return abs(first / second - 1) <= MAX_CLOCK_ERROR
 
 
 def find_center(source: Samples, samples_per_symbol: float, roll_off: float) -> float:
@@ -93,4 +153,6 @@ def find_center(source: Samples, samples_per_symbol: float, roll_off: float) -> 
     centers = _strongest(found, samples_per_symbol, roll_off, allowed)[1]
     if not len(centers):
         raise RecordingError("no carrier of this symbol rate stands out; give --center-offset")
-    return float(centers[0])
+    return (
+        0.0 if is_real(source) and centers[0] * samples_per_symbol < BASEBAND else float(centers[0])
+    )

@@ -15,6 +15,8 @@ from .symbol_rate import raised_cosine
 BINS_PER_SYMBOL_RATE = 32
 # In the logarithm of power. Noise seldom gives this much, and an Es/N0 of 2 dB mostly does.
 LEAST_CONTRAST = 0.65
+OFFSETS = np.linspace(-0.9, 0.9, 59)
+"""Where a spectrum is compared with that of a pulse, in symbol rates from its centre."""
 _READ = 2**19
 _REACH = 1.0  # symbol rates; a neighbouring channel is farther away
 
@@ -117,16 +119,20 @@ def follow_center(
     return np.interp(found.times, found.times[seen], mean[seen] / total[seen])
 
 
+def likeness(spectrum: np.ndarray, roll_off: float, width: float = 1.0) -> float:
+    """The correlation of a spectrum at `OFFSETS` with that of a pulse, `width` symbol rates wide."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.nan_to_num(np.corrcoef(spectrum, raised_cosine(OFFSETS / width, roll_off))[0, 1])
+
+
 def fit_roll_off(found: Waterfall, track: np.ndarray, samples_per_symbol: float) -> float:
     """The roll-off whose spectrum, above a flat floor, is most like that of the strongest columns."""
-    offsets = np.linspace(-0.9, 0.9, 59)
-    places = (track[:, None] + offsets / samples_per_symbol - found.frequencies[0]) / np.diff(
+    places = (track[:, None] + OFFSETS / samples_per_symbol - found.frequencies[0]) / np.diff(
         found.frequencies[:2]
     )
     rows = np.broadcast_to(np.arange(len(track))[:, None], places.shape)
     spectra = ndimage.map_coordinates(found.power, [rows, places], order=1, mode="nearest")
-    power = spectra[:, np.abs(offsets) < 0.5].sum(axis=1)
+    power = spectra[:, np.abs(OFFSETS) < 0.5].sum(axis=1)
     spectrum = spectra[power >= power.max() / 2].mean(axis=0)
     trials = np.arange(2, 21) / 20
-    likeness = [np.corrcoef(spectrum, raised_cosine(offsets, each))[0, 1] for each in trials]
-    return float(trials[np.argmax(likeness)])
+    return float(trials[np.argmax([likeness(spectrum, each) for each in trials])])

@@ -3,18 +3,29 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
-from ....models import constellation
+from ....models import Constellation, constellation
 from ...errors import announce
 from ...receivers import Arrays, Settings
+from ..demapping import log_likelihoods
+from .slips import allow_for_slips, differential
 from .steps import plan_steps
-from .survey import runs, survey
+from .survey import bursts_in, runs, survey
+from .variants import are_soft, carrier_model
 from .windows import WINDOW, CaptureWindow, follow
 
-_SHORTEST_GAP = _SHORTEST_BURST = 16
 _RETUNE_SPREAD = 16  # symbols, over which the probability of one retune may be shared
 _FLAT_DB = 3.0
-_TRACK_ONLY = ("retune", "frequency_sd", "gain_db", "gain_db_sd", "noise_db", "noise_db_sd")
+_TRACK_ONLY = (
+    "retune",
+    "hazard",
+    "frequency_sd",
+    "gain_db",
+    "gain_db_sd",
+    "noise_db",
+    "noise_db_sd",
+)
 
 
 class Decoded(NamedTuple):
@@ -22,11 +33,13 @@ class Decoded(NamedTuple):
 
     Attributes:
         is_steady: Whether one burst fills it, with no retune and little fading.
+        slipped: The first symbol and the length of each stretch whose LLRs a slip has more than halved.
     """
 
     arrays: Arrays
     windows: list[CaptureWindow]
     is_steady: bool
+    slipped: list[tuple[int, int]]
 
     def warn(self) -> None:
         lost = [f"{each.start} to {each.stop}" for each in self.windows if each.has_lost_lock]
@@ -35,20 +48,25 @@ class Decoded(NamedTuple):
         elif lost:
             places = ", ".join(lost[:3]) + f" and in {len(lost) - 3} more places" * (len(lost) > 3)
             message = f"The model does not fit, or lost lock, somewhere in symbols {places}."
+        elif self.slipped:
+            start, length = max(self.slipped, key=lambda each: each[1])
+            message = (
+                f"The carrier may have slipped, so the LLRs of {sum(n for _, n in self.slipped):,} "
+                f"symbols are small, as from {start} to {start + length}. A slip does not shrink "
+                "`differential_llr` or `equalized`."
+            )
         else:
             return
         announce(message)
 
 
-def _bursts(presence: np.ndarray) -> np.ndarray:
-    """Starts and stops, (bursts, 2). A click neither ends a burst nor makes one."""
-    edges = runs(presence > 0.5)
-    apart = edges[1:, 0] - edges[:-1, 1] >= _SHORTEST_GAP
-    starts, stops = edges[:, 0], edges[:, 1]
-    edges = np.c_[
-        np.append(starts[:1], starts[1:][apart]), np.append(stops[:-1][apart], stops[-1:])
-    ]
-    return edges[edges[:, 1] - edges[:, 0] >= _SHORTEST_BURST]
+def _bursts(presence: np.ndarray, received: np.ndarray) -> np.ndarray:
+    """A burst bridges missing samples, but neither begins nor ends with them."""
+    edges = []
+    for start, stop in bursts_in(presence):
+        if (heard := ~np.isnan(received[start:stop])).any():
+            edges.append((start + heard.argmax(), stop - heard[::-1].argmax()))
+    return np.array(edges, int).reshape(-1, 2)
 
 
 def _retunes(probability: np.ndarray) -> np.ndarray:
@@ -97,10 +115,14 @@ def _first_burst(track: Arrays, windows: list[CaptureWindow], edges: np.ndarray)
     return {name: np.asarray(value, float) for name, value in found.items()}
 
 
-def steady_bursts(arrays: Arrays, count: int) -> Arrays:
+def steady_bursts(arrays: Arrays, count: int, alphabet: Constellation) -> Arrays:
     """A capture's own arrays, from those of `count` symbols under `drifting_carrier`."""
     snr_db = 10 * np.log10(arrays["gain"] ** 2 / arrays["noise_variance"])
-    return {
+    noise = arrays["noise_variance"] / arrays["gain"] ** 2
+    with np.errstate(invalid="ignore"):  # for missing samples
+        logs = log_likelihoods(arrays["equalized"], arrays["phase_sd"] ** 2, noise, alphabet.points)
+    pmf = softmax(np.vstack([np.zeros(alphabet.size), logs]), axis=-1)
+    return differential(pmf, alphabet) | {
         "presence": np.ones(count, np.float32),
         "frequency": (arrays["cfo"] + arrays["drift"] * np.arange(count)).astype(np.float32),
         "snr_db": np.full(count, snr_db, np.float32),
@@ -118,16 +140,23 @@ def receive_capture(
     settings: Settings,
     coarse_cfo: np.ndarray | None = None,
     progress_bar: bool = False,
+    always_on: bool = False,
 ) -> Decoded:
     """Decodes a capture of any length.
 
     Args:
-        received: Complex, (symbols,), one sample per symbol.
+        received: Complex, (symbols,), one sample per symbol. Without imaginary parts they are
+            soft symbols, whose carrier is removed already.
         settings: Keywords of `bursty_carrier`, with the constellation among them.
         coarse_cfo: The offset by symbol to within 1/(2M) cycles per symbol, if it is not that small.
     """
     received, alphabet = np.ascontiguousarray(received), constellation(settings["constellation"])
-    found = survey(received, alphabet, coarse_cfo)
+    if (received == 0).any():  # Digital silence has no noise level to learn.
+        received = np.where(received == 0, np.nan, received)
+    real = are_soft(received, alphabet)
+    if real and "noise_variance" in settings:  # The model counts the unseen half too.
+        settings = settings | {"noise_variance": 2 * settings["noise_variance"]}
+    found = survey(received, alphabet, coarse_cfo, always_on)
     if not found.found.any():
         settings = {"cfo_sd": 0.2 / alphabet.symmetry} | settings
     elif len(received) <= WINDOW:
@@ -136,15 +165,20 @@ def receive_capture(
             active=np.ones_like(found.active), locked=np.zeros_like(found.locked)
         )
     steps = plan_steps(received, found)
-    track, windows = follow(received, found, steps, alphabet, settings, progress_bar)
+    model = carrier_model(always_on, real)
+    track, windows = follow(model, received, found, steps, alphabet, settings, progress_bar)
 
-    edges, inside = _bursts(track["presence"]), np.zeros(len(received), bool)
+    edges, inside, slipped = _bursts(track["presence"], received), np.zeros(len(received), bool), []
     for start, stop in edges:
         inside[start:stop] = True
+        if alphabet.has_bits:
+            coherence = allow_for_slips(track["llr"][start:stop], track["hazard"][start:stop])
+            slipped += [(start + a, b - a) for a, b in runs(coherence < 0.5) if b - a > WINDOW]
     energy_db = 10 * np.log10(np.mean(np.abs(alphabet.points) ** 2))
     snr_db = track["gain_db"] - track["noise_db"] + np.float32(energy_db)
     snr_db[~inside] = track["frequency"][~inside] = np.nan
     arrays = {name: values for name, values in track.items() if name not in _TRACK_ONLY}
+    track["noise_db"] -= np.float32(real * 10 * np.log10(2))
     firsts = _first_present(track, edges)
     arrays |= _first_burst(track, windows, edges) | {
         "ambiguous": np.asarray(True),
@@ -158,4 +192,4 @@ def receive_capture(
     }
     is_filled = len(edges) == 1 and np.all((track["presence"] > 0.5) | np.isnan(received))
     is_steady = is_filled and not len(arrays["retunes"]) and np.ptp(track["gain_db"]) < _FLAT_DB
-    return Decoded(arrays, windows, bool(is_steady))
+    return Decoded(arrays, windows, bool(is_steady and not real), slipped)

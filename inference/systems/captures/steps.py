@@ -68,8 +68,6 @@ def model_keywords(
     def padded(values: np.ndarray, filler: float | None = None) -> np.ndarray:
         return np.append(values, np.full(length - len(values), filler or values[-1]))
 
-    # Digital silence has no noise level to learn.
-    samples[samples == 0] = np.nan
     afresh = np.pad(steps.afresh, (0, length - len(cells)))
     return {
         "received": padded(samples, np.nan),

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ....models import Constellation
+from .variants import are_soft
 
 CELL = 32
 """The survey has one entry for this many symbols."""
@@ -18,6 +19,7 @@ _FALSE_ALARM = 12.0  # Noise passes for a line in about one of exp(this) blocks.
 _LARGEST_DRIFT = 1.2e-4  # cycles per symbol²
 _PADDING = 4
 _BATCH = 2048
+_SHORTEST_GAP = _SHORTEST_BURST = 16
 
 
 class Survey(NamedTuple):
@@ -100,6 +102,17 @@ def runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
+def bursts_in(presence: np.ndarray) -> np.ndarray:
+    """Starts and stops, (bursts, 2). A click neither ends a burst nor makes one."""
+    edges = runs(presence > 0.5)
+    apart = edges[1:, 0] - edges[:-1, 1] >= _SHORTEST_GAP
+    starts, stops = edges[:, 0], edges[:, 1]
+    edges = np.c_[
+        np.append(starts[:1], starts[1:][apart]), np.append(stops[:-1][apart], stops[-1:])
+    ]
+    return edges[edges[:, 1] - edges[:, 0] >= _SHORTEST_BURST]
+
+
 def wrapped(values: np.ndarray, period: float) -> np.ndarray:
     return values - period * np.round(values / period)
 
@@ -111,18 +124,26 @@ def _locked(strong: np.ndarray, frequency: np.ndarray, phase: np.ndarray, order:
     return ~_widened(~(np.append(continues, False) & np.append(False, continues)), 1)
 
 
-def _levels(lines: np.ndarray, alphabet: Constellation) -> tuple[np.ndarray, np.ndarray]:
+def _levels(
+    lines: np.ndarray, alphabet: Constellation, real: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """From the second and fourth moments of the best block nearby, as one at an edge is half empty."""
     strength, *_, power, kurtosis = lines
     near = np.clip(np.arange(len(power))[:, None] + np.arange(-2, 3), 0, len(power) - 1)
     best = near[np.arange(len(power)), strength[near].argmax(axis=1)]
     # A few dozen QAM symbols tell next to nothing of the noise.
-    share = np.sqrt(np.clip(2 - kurtosis[best], 0.16, 1 - 1e-6)) if is_psk(alphabet) else 0.99
+    squared = (3 - kurtosis[best]) / 2 if real else 2 - kurtosis[best]
+    share = np.sqrt(np.clip(squared, 0.16, 1 - 1e-6)) if is_psk(alphabet) else 0.99
     energy = np.mean(np.abs(alphabet.points) ** 2)
-    return np.sqrt(share * power[best] / energy), (1 - share) * power[best]
+    return np.sqrt(share * power[best] / energy), (1 + real) * (1 - share) * power[best]
 
 
-def survey(received: np.ndarray, alphabet: Constellation, coarse_cfo: np.ndarray | None) -> Survey:
+def survey(
+    received: np.ndarray,
+    alphabet: Constellation,
+    coarse_cfo: np.ndarray | None,
+    always_on: bool = False,
+) -> Survey:
     """Short blocks find strong lines, and long ones the weak lines that are left.
 
     A line gives the frequency modulo 1/M. Each stretch takes the value nearest to `coarse_cfo`,
@@ -136,8 +157,10 @@ def survey(received: np.ndarray, alphabet: Constellation, coarse_cfo: np.ndarray
     cells, values = _search(received, alphabet, np.flatnonzero(~taken)[::4], _LONG, taken)
     lines[:, cells], weak[cells] = values, True
     found, active = strong | weak, _widened(strong, 2) | _widened(weak, 8)
-    if not is_psk(alphabet):
-        active[:] = True  # Its line is too weak to rule a burst out.
+    # Only a whole long block without a line rules a carrier out, and QAM's line is too weak for that.
+    doubted = ~ndimage.grey_opening(~active, 2 * _LONG // CELL, mode="constant")
+    is_heard = np.logical_or.reduceat(~np.isnan(received), np.arange(0, len(received), CELL))
+    active = (doubted | always_on | (not is_psk(alphabet))) & _widened(is_heard, 2)
     for start, stop in runs(active):
         if len(cells := start + np.flatnonzero(found[start:stop])):
             track = np.unwrap(lines[1, cells], period=1 / order)
@@ -146,10 +169,11 @@ def survey(received: np.ndarray, alphabet: Constellation, coarse_cfo: np.ndarray
             # A cell's middle is half-way between two symbols, where the aliases differ in phase.
             lines[2, cells] += np.pi * (track - lines[1, cells])
             lines[1, cells] = track
-    locked = _locked(strong, lines[1], lines[2], order) & is_psk(alphabet)
+    real = are_soft(received, alphabet)  # Then noise has a line too.
+    locked = _locked(strong, lines[1], lines[2], order) & (is_psk(alphabet) and not real)
     if found.any():
         nearest = np.asarray(ndimage.distance_transform_edt(~found, None, False, True))[0]
     else:
         nearest, lines[3], lines[4] = np.arange(count), np.nanmean(np.abs(received) ** 2), 1
-    amplitude, noise = _levels(lines, alphabet)
+    amplitude, noise = _levels(lines, alphabet, real)
     return Survey(found, active, locked, *(x[nearest] for x in (*lines[1:3], amplitude, noise)))

@@ -1,6 +1,8 @@
 """The mixture on overlapping windows of steps, joined into one track of the carrier."""
 
+import inspect
 import logging
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,15 +19,22 @@ from ...program import Program
 from ...progress import counted
 from ...receivers import Arrays, Settings, decisions, shared_mixture
 from ..demapping import log_likelihoods
+from .slips import differential, slip_hazard, symbol_errors
 from .steps import POOL, Steps, model_keywords
-from .survey import CELL, Survey, wrapped
+from .survey import CELL, Survey, bursts_in, wrapped
+from .variants import are_soft
 
 # One length is compiled. Each window gives up its margins, where it acquires and cannot look ahead.
 WINDOW, _MARGIN = 512, 32
 _CARRIER = ("phase", "frequency", "gain_db", "noise_db")
 _PHASE_STEP_VARIANCES = (1e-3, 1e-2, 5e-2)
 _RESTLESS = 1 / 100  # retunes per symbol, beyond which they may stand in for phase noise
-_ABSENT, _MOST_SILENT_POOLS = 1e-3, 8
+_MOST_SILENT_POOLS = 8
+_RAREST = 0.01  # of an event's prior probability; far below that, the mixture would prune it unseen
+_EDGES = 8 * CELL  # symbols that stay single at the two ends of a locked burst
+_UNSURE = (
+    0.01  # The surest symbol of a burst is this doubtful if the mixture has not fixed its rotation.
+)
 _MANY = 2**17  # symbols, beyond which soft values are held in single precision
 _SECONDS_PER_EXTENSION = 3e-6  # of one survivor by one outcome
 
@@ -87,7 +96,7 @@ def _equalized(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The samples over the gain that `bursty_carrier` gives this carrier, and their noise variance."""
     count, sites = len(received), carrier | {"phase": wrapped(carrier["phase"], 2 * np.pi)}
-    padded = {name: np.pad(sites[name], (0, WINDOW * POOL - count)) for name in _CARRIER}
+    padded = {name: np.pad(sites[name], (0, WINDOW * POOL + 1 - count)) for name in _CARRIER}
     gain, noise = (np.asarray(each)[:count] for each in _declared_distribution(alphabet, padded))
     return received / gain, noise.astype(float) / np.abs(gain) ** 2
 
@@ -102,19 +111,39 @@ def _is_in_doubt(samples: np.ndarray, carrier: Arrays, alphabet: Constellation) 
     return np.convolve(errors, np.ones(_MARGIN) / _MARGIN).max() > spacing**2 / 32
 
 
-def _smooth(keywords: Settings, steps: Steps, survivors: int) -> tuple[Arrays, float, bool]:
-    """The carrier by step, the phase noise, and whether lock was lost.
+def event_rates(symbols: float = 0, switches: float = 0, retunes: float = 0) -> Settings:
+    """The model's probabilities of a switch and of a retune, after so many in so many symbols of carrier.
+
+    Each is the mean of a gamma posterior, whose prior is the model's own value, worth one event.
+    So the longer a weak carrier has been steady, the less a run of noise is taken for a gap or a slip.
+    """
+    counts = {"switch_probability": switches, "retune_probability": retunes}
+    usual = inspect.signature(bursty_carrier).parameters
+    rates = {}
+    for name, count in counts.items():
+        prior = usual[name].default
+        rates[name] = float(np.clip((1 + count) / (1 / prior + symbols), _RAREST * prior, prior))
+    return rates
+
+
+def run_window(model: Callable[..., None], keywords: Settings) -> MixturePosterior:
+    """Each rotation of the constellation has its own survivors. One warning will name all problems."""
+    with collected_problems():
+        survivors = constellation(keywords["constellation"]).symmetry
+        return shared_mixture(model, survivors).run(**keywords)
+
+
+def _smooth(
+    model: Callable[..., None], keywords: Settings, steps: Steps
+) -> tuple[MixturePosterior, Arrays, float, bool]:
+    """The posterior, its carrier by step, the phase noise, and whether lock was lost.
 
     Unless the phase noise is given, a troubled window tries more of it while the evidence rises.
     """
     given, alphabet = keywords.get("phase_step_variance"), constellation(keywords["constellation"])
     trials, evidence = [], -np.inf
     for variance in _PHASE_STEP_VARIANCES if given is None else (given,):
-        with collected_problems():
-            # One warning will name all the windows that lost lock.
-            posterior = shared_mixture(bursty_carrier, survivors).run(
-                **keywords | {"phase_step_variance": variance}
-            )
+        posterior = run_window(model, keywords | {"phase_step_variance": variance})
         if posterior.log_evidence < evidence:
             break
         period, evidence = 2 * np.pi / alphabet.symmetry, posterior.log_evidence
@@ -125,22 +154,70 @@ def _smooth(keywords: Settings, steps: Steps, survivors: int) -> tuple[Arrays, f
         silent = posterior.smoothed()["event"].probabilities[: len(samples), SILENT]
         is_lost |= silent[steps.span > 1].sum() > _MOST_SILENT_POOLS
         is_lost |= not np.isfinite(carrier["phase"]).all()
-        trials.append((carrier, variance, is_lost))
+        trials.append((posterior, carrier, variance, is_lost))
         if not is_lost and carrier["retune"] @ steps.span < 2 + _RESTLESS * steps.span.sum():
             break
     return trials[-1]
 
 
-def _detect(received: np.ndarray, carrier: Arrays, alphabet: Constellation) -> Arrays:
-    """Each symbol given the smoothed carrier. Where that may be absent, no point is favoured."""
+def _demapped(
+    received: np.ndarray, carrier: Arrays, alphabet: Constellation
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Given the smoothed carrier: the equalised samples, the points' probabilities, and the nearest.
+
+    Where the carrier may be absent, no point is favoured.
+    """
     equalized, noise = _equalized(received, carrier, alphabet)
     with np.errstate(invalid="ignore"):  # for missing samples
         logs = log_likelihoods(equalized, carrier["phase_sd"] ** 2, noise[:, None], alphabet.points)
-    presence = np.where(carrier["presence"] > _ABSENT, carrier["presence"], 0)[:, None]
+    presence = carrier["presence"][:, None]
     pmf = presence * softmax(logs, axis=-1) + (1 - presence) / alphabet.size
-    found = decisions(pmf, alphabet, np.full(len(pmf), np.nan))
-    # A click may hide the carrier for a moment, and the nearest point is still the best guess.
-    return found | {"equalized": equalized, "symbols": alphabet.points[logs.argmax(axis=-1)]}
+    return equalized, pmf, alphabet.points[logs.argmax(axis=-1)]
+
+
+def _hazard(
+    model: Callable[..., None],
+    keywords: Settings,
+    posterior: MixturePosterior,
+    carrier: Arrays,
+    steps: Steps,
+) -> np.ndarray:
+    """Of a slip, by step. The mixture fixes the rotation of one burst; any other is run again alone."""
+    alphabet, samples = constellation(keywords["constellation"]), keywords["received"]
+    pooled_gain = {"noise_db": carrier["noise_db"] - 10 * np.log10(steps.span)}
+    on_track = _demapped(samples[: len(steps.span)], carrier | pooled_gain, alphabet)[1]
+    hazard = np.zeros(len(on_track))
+
+    def errors_in(posterior: MixturePosterior, burst: slice) -> np.ndarray:
+        pmf = posterior.smoothed()["symbol"].probabilities
+        return symbol_errors(pmf[burst], on_track[burst], alphabet)
+
+    for burst in _window_bursts(carrier["presence"], steps):
+        pools = np.flatnonzero(steps.span[burst] > 1)
+        if (
+            len(pools)
+            and np.ptp(pools) < len(pools)
+            and burst.stop - burst.start < len(pools) + _EDGES
+        ):
+            continue  # It is locked from end to end.
+        errors = errors_in(posterior, burst)
+        if errors.min() > _UNSURE and burst != slice(0, len(hazard)):
+            alone = np.full_like(samples, np.nan)
+            alone[burst] = samples[burst]
+            errors = errors_in(run_window(model, keywords | {"received": alone}), burst)
+        hazard[burst] = slip_hazard(errors, on_track[burst], alphabet.symmetry)
+    return hazard
+
+
+def _window_bursts(presence: np.ndarray, steps: Steps) -> list[slice]:
+    """In steps."""
+    places = steps.first - steps.first[0]
+    starts = np.flatnonzero(steps.afresh)
+    found = []
+    for start, stop in zip(starts, [*starts[1:], len(places)], strict=True):
+        edges = bursts_in(np.repeat(presence[start:stop], steps.span[start:stop]))
+        found += [slice(*each) for each in np.searchsorted(places, places[start] + edges)]
+    return found
 
 
 def _silence(received: np.ndarray, survey: Survey, alphabet: Constellation) -> Arrays:
@@ -157,7 +234,9 @@ def _silence(received: np.ndarray, survey: Survey, alphabet: Constellation) -> A
     }
     if alphabet.has_bits:
         arrays["llr"] = np.zeros((count, alphabet.bits_per_symbol), soft)
-    for name in ("presence", "retune", "frequency", "gain_db", "noise_db"):
+    for name in differential(np.ones((2, alphabet.size)), alphabet):
+        arrays[name] = np.zeros_like(arrays["llr"])
+    for name in ("presence", "retune", "hazard", "frequency", "gain_db", "noise_db"):
         arrays[name] = np.zeros(count, np.float32)
     for name in ("frequency_sd", "gain_db_sd", "noise_db_sd"):
         arrays[name] = np.zeros(count, np.float16 if "db" in name else np.float32)
@@ -165,6 +244,7 @@ def _silence(received: np.ndarray, survey: Survey, alphabet: Constellation) -> A
 
 
 def follow(
+    model: Callable[..., None],
     received: np.ndarray,
     survey: Survey,
     steps: Steps,
@@ -172,23 +252,30 @@ def follow(
     settings: Settings,
     progress_bar: bool,
 ) -> tuple[Arrays, list[CaptureWindow]]:
-    """The carrier and the decisions, by symbol. `settings` go to `bursty_carrier`."""
+    """The carrier and the decisions, by symbol. The LLRs do not yet allow for the `hazard` of slips."""
     arrays, windows = _silence(received, survey, alphabet), []
     total, period = len(steps.first), 2 * np.pi / alphabet.symmetry
-    survivors = alphabet.symmetry  # each rotation of the constellation has its own
     starts = range(0, max(total - 2 * _MARGIN, min(total, 1)), WINDOW - 2 * _MARGIN)
-    seconds = len(starts) * WINDOW * 8 * survivors * 4 * alphabet.size * _SECONDS_PER_EXTENSION
+    seconds = (
+        len(starts) * WINDOW * 8 * alphabet.symmetry * 4 * alphabet.size * _SECONDS_PER_EXTENSION
+    )
     if seconds > 30:
         logging.getLogger("carrierzoo").info(
             f"Following the carrier will take about {max(round(seconds / 60), 1)} min."
         )
-    join = None
+    join, is_turning = None, alphabet.symmetry > 1 and not are_soft(received, alphabet)
+    seen = np.zeros(3)
     for start in counted(starts, "following", progress_bar):
         own = steps.part(start, start + WINDOW)
         keywords = settings | model_keywords(received, survey, own, alphabet, WINDOW)
-        carrier, variance, is_lost = _smooth(keywords, own, survivors)
+        keywords |= event_rates(*seen)
+        posterior, carrier, variance, is_lost = _smooth(model, keywords, own)
+        keywords["phase_step_variance"] = variance
         drift = float(carrier.pop("drift")), float(carrier.pop("drift_sd"))
         first, last = _MARGIN * bool(start), len(own.first) - _MARGIN * (start != starts[-1])
+        if is_turning:
+            hazard = _hazard(model, keywords, posterior, carrier, own)
+            arrays["hazard"][own.first[first:last]] = hazard[first:last]
         if join is not None:
             carrier["phase"] += period * np.round(
                 np.nan_to_num(join - carrier["phase"][first]) / period
@@ -198,8 +285,18 @@ def follow(
         kept = own.part(first, last)
         within = np.arange(kept.span.sum()) - np.repeat(kept.span.cumsum() - kept.span, kept.span)
         places = np.repeat(kept.first, kept.span) + within
-        carrier = {name: np.interp(places, own.middle, each) for name, each in carrier.items()}
-        for name, values in (carrier | _detect(received[places], carrier, alphabet)).items():
-            arrays[name][places] = values
+        # The symbol before the first is for its turn.
+        wider = np.append(max(places[0] - 1, 0), places)
+        carrier = {name: np.interp(wider, own.middle, each) for name, each in carrier.items()}
+        equalized, pmf, nearest = _demapped(received[wider], carrier, alphabet)
+        # A click may hide the carrier for a moment, and the nearest point is still the best guess.
+        found = decisions(pmf, alphabet) | {"equalized": equalized, "symbols": nearest}
+        for name, values in (carrier | found).items():
+            arrays[name][places] = values[1:]
+        follows = ~np.isin(places, own.first[own.afresh])
+        for name, values in differential(pmf, alphabet).items():
+            arrays[name][places[follows]] = values[follows]
+        is_on = carrier["presence"] > 0.5
+        seen += is_on.sum(), np.count_nonzero(np.diff(is_on)), np.nansum(carrier["retune"])
         windows.append(CaptureWindow(places[0], places[-1] + 1, *drift, variance, is_lost))
     return arrays, windows

@@ -18,7 +18,14 @@ from ...numerics import take
 from ...receivers import Arrays, Bursts, DeclaredSystem, Received, Settings, shared_filter
 from ...results import Engine, Result, described_call
 from ...smc import SMC
-from ..captures import is_psk, receive_capture, steady_bursts
+from ..captures import (
+    are_soft,
+    belongs,
+    evidence_per_symbol,
+    is_psk,
+    receive_capture,
+    steady_bursts,
+)
 
 _SHORTEST = 512
 _BY_SYMBOL = ("symbols", "llr", "equalized", "phase", "phase_sd", "phase_mcse")
@@ -38,6 +45,11 @@ class _OnDemand(list[Result]):
 
     def __iter__(self) -> Iterator[Result]:
         return (make() for make in self._makers)
+
+
+def _declared(settings: Settings) -> Settings:
+    """Without `always_on`, which is a setting of a capture. A frame's carrier is on in any case."""
+    return {name: value for name, value in settings.items() if name != "always_on"}
 
 
 def _is_level(received: np.ndarray) -> bool:
@@ -87,12 +99,34 @@ class _DriftingCarrier(DeclaredSystem):
     def __init__(self, coarse_cfo: np.ndarray | None = None, more: Arrays | None = None) -> None:
         self._coarse_cfo, self._more = coarse_cfo, more or {}
 
-    def for_capture(self, coarse_cfo: np.ndarray, more: dict[str, Any]) -> "_DriftingCarrier":
+    def for_capture(
+        self, coarse_cfo: np.ndarray | None, more: dict[str, Any]
+    ) -> "_DriftingCarrier":
         """The system for one capture, with its front end's offset by symbol and `more` outputs."""
         return type(self)(coarse_cfo, {name: np.asarray(each)[None] for name, each in more.items()})
 
+    def evidence(self, received: np.ndarray, coarse_cfo: np.ndarray, settings: Settings) -> float:
+        """In nats a symbol, by which a short stretch is more like a carrier than like noise."""
+        return evidence_per_symbol(received, coarse_cfo, self._constellation(settings))
+
+    def owns(
+        self, tone: np.ndarray, received: np.ndarray, coarse_cfo: np.ndarray, settings: Settings
+    ) -> bool:
+        """Whether a `tone` that was taken out of the samples is part of the signal."""
+        return belongs(tone, received, coarse_cfo, self._constellation(settings))
+
+    def _constellation(self, settings: Settings) -> Settings:
+        return {"constellation": settings.get("constellation", self.defaults["constellation"])}
+
+    def check_settings(self, settings: Settings) -> None:
+        if np.asarray(settings.get("always_on", False)).tolist() not in (False, True):
+            raise ValueError(f"always_on must be true or false, not {settings['always_on']!r}.")
+        super().check_settings(_declared(settings))
+
     def fill_in(self, received: np.ndarray, settings: Settings) -> Settings:
-        return {"amplitude": float(np.sqrt(np.nanmean(np.abs(received) ** 2)))} | settings
+        return {"amplitude": float(np.sqrt(np.nanmean(np.abs(received) ** 2)))} | _declared(
+            settings
+        )
 
     def keywords(self, received: np.ndarray, settings: Settings) -> Settings:
         # Compiling takes far longer than filtering, so frames are padded to a few lengths.
@@ -141,8 +175,9 @@ class _DriftingCarrier(DeclaredSystem):
     def _one(self, burst: Bursts) -> tuple[Received, Callable[[], Result] | None]:
         """The result for one frame or capture, and what gives its posterior."""
         received, length = burst.received[0], burst.received.shape[1]
-        settings = {"constellation": self.defaults["constellation"]} | burst.shared
-        has_line = is_psk(constellation(settings["constellation"]))
+        settings = self._constellation(burst.shared) | burst.shared
+        alphabet = constellation(settings["constellation"])
+        has_line, is_soft = is_psk(alphabet), are_soft(received, alphabet)
 
         @cache
         def trial() -> tuple[Received, Arrays, Sequence[str]]:
@@ -154,7 +189,7 @@ class _DriftingCarrier(DeclaredSystem):
             result, quick, caught = trial()
             announce(*caught)
             noise = {"noise_variance": np.asarray(settings.get("noise_variance"))}
-            more = take(steady_bursts(noise | quick, length), None)
+            more = take(steady_bursts(noise | quick, length, alphabet), None)
 
             def finished(arrays: Arrays) -> Arrays:
                 # A retune of a hertz shows only in how far the two models differ.
@@ -165,19 +200,20 @@ class _DriftingCarrier(DeclaredSystem):
 
             return result.mapped(finished), partial(result.posteriors.__getitem__, 0)
 
-        if settings.get("front_end") is not None or length < _BRIEF:
+        if settings.get("front_end") is not None or length < _BRIEF and not is_soft:
             return as_frame()
         # The lines of QAM are weak, and a frame's bank of starts acquires it better.
         is_near = self._coarse_cfo is None or np.abs(self._coarse_cfo).max() < _NEAR
-        if not has_line and length <= _FRAME and is_near and _is_level(received):
+        if not has_line and length <= _FRAME and is_near and _is_level(received) and not is_soft:
             _, arrays, caught = trial()
             if not caught and arrays["phase_step_variance"] < _CALM and _wanders_freely(arrays):
                 return as_frame()
 
         chosen = {name: settings[name] for name in _FOR_CAPTURES if settings.get(name) is not None}
-        decoded = receive_capture(received, chosen, self._coarse_cfo, burst.progress_bar)
+        always_on = bool(settings.get("always_on"))
+        decoded = receive_capture(received, chosen, self._coarse_cfo, burst.progress_bar, always_on)
         count = len(decoded.arrays["burst_start"])
-        if not count and length <= (_LINELESS if has_line else _FRAME):
+        if not count and not is_soft and length <= (_LINELESS if has_line else _FRAME):
             return as_frame()
         if length <= _FRAME and decoded.is_steady and _agree(trial()[1], decoded.arrays):
             return as_frame(decoded.arrays)
