@@ -26,8 +26,9 @@ def decode_capture(
         report: An .html file for the waterfall, the constellation and the bursts.
         annotate: A .sigmf-meta file for a copy of the capture with its bursts marked.
         keywords: `symbol_rate` or `samples_per_symbol`, and `center_offset`, each a number or
-            "auto", which is the default for real audio; `roll_off`; the options of
-            `recordings.read`; and the settings of `drifting_carrier`, such as `constellation`.
+            "auto", which is the default for real audio; `roll_off`; `keep_lines`; the options of
+            `recordings.read`; the settings of `drifting_carrier`, such as `constellation`; and
+            `always_on`, for a carrier that never stops.
 
     >>> result = decode_capture("pass.wav")
     >>> len(result["burst_start"]), round(float(result["symbol_rate"]))

@@ -169,6 +169,8 @@ def _as_symbols(capture: Any, samples: Any, settings: dict[str, Any]) -> Cleaned
             "These samples are real, and the constellation is not; give them as I and Q, or give "
             "--samples-per-symbol for audio."
         )
+    if capture.is_real:
+        _log.info("These real samples are taken as soft symbols, one for each symbol.")
     received = samples[:].astype(complex)
     return Cleaned(received, capture.settings, capture.sample_rate, capture.sources)
 

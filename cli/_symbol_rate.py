@@ -12,7 +12,7 @@ from ..recordings import RateCandidate, RecordingError, RecordingWarning
 Judge = Callable[[np.ndarray, np.ndarray], float]
 """From symbols and their coarse CFO, the evidence for a carrier against noise, in nats a symbol."""
 
-_STRETCH = 1536  # symbols about a candidate's time
+_STRETCH = 2048  # symbols about a candidate's time
 
 
 def in_hertz(cycles: float, rate: float | None, unit: str) -> str:
@@ -43,6 +43,8 @@ def found_rate(
         raise RecordingError(
             "no symbol clock stands out in a signal of its width, from 2 to 300 samples per symbol; "
             "give --symbol-rate or --samples-per-symbol"
+            + ", and --keep-lines if the symbols only repeat"
+            * bool(getattr(samples, "lines", ()))
         )
     evidence = [_evidence(samples, each, judge) for each in candidates] if judge else [np.inf]
     if max(evidence) > 0:

@@ -57,11 +57,8 @@ class Symbols:
         """What a `tone` at the `instants` adds to `received`; frequencies are in cycles per sample."""
         apart = ((frequency - center + 0.5) % 1 - 0.5) * per_symbol - self.coarse_cfo
         response = self.gain * np.sqrt(per_symbol * raised_cosine(apart, self.roll_off))
-        return (
-            response
-            * tone
-            * np.exp(-2j * np.pi * (center + round(frequency - center)) * self.instants)
-        )
+        turns = (center + round(frequency - center)) * self.instants
+        return response * tone * np.exp(-2j * np.pi * turns)
 
 
 class _MatchedFilter:

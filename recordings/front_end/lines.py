@@ -26,6 +26,7 @@ _FLANK = np.arange(4, 17)  # bins; beyond the window's main lobe, and within any
 _FALSE_ALARM = 1e-9  # by bin
 # A signal's hump rises less than this above its flanks, and a line below that power spoils nothing.
 _LEAST_RISE, _NEGLIGIBLE = 3.0, 1e-4
+_GONE = 10.0  # times weaker than it usually is, and less than so many times its flanks
 _BLOCKS_PER_SIZE, _COMPARED_BLOCKS, _CLEARLY = 8, 33, 0.7
 _READ = 2**18
 
@@ -66,6 +67,11 @@ def _find(source: Samples, size: int) -> list[SteadyLine]:
     rise = special.gammainccinv(rank, _FALSE_ALARM) / special.gammainccinv(rank, 0.5)
     is_line = low > max(rise, _LEAST_RISE) * _above_flanks(low)
     is_line &= low == ndimage.maximum_filter1d(low, 2 * _FLANK[0] - 1, mode="wrap")
+    for each in np.flatnonzero(is_line):
+        # When data replace an idle carrier, its bin falls, but only to the level of their hump.
+        beside = np.median(power[:, (each + np.r_[-_FLANK, _FLANK]) % size], axis=1)
+        is_gone = power[:, each] < np.minimum(np.median(power[:, each]) / _GONE, beside * _GONE)
+        is_line[each] = np.count_nonzero(is_gone) < rank
     floor = _above_flanks(mean)
     rest = np.where(ndimage.maximum_filter1d(is_line, 2 * _FLANK[-1] + 1, mode="wrap"), floor, mean)
     excess = ndimage.convolve1d(mean - floor, np.ones(5), mode="wrap")

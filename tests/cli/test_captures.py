@@ -1,17 +1,20 @@
 """From a file of audio to frames, bursts, a report and annotations."""
 
+import re
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy.io import wavfile
+from scipy.special import expit
 from sigmf import sigmffile
-from transmitter import transmit
+from transmitter import noise, transmit
 
 from carrierzoo.cli import decode_capture, main
-from carrierzoo.recordings import read
+from carrierzoo.recordings import RecordingWarning, read
 
 pytestmark = pytest.mark.more
 
@@ -97,17 +100,110 @@ def test_refusals_name_the_cause(audio, words, cause):
     assert done.exit_code == 2 and cause in done.output
 
 
+FRAMES = {"picsat": 1, "il01": 1, "kr01": 1, "pwsat2": 4, "picsat_9k6": 57}
+
+
 @pytest.mark.parametrize(
-    ("name", "count"),
-    [("picsat", 1)]
-    + [
-        pytest.param(*each, marks=pytest.mark.slow)
-        for each in [("il01", 1), ("kr01", 1), ("pwsat2", 4), ("picsat_9k6", 57)]
+    ("name", "blemish"),
+    [
+        pytest.param(
+            name, blemish, marks=[pytest.mark.slow] * ((name, blemish) != ("picsat", "all"))
+        )
+        for name in FRAMES
+        for blemish in ("none", "dc", "whistle", "zeros", "all")
     ],
 )
-def test_every_frame_of_a_real_pass(shared, name, count):
-    result = decode_capture(shared / f"recordings/audio/{name}.wav")
-    assert len(list(frames(result["symbols"]))) == count
+def test_every_frame_of_a_real_pass(shared, tmp_path, name, blemish):
+    samples = read(shared / f"recordings/audio/{name}.wav").received
+    hertz = 13_000 if name in ("il01", "picsat_9k6") else 1900  # within the signal's band
+    lines = {"dc": [0], "whistle": [hertz], "all": [0, hertz]}.get(blemish, [])
+    times = np.arange(len(samples)) / 48_000
+    samples = samples + 5 * samples.std() * sum(np.cos(2 * np.pi * f * times) for f in lines)
+    samples = np.pad(samples, 30_000 * (blemish in ("zeros", "all")))
+    wavfile.write(tmp_path / "pass.wav", 48_000, samples.astype("f4"))
+    result = decode_capture(tmp_path / "pass.wav")
+    assert len(list(frames(result["symbols"]))) == FRAMES[name]
+    assert sorted(result["line_frequency"]) == pytest.approx(lines, abs=0.1)
+
+
+def wrong_signs(result, sent):
+    return (len(sent) - np.abs(np.correlate(np.sign(result["llr"][:, 0]), sent, "full")).max()) / 2
+
+
+def test_a_whistle_is_named_by_the_command_and_in_the_report(audio):
+    (path, sent), report = audio, audio[0].with_name("r.html")
+    samples = read(path).received
+    wavfile.write(path, 48_000, samples + 0.2 * np.cos(np.pi * np.arange(len(samples)) / 20))
+    done = run(path, "--report", report)
+    for text in (done.output, report.read_text(encoding="utf-8")):
+        assert "Steady lines were taken out at 1200 Hz" in text
+    assert wrong_signs(np.load(path.with_name("r.npz")), sent) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("per_symbol", [1, 8])
+def test_dc_goes_and_a_line_of_the_data_stays(tmp_path, per_symbol):
+    """Nine bits in ten are zeros, so most of the signal's power is a line at its carrier."""
+    random = np.random.default_rng(0)
+    sent = random.choice([1, -1], 5000, p=[0.9, 0.1])
+    samples = transmit(sent, per_symbol) if per_symbol > 1 else sent
+    samples = samples * np.exp(0.1j * np.arange(len(samples)) / per_symbol)
+    np.save(path := tmp_path / "x.npy", samples + noise(random, len(samples), 0.05) + 3j)
+    result = decode_capture(path, samples_per_symbol=per_symbol)
+    assert wrong_signs(result, sent) == 0
+    assert result["line_frequency"] == pytest.approx([0], abs=1e-5)
+    with warnings.catch_warnings(action="ignore"):
+        kept = decode_capture(path, samples_per_symbol=per_symbol, keep_lines=True)
+    assert not len(kept["line_frequency"]) and wrong_signs(kept, sent) > 100
+
+
+@pytest.mark.parametrize("stated", [1160, pytest.param(1290, marks=pytest.mark.slow)])
+def test_a_stated_rate_that_is_off_is_found_and_named(audio, stated):
+    with pytest.warns(RecordingWarning, match=f"not at the stated {stated} baud"):
+        result = decode_capture(audio[0], symbol_rate=stated)
+    assert result["symbol_rate"] == pytest.approx(1200, abs=2)
+    assert wrong_signs(result, audio[1]) == 0
+
+
+def test_a_clock_at_which_the_model_does_not_fit_is_named(tmp_path):
+    random = np.random.default_rng(0)
+    np.save(tmp_path / "x.npy", transmit(noise(random, 3000, 1), 8) + noise(random, 24_000, 0.01))
+    with pytest.warns(UserWarning) as caught:
+        decode_capture(tmp_path / "x.npy", sample_rate=9600, symbol_rate="auto")
+    assert re.search(r"fits at none .*\((1199|1200)", str(caught[0].message))
+
+
+@pytest.mark.slow
+def test_real_soft_symbols_get_the_llrs_of_real_noise(tmp_path):
+    random = np.random.default_rng(0)
+    soft = 40 * (random.choice([1, -1], 5000) + random.normal(0, 0.6, 5000))
+    np.save(tmp_path / "x.npy", soft)
+    result = decode_capture(tmp_path / "x.npy")
+    exact, llr = 2 * soft / 40 / 0.6**2, result["llr"][:, 0]
+    assert len(result["burst_start"]) == 1 and np.array_equal(np.sign(llr), np.sign(soft))
+    # 5,000 symbols tell the ratio to about 3 %.
+    assert llr @ exact / (exact @ exact) == pytest.approx(1, abs=0.12)
+    assert result["noise_variance"] == pytest.approx(24**2, rel=0.12)
+    with pytest.raises(ValueError, match="real, and the constellation is not"):
+        decode_capture(tmp_path / "x.npy", constellation="qpsk")
+
+
+@pytest.mark.slow
+def test_voyager_is_one_burst_that_agrees_with_its_real_part(shared):
+    path = shared / "recordings/coded/voyager_0011.c64"
+    result, locked = decode_capture(path), read(path).received.real
+    llr = result["llr"][:, 0]
+    assert len(result["burst_start"]) == 1 and llr.all() and not len(result["line_frequency"])
+    differ = (len(llr) - abs(np.sign(llr) @ np.sign(locked))) / 2
+    # At 1.5 dB even a receiver that is told the carrier gets 4.6 % wrong.
+    assert differ < expit(-np.abs(llr)).sum() < 0.07 * len(llr)
+
+
+@pytest.mark.slow
+def test_a_weak_coded_pass_has_only_its_one_true_gap(shared):
+    result = decode_capture(shared / "recordings/coded/by701.wav")
+    (gap,) = result["burst_start"][1:] - result["burst_stop"][:-1]
+    assert gap > 1000  # It shows in the waterfall.
 
 
 @pytest.mark.slow

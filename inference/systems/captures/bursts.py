@@ -10,16 +10,17 @@ from ...errors import announce
 from ...receivers import Arrays, Settings
 from ..demapping import log_likelihoods
 from .slips import allow_for_slips, differential
-from .steps import plan_steps
+from .steps import WINDOW, plan_steps
 from .survey import bursts_in, runs, survey
 from .variants import are_soft, carrier_model
-from .windows import WINDOW, CaptureWindow, follow
+from .windows import CaptureWindow, follow
 
 _RETUNE_SPREAD = 16  # symbols, over which the probability of one retune may be shared
 _FLAT_DB = 3.0
 _TRACK_ONLY = (
     "retune",
     "hazard",
+    "unbroken",
     "frequency_sd",
     "gain_db",
     "gain_db_sd",
@@ -168,7 +169,7 @@ def receive_capture(
     model = carrier_model(always_on, real)
     track, windows = follow(model, received, found, steps, alphabet, settings, progress_bar)
 
-    edges, inside, slipped = _bursts(track["presence"], received), np.zeros(len(received), bool), []
+    edges, inside, slipped = _bursts(track["unbroken"], received), np.zeros(len(received), bool), []
     for start, stop in edges:
         inside[start:stop] = True
         if alphabet.has_bits:

@@ -7,10 +7,10 @@ from ....models import constellation
 from ....models.systems import SILENT
 from ...errors import FilterError
 from ...receivers import Settings
-from .steps import Steps, model_keywords
+from .steps import WINDOW, Steps, model_keywords
 from .survey import CELL, survey
+from .tracking import event_rates, run_window
 from .variants import are_soft, carrier_model
-from .windows import WINDOW, event_rates, run_window
 
 
 def _strongest(received: np.ndarray) -> slice:

@@ -14,6 +14,8 @@ from ...receivers import Settings
 from .survey import CELL, Survey
 
 POOL = CELL // 2
+WINDOW = 1024
+"""The steps of one run of the mixture, so that one length is compiled."""
 _DROPOUT = 0.4  # of the power that the survey expects
 
 

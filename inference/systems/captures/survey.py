@@ -19,7 +19,7 @@ _FALSE_ALARM = 12.0  # Noise passes for a line in about one of exp(this) blocks.
 _LARGEST_DRIFT = 1.2e-4  # cycles per symbol²
 _PADDING = 4
 _BATCH = 2048
-_SHORTEST_GAP = _SHORTEST_BURST = 16
+SHORTEST_GAP = _SHORTEST_BURST = 16
 
 
 class Survey(NamedTuple):
@@ -102,10 +102,10 @@ def runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def bursts_in(presence: np.ndarray) -> np.ndarray:
+def bursts_in(presence: np.ndarray, gap: int = SHORTEST_GAP) -> np.ndarray:
     """Starts and stops, (bursts, 2). A click neither ends a burst nor makes one."""
     edges = runs(presence > 0.5)
-    apart = edges[1:, 0] - edges[:-1, 1] >= _SHORTEST_GAP
+    apart = edges[1:, 0] - edges[:-1, 1] >= gap
     starts, stops = edges[:, 0], edges[:, 1]
     edges = np.c_[
         np.append(starts[:1], starts[1:][apart]), np.append(stops[:-1][apart], stops[-1:])

@@ -144,7 +144,12 @@ class _DriftingCarrier(DeclaredSystem):
 
     def _frames(self, method: str | Engine, bursts: Bursts) -> Received:
         """Each as one steady burst."""
-        length = bursts.received.shape[1]
+        length, name = bursts.received.shape[1], self._constellation(bursts.shared)["constellation"]
+        if are_soft(bursts.received, constellation(name)):
+            announce(
+                "These samples are real, and this method takes them for I and Q with no noise on Q, so "
+                "it is too sure; the arrays of the method best allow for that."
+            )
 
         def cut(arrays: Arrays) -> Arrays:
             return arrays | {

@@ -9,7 +9,7 @@ from carrierzoo.recordings import (
     RecordingWarning,
     capture_to_symbols,
     find_center,
-    find_samples_per_symbol,
+    rate_candidates,
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -78,9 +78,30 @@ def test_the_rate_and_the_centre_of_a_burst_at_8_db_are_found(per_symbol, center
     capture = np.pad(burst, len(burst)) + noise(random, 3 * len(burst), 0.16 / (1 + is_real))
     capture *= np.exp(2j * np.pi * center * np.arange(len(capture)))
     capture = capture.real if is_real else capture
-    found = find_samples_per_symbol(capture, None, 0.35)
+    found = rate_candidates(capture, None, 0.35)[0].samples_per_symbol
     assert found == pytest.approx(per_symbol, rel=2e-3)
     assert abs(find_center(capture, found, 0.35) - center) * per_symbol < 0.1
+
+
+@pytest.mark.parametrize(
+    ("per_symbol", "center"), [(5, 0.2575), (5, 0.19), (40, 0.036), (40, 0.125), (12, 0)]
+)
+def test_twice_a_real_carrier_is_no_clock(per_symbol, center):
+    random = np.random.default_rng(5)
+    capture = transmit(random.choice([-1, 1], 3000), per_symbol).real
+    capture *= np.cos(2 * np.pi * center * np.arange(len(capture)))
+    capture += random.normal(0, 0.05, len(capture))
+    found = [each.samples_per_symbol for each in rate_candidates(capture, None, 0.35)]
+    assert found[0] == pytest.approx(per_symbol, rel=2e-3)
+
+
+def test_a_line_in_the_power_of_a_signal_of_another_width_is_no_clock():
+    random = np.random.default_rng(6)
+    capture = transmit(qpsk(random, 4000), 20) + noise(random, 80_000, 0.01)
+    for period in (9, 45):
+        hummed = capture * (1 + 0.3 * np.cos(2 * np.pi * np.arange(80_000) / period))
+        found = [each.samples_per_symbol for each in rate_candidates(hummed, None, 0.35)]
+        assert found[0] == pytest.approx(20, rel=2e-3) and period not in np.round(found)
 
 
 @pytest.mark.parametrize(
@@ -94,8 +115,7 @@ def test_a_wide_spectrum_gets_a_wider_filter(sent, given, used):
 
 def test_noise_has_no_rate_no_centre_and_no_clock():
     capture = noise(np.random.default_rng(3), 200_000, 1)
-    with pytest.raises(RecordingError, match="give --symbol-rate"):
-        find_samples_per_symbol(capture, None, 0.35)
+    assert rate_candidates(capture, None, 0.35) == []
     with pytest.raises(RecordingError, match="give --center-offset"):
         find_center(capture, 10, 0.35)
     with pytest.warns(RecordingWarning, match="no symbol clock"):

@@ -1,5 +1,7 @@
 """Captures at one sample per symbol, against a receiver that is told the carrier."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -127,3 +129,91 @@ def test_a_short_capture_still_has_a_posterior_for_arviz_with_a_warning():
     with pytest.warns(FilterWarning, match="not one steady burst"):
         groups = result.to_arviz()
     assert "cfo" in groups["posterior"] and "burst_start" in groups["estimate"]
+
+
+def turns(sent):
+    """The bits of BPSK's `differential_llr`."""
+    return (sent[1:] * sent[:-1]).real < 0
+
+
+def is_calibrated(llr, bits):
+    """Whether the errors are as many as the LLRs expect. Neighbours' errors may come in pairs."""
+    expected = expit(-np.abs(llr)).sum()
+    return abs(np.sum((llr < 0) != bits) - expected) < 4 * (2 * expected) ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "count"), [(1.5, 4500), pytest.param(0, 20_000, marks=pytest.mark.slow)]
+)
+@pytest.mark.more
+def test_a_weak_carrier_is_one_burst_with_honest_llrs(snr_db, count):
+    received, sent, plain = capture(np.ones(count), np.full(count, 0.002), snr_db)
+    result = estimate("drifting-carrier", KEY, received)
+    assert len(result["burst_start"]) == 1 and result["llr"].all()
+    ideal = np.sum((plain * sent).real < 0)
+    assert errors(result["symbols"], sent) < ideal + 3 * ideal**0.5
+    llr = result["llr"][:, 0]
+    assert is_calibrated(llr * np.sign(llr @ sent.real), sent.real < 0)
+    assert is_calibrated(result["differential_llr"][1:, 0], turns(sent))
+
+
+@pytest.mark.slow
+def test_a_short_fade_of_a_weak_carrier_keeps_its_burst_and_its_phase():
+    gain = np.repeat([1, 0, 1], [3000, 60, 2000])
+    received, sent, plain = capture(gain, np.full(len(gain), 0.01), 3)
+    result = estimate("drifting-carrier", KEY, received)
+    assert len(result["burst_start"]) == 1
+    ideal = np.sum((plain * sent * gain).real < 0)
+    assert errors(result["symbols"][gain > 0], sent[gain > 0]) < ideal + 3 * ideal**0.5
+    assert np.abs(result["llr"][3015:3045]).max() < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("turn", [1, -1])
+def test_llrs_allow_for_a_slip_and_differential_ones_do_not_suffer(turn):
+    """Over 120 missing samples this phase noise is 1.5 rad, so either turn is about as likely."""
+    received, sent, _ = capture(np.ones(5000), np.zeros(5000), 12, phase_noise=2e-2)
+    received[3400:3520], received[3520:] = np.nan, turn * received[3520:]
+    with pytest.warns(FilterWarning, match="may have slipped"):
+        result = estimate("drifting-carrier", KEY, received, phase_step_variance=2e-2)
+    doubt = expit(-np.abs(result["llr"][:, 0]))
+    assert len(result["burst_start"]) == 1
+    assert doubt[:3400].mean() < 0.01 and doubt[3520:].min() > 0.4
+    heard = ~np.isnan(received[1:] * received[:-1])
+    signed = (result["differential_llr"][1:, 0] * (1 - 2 * turns(sent)))[heard]
+    assert signed.min() > 0 and np.median(signed) > 20
+
+
+@pytest.mark.slow
+def test_each_burst_of_a_window_keeps_its_own_llrs():
+    gain = np.repeat([0, 1, 0, 1, 0], [40, 250, 200, 350, 60])
+    received, sent, _ = capture(gain, np.full(900, 0.01), 7)
+    llr = estimate("drifting-carrier", KEY, received)["llr"][:, 0]
+    for own in (slice(50, 280), slice(500, 830)):
+        # With the carrier known, the mean is 4 Es/N0 = 20.
+        assert abs(np.mean(llr[own] * sent.real[own])) > 12
+
+
+@pytest.mark.slow
+def test_differential_llrs_of_qpsk_name_the_turn():
+    alphabet = constellation("qpsk")
+    for gain in (np.ones(300), np.repeat([1, 0], [300, 200])):  # a frame, and a capture
+        received, sent, _ = capture(gain, np.full(len(gain), 0.01), 16, "qpsk")
+        llr = estimate("drifting-carrier", KEY, received, constellation="qpsk")["differential_llr"]
+        bits = alphabet.bits[alphabet.nearest(alphabet.points[0] * sent[1:300] / sent[:299])]
+        assert np.array_equal(llr[1:300] < 0, bits) and not llr[0].any()
+
+
+@pytest.mark.slow
+def test_a_carrier_that_is_said_to_be_always_on_has_no_gap():
+    gain = np.repeat([1, 0.3, 1], [2000, 600, 2000])
+    received = capture(gain, np.full(len(gain), 0.01), 5)[0]
+    with warnings.catch_warnings(action="ignore", category=FilterWarning):  # It may slip.
+        result = estimate("drifting-carrier", KEY, received, always_on=True)
+    assert (result["burst_start"].tolist(), result["burst_stop"].tolist()) == ([0], [4600])
+    assert result["presence"].min() > 0.999
+
+
+def test_always_on_is_true_or_false():
+    with pytest.raises(ValueError, match="true or false"):
+        estimate("drifting-carrier", KEY, np.ones(100, complex), always_on="yes")
