@@ -172,7 +172,9 @@ class WithoutLines:
             # The Hann window's response to a line beside its bin.
             response = np.sinc(2 * turning) / (1 - 4 * turning**2)
             own = own * np.exp(-2j * np.pi * turning * np.arange(len(own))) / response
-            self._amplitudes.append((1 + has_mirror) * _smoothed(own, weights))
+            # An average shrinks a line that wanders in frequency, unless its phase is undone first.
+            phasor = np.exp(1j * np.angle(_smoothed(own, weights)))
+            self._amplitudes.append((1 + has_mirror) * phasor * _smoothed(own / phasor, weights))
             self.lines[index] = line._replace(frequency=line.frequency + float(turning) / self._hop)
 
     def __len__(self) -> int:

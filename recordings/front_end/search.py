@@ -77,8 +77,7 @@ def _excerpt(
         start = int(np.clip(time + (tile - 0.5) * size, 0, max(len(source) - size, 0)))
         samples = np.nan_to_num(complex_range(source, start, start + size, False))
         bands.append((np.fft.fft(samples)[places] * is_kept, start + size / 2))
-    band, middle = max(bands, key=lambda each: np.abs(each[0]).sum())
-    return band / (np.abs(band).max() or 1), middle
+    return max(bands, key=lambda each: np.abs(each[0]).sum())
 
 
 def _is_as_wide(power: np.ndarray, offsets: np.ndarray) -> bool:
@@ -101,6 +100,7 @@ def _near(
         _excerpt(source, *each, size, bins, column) for each in zip(times, centers, strict=True)
     ]
     bands = np.array([band for band, _ in excerpts])
+    bands /= np.abs(bands).max() or 1
     inner = bands[:, np.abs(bins) <= 0.85 * size / trial]
     envelopes = np.abs(np.fft.ifft(inner, 8 * _EXCERPT_SYMBOLS)) ** 2
     envelopes -= envelopes.mean(axis=1, keepdims=True)

@@ -1,16 +1,17 @@
 """Digital silence: the exact zeros that a squelch or an editor leaves are missing samples."""
 
 import numpy as np
-from scipy import ndimage
 
 from .analytic import Samples
 
-# Samples. Noise of one step's deviation has so many zeros in a row once in 10²⁶ places.
-_SHORTEST = 63
+# In samples. Noise of one step's deviation has so many zeros in a row once in 10²⁶ places.
+_ZEROS = 63
+# Unsigned samples have no zero, and an offset may be added later. A rectangular pulse is far shorter.
+_CONSTANT = 4095
 
 
 class Unsquelched:
-    """`source` with NaN in place of every long run of zeros."""
+    """`source` with NaN in place of every long run of zeros, and every very long one of another value."""
 
     def __init__(self, source: Samples) -> None:
         self.source = source
@@ -20,9 +21,11 @@ class Unsquelched:
 
     def __getitem__(self, samples: slice) -> np.ndarray:
         start, stop, _ = samples.indices(len(self))
-        first = max(start - _SHORTEST, 0)
-        values = self.source[first : stop + _SHORTEST]
-        if np.count_nonzero(is_zero := values == 0) >= _SHORTEST:
-            is_silent = ndimage.grey_opening(is_zero, _SHORTEST, mode="constant")
-            values = np.where(is_silent, np.nan, values)
+        first = max(start - _CONSTANT, 0)
+        values = self.source[first : stop + _CONSTANT]
+        if np.count_nonzero(repeats := values[1:] == values[:-1]) >= _ZEROS - 1:
+            starts = np.flatnonzero(np.append(True, ~repeats))
+            lengths = np.diff(starts, append=len(values))
+            is_silent = lengths >= np.where(values[starts] == 0, _ZEROS, _CONSTANT)
+            values = np.where(np.repeat(is_silent, lengths), np.nan, values)
         return values[start - first : stop - first]

@@ -87,7 +87,8 @@ def test_long_runs_of_zeros_are_missing_in_any_range(burst):
     np.testing.assert_array_equal(np.concatenate(parts), np.where(silent, np.nan, samples))
 
 
-def test_a_line_that_is_squelched_with_the_rest_is_taken_out(burst):
-    cleaned = WithoutLines(Unsquelched(np.pad(burst + 3, 50_000)))
+@pytest.mark.parametrize("silence", [0, 3])
+def test_a_line_is_taken_out_of_a_squelched_capture(burst, silence):
+    cleaned = WithoutLines(Unsquelched(np.pad(burst + 3, 50_000, constant_values=silence)))
     assert left_db(cleaned, np.pad(burst, 50_000)) < -30
     assert np.isnan(cleaned[:]).sum() == 100_000
