@@ -12,7 +12,7 @@ from ..recordings import RateCandidate, RecordingError, RecordingWarning
 Judge = Callable[[np.ndarray, np.ndarray], float]
 """From symbols and their coarse CFO, the evidence for a carrier against noise, in nats a symbol."""
 
-_STRETCH = 2048  # symbols about a candidate's time
+_STRETCH = 1280  # symbols about a candidate's time
 
 
 def in_hertz(cycles: float, rate: float | None, unit: str) -> str:
@@ -46,9 +46,14 @@ def found_rate(
             + ", and --keep-lines if the symbols only repeat"
             * bool(getattr(samples, "lines", ()))
         )
-    evidence = [_evidence(samples, each, judge) for each in candidates] if judge else [np.inf]
-    if max(evidence) > 0:
-        return candidates[np.argmax(evidence)].samples_per_symbol
+    if judge is None:
+        return candidates[0].samples_per_symbol
+    # Real baseband has a model of its own, which is compiled only if nothing else fits.
+    for is_baseband in (False, True):
+        alike = [each for each in candidates if each.is_baseband == is_baseband]
+        evidence = [_evidence(samples, each, judge) for each in alike]
+        if max(evidence, default=0) > 0:
+            return alike[np.argmax(evidence)].samples_per_symbol
     tried = ", ".join(in_hertz(1 / each.samples_per_symbol, rate, "baud") for each in candidates)
     warnings.warn(
         f"the model fits at none of the symbol rates that stand out ({tried}), and the first was "

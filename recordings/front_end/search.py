@@ -28,12 +28,12 @@ from .timing import MAX_CLOCK_ERROR
 _COLUMNS = 1024
 _SIZE = 2048
 _TRIAL_SAMPLES_PER_SYMBOL = 2 * 2 ** (np.arange(15) / 2)
-_TRIAL_RANGE = 1.25
+_TRIAL_RANGE = 1.3
 _EXCERPTS, _EXCERPT_SYMBOLS, _TILES = 4, 1024, 16
-_LEAST_LINE = 7.0  # times the noise, for the mean of the excerpts
-_LINES_PER_TRIAL, _MOST_CANDIDATES = 3, 4
+_LEAST_LINE = 14.0  # Noise gives a bin this height less than once in exp(14).
+_LINES_PER_TRIAL, _MOST_CANDIDATES = 5, 6
 # A pulse's half-power width is the symbol rate; a rectangle's is 0.89 of it, and a filter may take more.
-_WIDTHS, _NARROWEST, _WIDEST = 2 ** (np.arange(-12, 7) / 6), 0.65, 1.3
+_WIDTHS, _NARROWEST, _WIDEST = 2 ** (np.arange(-12, 7) / 6), 0.6, 1.5
 _LEAST_LIKENESS = 0.6
 BASEBAND = 0.25
 """In symbol rates. A real signal that is nearer to zero overlaps its mirror image, and lies at zero."""
@@ -46,6 +46,7 @@ class RateCandidate(NamedTuple):
     samples_per_symbol: float
     time: float
     center: float
+    is_baseband: bool
 
 
 def _overview(source: Samples, size: int, least_column: int) -> Waterfall:
@@ -60,7 +61,11 @@ def _strongest(
     # Bins much finer than the hump only cost time.
     merged = max(int(width / BINS_PER_SYMBOL_RATE), 1)
     power = ndimage.uniform_filter1d(found.power, merged)[:, ::merged]
-    passed, contrast = humps(np.maximum(power, 0), width / merged, roll_off)
+    # An opening takes away what is far narrower than the hump, such as a keyed tone or a preamble.
+    power = ndimage.grey_opening(
+        np.maximum(power, 0), (1, max(int(width / merged / 6) | 1, 5)), mode="wrap"
+    )
+    passed, contrast = humps(power, width / merged, roll_off)
     scores = passed * (contrast > LEAST_CONTRAST) * allowed[::merged]
     rows = np.argsort(-scores.max(axis=1))[: np.count_nonzero(scores.max(axis=1))]
     return found.times[rows], found.frequencies[::merged][scores[rows].argmax(axis=1)]
@@ -83,8 +88,7 @@ def _excerpt(
 def _is_as_wide(power: np.ndarray, offsets: np.ndarray) -> bool:
     """Whether a spectrum is that of a pulse of this rate; `offsets` are in symbol rates."""
     # A median passes over the lines of a preamble.
-    smooth = ndimage.median_filter(power, int(np.diff(OFFSETS[:2])[0] / np.diff(offsets[:2])[0]))
-    spectrum = np.interp(OFFSETS, offsets, smooth)
+    spectrum = np.sqrt([np.median(power[np.abs(offsets - each) < 0.1]) for each in OFFSETS])
     fits = [max(likeness(spectrum, each, width) for each in (0.35, 1)) for width in _WIDTHS]
     return max(fits) > _LEAST_LIKENESS and _NARROWEST < _WIDTHS[np.argmax(fits)] < _WIDEST
 
@@ -105,14 +109,20 @@ def _near(
     envelopes = np.abs(np.fft.ifft(inner, 8 * _EXCERPT_SYMBOLS)) ** 2
     envelopes -= envelopes.mean(axis=1, keepdims=True)
     spectra = np.abs(np.fft.rfft(envelopes, 16 * _EXCERPT_SYMBOLS)[:, : 4 * _EXCERPT_SYMBOLS]) ** 2
-    floors = np.array([ndimage.median_filter(each, 129) for each in spectra]) / np.log(2)
-    heights = np.sum(spectra / (floors + 1e-300), axis=0) / _EXCERPTS
+    floors = np.array([ndimage.median_filter(each, 257) for each in spectra]) / np.log(2)
+    # Only the first few excerpts may hold the signal. In noise their sums are gamma distributed.
+    # A height is the exponent of Chernoff's bound on that.
+    counts = np.arange(1, len(bands) + 1)[:, None]
+    means = np.maximum(np.cumsum(spectra / (floors + 1e-300), axis=0) / counts, 1)
+    heights = np.max(counts * (means - 1 - np.log(means)), axis=0)
     rates = np.arange(len(heights)) / (2 * size)
     heights *= heights == ndimage.maximum_filter1d(heights, 41)
     heights *= np.abs(np.log(rates * trial + 1e-30)) < np.log(_TRIAL_RANGE)
-    power = np.mean(np.abs(bands) ** 2, axis=0)
+    power, is_baseband = np.mean(np.abs(bands) ** 2, axis=0), is_real(source) and not centers[0]
     return [
-        RateCandidate(float(heights[peak]), float(1 / rates[peak]), excerpts[0][1], centers[0])
+        RateCandidate(
+            float(heights[peak]), float(1 / rates[peak]), excerpts[0][1], centers[0], is_baseband
+        )
         for peak in np.argsort(-heights)[:_LINES_PER_TRIAL]
         if heights[peak] > _LEAST_LINE and _is_as_wide(power, bins / size / rates[peak])
     ]
@@ -123,21 +133,23 @@ def rate_candidates(
 ) -> list[RateCandidate]:
     """The highest first. `center` is in cycles per sample.
 
-    They have from 2 to 300 samples per symbol, or are within 25 % of `near`.
+    They have from 2 to 300 samples per symbol, or are within 30 % of `near`.
     """
     size = max(_SIZE, int(fft.next_fast_len(math.ceil(8 * (near or 0))) or 0))
-    found, every = _overview(source, size, 4 * size), []
+    found, every = _overview(source, size, 2 * size), []
     for trial in [near] if near else _TRIAL_SAMPLES_PER_SYMBOL:
         allowed = np.abs(found.frequencies - (center or 0)) <= (1 if center is None else 1 / trial)
         allowed &= (found.frequencies >= 0) | (not is_real(source))
-        times, centers = (each[:_EXCERPTS] for each in _strongest(found, trial, roll_off, allowed))
-        if len(times):
-            every += _near(source, times, centers, trial, len(source) / len(found.times))
+        times, centers = _strongest(found, trial, roll_off, allowed)
+        # Excerpts that overlap would count the same noise twice.
+        stretches = np.round((times - times[:1]) / (_EXCERPT_SYMBOLS * trial))
+        if len(own := np.sort(np.unique(stretches, return_index=True)[1])[:_EXCERPTS]):
+            every += _near(source, times[own], centers[own], trial, len(source) / len(found.times))
     kept: list[RateCandidate] = []
-    for candidate in sorted(every, reverse=True):
+    for candidate in sorted(every, key=lambda each: (each.is_baseband, -each.height)):
         if not any(is_same_rate(candidate.samples_per_symbol, x.samples_per_symbol) for x in kept):
             kept.append(candidate)
-    return kept[:_MOST_CANDIDATES]
+    return sorted(kept[:_MOST_CANDIDATES], reverse=True)
 
 
 def is_same_rate(first: float, second: float) -> bool:

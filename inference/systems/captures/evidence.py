@@ -12,6 +12,8 @@ from .survey import CELL, survey
 from .tracking import event_rates, run_window
 from .variants import are_soft, carrier_model
 
+_ORDER = 2
+
 
 def _strongest(received: np.ndarray) -> slice:
     size = min(WINDOW, len(received))
@@ -40,13 +42,16 @@ def _weighed(
 def evidence_per_symbol(received: np.ndarray, coarse_cfo: np.ndarray, settings: Settings) -> float:
     """log p(carrier) − log p(noise) of the strongest window, in nats for each symbol that it finds.
 
-    The noise is white and Gaussian, with the power that the samples have nearby.
+    The noise is Gaussian, with the power that the samples have nearby. It is autoregressive, as samples
+    at too high a rate repeat each other, which would otherwise pass for symbols.
     """
     own = _strongest(received)
     evidence, count = _weighed(received[own], coarse_cfo[own], settings)
-    power, heard = np.nan_to_num(np.abs(received[own]) ** 2), ~np.isnan(received[own])
+    heard, samples = ~np.isnan(received[own]), np.nan_to_num(received[own])
+    past = np.lib.stride_tricks.sliding_window_view(np.pad(samples, (_ORDER, 0)), _ORDER)[:-1]
+    power = np.abs(samples - past @ np.linalg.lstsq(past, samples, rcond=None)[0]) ** 2 * heard
     level, share = (ndimage.uniform_filter1d(x * 1.0, 2 * CELL)[heard] for x in (power, heard))
-    level = np.maximum(level / share, 1e-12 * power.max())
+    level = np.maximum(level / share, 1e-12 * np.abs(samples).max() ** 2)
     parts = 1 if are_soft(received, constellation(settings["constellation"])) else 2
     noise = -parts / 2 * np.sum(power[heard] / level + np.log(2 * np.pi * level / parts))
     return float((evidence - noise) / max(count, 2 * CELL))

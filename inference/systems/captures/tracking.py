@@ -24,9 +24,7 @@ _MOST_SILENT_POOLS = 8
 _RAREST = 0.01  # of an event's prior probability; far below that, the mixture would prune it unseen
 _LONGEST_FADE, _NEVER = 4 * CELL, 1e-30
 _EDGES = 8 * CELL  # symbols that stay single at the two ends of a locked burst
-_UNSURE = (
-    0.01  # A burst's surest symbol is more doubtful if the mixture has not fixed its rotation.
-)
+_UNSURE = 0.01  # A doubt of a burst's rotation above this is worth another run.
 _SECOND_LOOK = 4  # times the survivors
 
 _Run = Callable[[Settings], MixturePosterior]
