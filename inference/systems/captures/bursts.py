@@ -16,7 +16,7 @@ from .variants import are_soft, carrier_model
 from .windows import CaptureWindow, follow
 
 _RETUNE_SPREAD = 16  # symbols, over which the probability of one retune may be shared
-_FLAT_DB = 3.0
+_FLAT_DB, _ABSENT = 3.0, 1e-3
 _TRACK_ONLY = (
     "retune",
     "hazard",
@@ -34,7 +34,7 @@ class Decoded(NamedTuple):
 
     Attributes:
         is_steady: Whether one burst fills it, with no retune and little fading.
-        slipped: The first symbol and the length of each stretch whose LLRs a slip has more than halved.
+        slipped: The first symbol and the length of each long stretch that a slip leaves in doubt.
     """
 
     arrays: Arrays
@@ -175,6 +175,9 @@ def receive_capture(
         if alphabet.has_bits:
             coherence = allow_for_slips(track["llr"][start:stop], track["hazard"][start:stop])
             slipped += [(start + a, b - a) for a, b in runs(coherence < 0.5) if b - a > WINDOW]
+    # As where the mixture was not run, so that a zero means no symbol. Within a burst nothing is cut.
+    for name in track.keys() & {"llr", "differential_llr"}:
+        track[name][~inside & (track["presence"] < _ABSENT)] = 0
     energy_db = 10 * np.log10(np.mean(np.abs(alphabet.points) ** 2))
     snr_db = track["gain_db"] - track["noise_db"] + np.float32(energy_db)
     snr_db[~inside] = track["frequency"][~inside] = np.nan
