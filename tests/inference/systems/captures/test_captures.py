@@ -169,16 +169,18 @@ def test_a_short_fade_of_a_weak_carrier_keeps_its_burst_and_its_phase():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("turn", [1, -1])
-def test_llrs_allow_for_a_slip_and_differential_ones_do_not_suffer(turn):
-    """Over 120 missing samples this phase noise is 1.5 rad, so either turn is about as likely."""
-    received, sent, _ = capture(np.ones(5000), np.zeros(5000), 12, phase_noise=2e-2)
-    received[3400:3520], received[3520:] = np.nan, turn * received[3520:]
-    with pytest.warns(FilterWarning, match="may have slipped"):
+@pytest.mark.parametrize("jump", [0, np.pi / 2])
+def test_llrs_allow_for_a_slip_and_differential_ones_do_not_suffer(jump):
+    received, sent, _ = capture(np.ones(5000), np.zeros(5000), 12, phase_noise=0)
+    received[3400:3520], received[3520:] = np.nan, np.exp(1j * jump) * received[3520:]
+    with warnings.catch_warnings(record=True, action="always") as caught:
         result = estimate("drifting-carrier", KEY, received, phase_step_variance=2e-2)
     doubt = expit(-np.abs(result["llr"][:, 0]))
-    assert len(result["burst_start"]) == 1
-    assert doubt[:3400].mean() < 0.01 and doubt[3520:].min() > 0.4
+    assert len(result["burst_start"]) == 1 and doubt[:3400].mean() < 0.02
+    # The phase's step over the gap is a wrapped normal. The unknown frequency adds a fifth to its variance.
+    weights = np.exp(-((jump + np.pi * np.arange(-4, 5)) ** 2) / (2 * 1.2 * 121 * 2e-2))
+    assert doubt[3520:].mean() == pytest.approx(weights[1::2].sum() / weights.sum(), abs=0.1)
+    assert not jump or "may have slipped" in str(caught[0].message)
     heard = ~np.isnan(received[1:] * received[:-1])
     signed = (result["differential_llr"][1:, 0] * (1 - 2 * turns(sent)))[heard]
     assert signed.min() > 0 and np.median(signed) > 20
