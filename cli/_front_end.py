@@ -164,7 +164,7 @@ def _whole(
 def _as_symbols(capture: Any, samples: Any, settings: dict[str, Any]) -> Cleaned:
     """A capture that has one sample per symbol. If it is real, these are soft symbols."""
     points = constellation(settings.get("constellation", "bpsk")).points
-    if capture.is_real and not np.allclose(points.imag, 0):
+    if capture.is_real and not np.allclose(np.imag(points), 0):
         raise ValueError(
             "These samples are real, and the constellation is not; give them as I and Q, or give "
             "--samples-per-symbol for audio."

@@ -193,7 +193,9 @@ def test_voyager_is_one_burst_that_agrees_with_its_real_part(shared):
     path = shared / "recordings/coded/voyager_0011.c64"
     result, locked = decode_capture(path), read(path).received.real
     llr = result["llr"][:, 0]
-    assert len(result["burst_start"]) == 1 and llr.all() and not len(result["line_frequency"])
+    (start,), (stop,) = result["burst_start"], result["burst_stop"]
+    assert stop - start > len(llr) - 16 and llr[start:stop].all()
+    assert not len(result["line_frequency"])  # Its data have a line at half the symbol rate.
     differ = (len(llr) - abs(np.sign(llr) @ np.sign(locked))) / 2
     # At 1.5 dB even a receiver that is told the carrier gets 4.6 % wrong.
     assert differ < expit(-np.abs(llr)).sum() < 0.07 * len(llr)

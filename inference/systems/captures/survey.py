@@ -158,7 +158,7 @@ def survey(
     lines[:, cells], weak[cells] = values, True
     found, active = strong | weak, _widened(strong, 2) | _widened(weak, 8)
     # Only a whole long block without a line rules a carrier out, and QAM's line is too weak for that.
-    doubted = ~ndimage.grey_opening(~active, 2 * _LONG // CELL, mode="constant")
+    doubted = ndimage.grey_opening(~active, 2 * _LONG // CELL, mode="constant") == 0
     is_heard = np.logical_or.reduceat(~np.isnan(received), np.arange(0, len(received), CELL))
     active = (doubted | always_on | (not is_psk(alphabet))) & _widened(is_heard, 2)
     for start, stop in runs(active):

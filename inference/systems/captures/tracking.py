@@ -25,6 +25,7 @@ _RAREST = 0.01  # of an event's prior probability; far below that, the mixture w
 _LONGEST_FADE, _NEVER = 4 * CELL, 1e-30
 _EDGES = 8 * CELL  # symbols that stay single at the two ends of a locked burst
 _UNSURE = 0.01  # A doubt of a burst's rotation above this is worth another run.
+_DEVIATIONS_PER_SLIP, _LOST = 6, 7.0
 _SECOND_LOOK = 4  # times the survivors
 
 _Run = Callable[[Settings], MixturePosterior]
@@ -181,7 +182,10 @@ def _hazard(run: _Run, track: WindowTrack, steps: Steps) -> np.ndarray:
             alone[burst] = samples[burst]
             errors = errors_in(run(keywords | {"received": alone}), burst)
         hazard[burst] = slip_hazard(errors, on_track[burst], alphabet.symmetry)
-    return hazard
+    # While no sample holds it, the phase spreads further than few survivors can follow: they gave
+    # 0.12 for a slip of probability 0.5. So there a wide phase counts as lost.
+    is_wide = carrier["phase_sd"] > 2 * np.pi / alphabet.symmetry / _DEVIATIONS_PER_SLIP
+    return np.where(np.isnan(samples[: len(hazard)]) & is_wide, _LOST, hazard)
 
 
 def track_window(model: Callable[..., None], keywords: Settings, steps: Steps) -> WindowTrack:

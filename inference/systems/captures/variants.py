@@ -20,7 +20,7 @@ _PINNED = 1e-6  # in the site's unit
 
 def are_soft(received: np.ndarray, alphabet: Constellation) -> bool:
     """Whether these are real soft symbols, from which the carrier is removed already."""
-    return np.allclose(alphabet.points.imag, 0) and not np.nan_to_num(np.imag(received)).any()
+    return np.allclose(np.imag(alphabet.points), 0) and not np.nan_to_num(np.imag(received)).any()
 
 
 class _Changed(handlers.infer_config):

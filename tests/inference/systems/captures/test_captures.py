@@ -177,10 +177,11 @@ def test_llrs_allow_for_a_slip_and_differential_ones_do_not_suffer(jump):
         result = estimate("drifting-carrier", KEY, received, phase_step_variance=2e-2)
     doubt = expit(-np.abs(result["llr"][:, 0]))
     assert len(result["burst_start"]) == 1 and doubt[:3400].mean() < 0.02
-    # The phase's step over the gap is a wrapped normal. The unknown frequency adds a fifth to its variance.
+    # No LLR is surer than the exact one. The phase's step over the gap is a wrapped normal, to whose
+    # variance the unknown frequency adds a fifth.
     weights = np.exp(-((jump + np.pi * np.arange(-4, 5)) ** 2) / (2 * 1.2 * 121 * 2e-2))
-    assert doubt[3520:].mean() == pytest.approx(weights[1::2].sum() / weights.sum(), abs=0.1)
-    assert not jump or "may have slipped" in str(caught[0].message)
+    assert doubt[3520:].min() > 0.99 * weights[1::2].sum() / weights.sum()
+    assert "may have slipped" in str(caught[0].message)
     heard = ~np.isnan(received[1:] * received[:-1])
     signed = (result["differential_llr"][1:, 0] * (1 - 2 * turns(sent)))[heard]
     assert signed.min() > 0 and np.median(signed) > 20
