@@ -12,8 +12,7 @@ import numpy as np
 
 from .. import recordings
 from ..models import constellation
-from ..recordings import Recording, RecordingError
-from ._symbol_rate import Judge, checked_rate, found_rate, in_hertz
+from ..recordings import Judge, Recording, RecordingError, checked_rate, found_rate, in_hertz
 
 AUTO = "auto"
 OPTIONS = ("samples_per_symbol", "symbol_rate", "roll_off", "center_offset", "keep_lines")

@@ -7,15 +7,16 @@ and `lines` take out what is no part of the signal.
 
 from .analytic import analytic_range, to_analytic
 from .capture import Symbols, capture_to_symbols
+from .choice import Judge, checked_rate, found_rate, in_hertz
 from .lines import SteadyLine, WithoutLines
 from .ofdm_symbols import to_ofdm_symbols
-from .search import RateCandidate, find_center, is_same_rate, rate_candidates
+from .search import find_center, rate_candidates
 from .silence import Unsquelched
 from .spectra import waterfall
 from .symbol_rate import check_pulse, cycles_per_sample, to_symbol_rate
 
 __all__ = [
-    "RateCandidate",
+    "Judge",
     "SteadyLine",
     "Symbols",
     "Unsquelched",
@@ -23,9 +24,11 @@ __all__ = [
     "analytic_range",
     "capture_to_symbols",
     "check_pulse",
+    "checked_rate",
     "cycles_per_sample",
     "find_center",
-    "is_same_rate",
+    "found_rate",
+    "in_hertz",
     "rate_candidates",
     "to_analytic",
     "to_ofdm_symbols",

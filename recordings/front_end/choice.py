@@ -1,4 +1,4 @@
-"""Chooses among the front end's candidates for a symbol rate, by the receiver's evidence for each."""
+"""Chooses among the candidates for a symbol rate, by a receiver's evidence for each."""
 
 import warnings
 from collections.abc import Callable
@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import recordings
-from ..recordings import RateCandidate, RecordingError, RecordingWarning
+from ..recording import RecordingError, RecordingWarning, warn
+from .capture import capture_to_symbols
+from .search import RateCandidate, is_same_rate, rate_candidates
 
 Judge = Callable[[np.ndarray, np.ndarray], float]
 """From symbols and their coarse CFO, the evidence for a carrier against noise, in nats a symbol."""
@@ -26,7 +27,7 @@ def _evidence(samples: Any, candidate: RateCandidate, judge: Judge) -> float:
     stretch = samples[start : start + int(_STRETCH * per_symbol)]
     try:
         with warnings.catch_warnings(action="ignore", category=RecordingWarning):
-            symbols = recordings.capture_to_symbols(
+            symbols = capture_to_symbols(
                 stretch, samples_per_symbol=per_symbol, center=candidate.center
             )
     except RecordingError:
@@ -38,7 +39,7 @@ def found_rate(
     samples: Any, rate: float | None, center: float | None, roll_off: float, judge: Judge | None
 ) -> float:
     """In samples per symbol. Without a `judge`, the highest clock line wins."""
-    candidates = recordings.rate_candidates(samples, center, roll_off)
+    candidates = rate_candidates(samples, center, roll_off)
     if not candidates:
         raise RecordingError(
             "no symbol clock stands out in a signal of its width, from 2 to 300 samples per symbol; "
@@ -55,11 +56,9 @@ def found_rate(
         if max(evidence, default=0) > 0:
             return alike[np.argmax(evidence)].samples_per_symbol
     tried = ", ".join(in_hertz(1 / each.samples_per_symbol, rate, "baud") for each in candidates)
-    warnings.warn(
+    warn(
         f"the model fits at none of the symbol rates that stand out ({tried}), and the first was "
         "taken; check the constellation, or give --symbol-rate",
-        RecordingWarning,
-        stacklevel=1,
     )
     return candidates[0].samples_per_symbol
 
@@ -73,17 +72,15 @@ def checked_rate(
     judge: Judge,
 ) -> float:
     """The `stated` samples per symbol, unless a clock nearby is better."""
-    candidates = recordings.rate_candidates(samples, center, roll_off, near=stated)
-    if not candidates or recordings.is_same_rate(candidates[0].samples_per_symbol, stated):
+    candidates = rate_candidates(samples, center, roll_off, near=stated)
+    if not candidates or is_same_rate(candidates[0].samples_per_symbol, stated):
         return stated
     best = candidates[0]
     rival = _evidence(samples, best._replace(samples_per_symbol=stated), judge)
     if _evidence(samples, best, judge) <= max(rival, 0):
         return stated
     found, given = (in_hertz(1 / each, rate, "baud") for each in (best.samples_per_symbol, stated))
-    warnings.warn(
+    warn(
         f"the symbol clock is at {found}, and not at the stated {given}; the former was taken",
-        RecordingWarning,
-        stacklevel=1,
     )
     return best.samples_per_symbol
