@@ -145,6 +145,7 @@ class _DriftingCarrier(DeclaredSystem):
     def _frames(self, method: str | Engine, bursts: Bursts) -> Received:
         """Each as one steady burst."""
         length, name = bursts.received.shape[1], self._constellation(bursts.shared)["constellation"]
+        result = super().receive(method, bursts)
         if are_soft(bursts.received, constellation(name)):
             announce(
                 "These samples are real, and this method takes them for I and Q with no noise on Q, so "
@@ -156,7 +157,7 @@ class _DriftingCarrier(DeclaredSystem):
                 name: arrays[name][:, :length] for name in _BY_SYMBOL if name in arrays
             }
 
-        return super().receive(method, bursts).mapped(cut)
+        return result.mapped(cut)
 
     def _best(self, bursts: Bursts) -> Received:
         shown = bursts.progress_bar and len(bursts.received) == 1
