@@ -14,6 +14,8 @@ from ...receivers import Settings
 from .survey import CELL, Survey
 
 POOL = CELL // 2
+WINDOW = 1024
+"""The steps of one run of the mixture, so that one length is compiled."""
 _DROPOUT = 0.4  # of the power that the survey expects
 
 
@@ -68,8 +70,6 @@ def model_keywords(
     def padded(values: np.ndarray, filler: float | None = None) -> np.ndarray:
         return np.append(values, np.full(length - len(values), filler or values[-1]))
 
-    # Digital silence has no noise level to learn.
-    samples[samples == 0] = np.nan
     afresh = np.pad(steps.afresh, (0, length - len(cells)))
     return {
         "received": padded(samples, np.nan),
