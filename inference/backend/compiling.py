@@ -242,10 +242,10 @@ def to_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments, **constants: jax.device_get(compiled(*arguments, **constants))
 
 
-def padded_length(length: int) -> int:
-    """One of the few lengths that are compiled: powers of two, or four an octave for long bursts."""
+def padded_length(length: int, is_costly: bool = False) -> int:
+    """One of the few lengths that are compiled: powers of two, or four an octave if steps are costly."""
     unit = 2 ** (length - 1).bit_length()
-    if unit > _LONGEST_POWER:
+    if is_costly or unit > _LONGEST_POWER:
         unit = max(unit // 8, 1)
         return -(-length // unit) * unit
     return max(unit, _SHORTEST)

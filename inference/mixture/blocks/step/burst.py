@@ -15,7 +15,7 @@ from ...smoother import measured
 from ...space import Memory, Prepared, Space, linearise_stage
 from .chain import LinearMap, Message
 from .clusters import Clusters, coupling, find_clusters
-from .detector import Factors, moments_of
+from .detector import BEAM, Factors, moments_of
 from .groups import OBSERVATIONS, START, TRANSITION, Groups
 from .solvers import Clustered, Dense, Expansion
 from .stages import Stages, Where
@@ -29,7 +29,7 @@ RUNGS = 49
 _INSIDE = BOUND * (1 - 1e-6)
 _CENTRAL = 1e-4  # of the prior's spread
 # The real coordinates of the symbols that are solved whole: always, and if their clusters leak much.
-_DENSE, _DENSE_IF_LEAKY, _LEAKY = 160, 1024, 0.1
+_DENSE, _DENSE_IF_LEAKY, _LEAKY = 160, 1024, 0.05
 
 
 _FAINT = 0.05  # of the noise's power
@@ -135,13 +135,18 @@ class Burst:
             self._shorten(opening)
         if not groups.is_surveyed or stages.num_symbols:
             self._survey(opening)
+        most = _DENSE_IF_LEAKY if self.clusters.leakage > _LEAKY else _DENSE
+        self.is_dense, members = 2 * len(every) <= most, self.clusters.members
+        # The whole solve has all the coupling, and so only clusters that are quick to list add to it.
+        if self.is_dense and (
+            members.size > len(every) or log_prior.shape[-1] ** members.shape[1] > BEAM
+        ):
+            self.clusters = Clusters(every[:, None], every, 0 * every, 1.0)
         points, log_prior = map(self.clusters.arranged, (points, log_prior))
         log_prior[:, self.clusters.members < 0] = -np.log(log_prior.shape[-1])
         self.alphabets = list(zip(points, log_prior, strict=True))
         moments = (x.reshape(self.length, -1) for x in moments_of(points, np.exp(log_prior)))
         self.priors, self.width = list(map(Factors, *moments)), 2 * self.clusters.members.shape[1]
-        size = 2 * self.clusters.members.size
-        self.is_dense = size <= (_DENSE_IF_LEAKY if self.clusters.leakage > _LEAKY else _DENSE)
 
     def generic(self, opening: Any, scale: float) -> tuple[Where, np.ndarray, Any, Any, Any]:
         """A draw from the prior, with its noise times `scale`, at the first step that has most samples.

@@ -17,7 +17,7 @@ import numpy as np
 
 from ....backend import Compiled, Effort, once
 
-_BEAM = 256
+BEAM = 256
 _WIDEST = 2.0  # times the constellation's variance
 
 
@@ -90,8 +90,8 @@ def outcomes(curvature: Any, slope: Any, points: Any, log_prior: Any) -> tuple[j
         costs, rests = costs.ravel(), errors[:-2].reshape(2 * level, costs.size)
         label = np.arange(size, dtype=np.int32).repeat(labels.shape[1])
         labels = jnp.vstack([label, jnp.tile(labels, size)])
-        if len(costs) > max(_BEAM, size):
-            kept = jax.lax.top_k((costs.min() - costs).astype(jnp.float32), _BEAM)[1]
+        if len(costs) > max(BEAM, size):
+            kept = jax.lax.top_k((costs.min() - costs).astype(jnp.float32), BEAM)[1]
             rests, costs, labels = rests[:, kept], costs[kept], labels[:, kept]
     return jnp.asarray(labels), -costs
 

@@ -245,12 +245,18 @@ class Elimination:
             [],
         )
         residual = residual + found.solver.push(self.shift)
+        is_free = variance.max(initial=0) > 4 * energy
         for i, g in enumerate(found.groups):
             size, cross = len(g.vector), found.cross[i]
             slope, curvature = np.zeros(size), np.zeros((size, size))
             slope[g.seen] = found.slopes[i] @ residual[found.own[i]] / -blur
             own = (found.grams[i] + self.gains[i] @ cross.T) / blur
-            if found.solver.leakage and not np.isfinite(root_of(own.copy())).all():
+            if found.solver.leakage and isinstance(found.coupled, slice) and is_free:
+                # Free symbols cancel nearly all of AᵀA. As a sum of squares, the rest errs upwards.
+                left = found.solver.push(self.gains[i]).copy()
+                left[:, found.own[i]] += found.slopes[i]
+                own = left @ left.T / blur + self.gains[i] / variance @ self.gains[i].T
+            elif found.solver.leakage and not np.isfinite(root_of(own.copy())).all():
                 powers, axes = np.linalg.eigh(own)
                 own = axes * np.maximum(powers, 0) @ axes.T
             curvature[np.ix_(g.seen, g.seen) if len(g.seen) < size else ...] = own
