@@ -43,6 +43,7 @@ class Visit(NamedTuple):
         guess: The start of the round that gave the `messages` to the vector.
         variances: Of the vector, given the later steps too.
         misfit: The squared residuals, the freedom that they have, and their number, (groups, 3).
+        is_lost: Whether that is enough to try other starts.
     """
 
     where: Any
@@ -56,14 +57,11 @@ class Visit(NamedTuple):
     log_ratio: float
     log_predictive: float
     misfit: np.ndarray
+    is_lost: bool = False
 
     @property
     def fits(self) -> bool:
         return bool(np.all(chdtrc(self.misfit[:, 1], self.misfit[:, 0]) > _RISK))
-
-    @property
-    def is_lost(self) -> bool:
-        return not self.fits and self.misfit[:, 0].sum() > _LOST * self.misfit[:, 1].sum()
 
     def state(self, beliefs: list[RootGaussian]) -> list[RootGaussian]:
         """From those about the vector."""
@@ -183,7 +181,7 @@ class _Attempt:
             old is None
             or old.where.choice != choice
             or old.guess.excess is not None
-            and not old.fits
+            and old.is_lost
         ):
             if rounds.later and old:
                 silent = [Message(x.at, 0.0, 0 * x.slope, 0 * x.curvature) for x in old.messages]
@@ -235,6 +233,12 @@ class _Attempt:
                 [[left @ left, share * present.sum(), present.sum()] for left, present in parts]
             ),
         )
+        # A noise level that is learned may differ from step to step, or not yet be known.
+        (power, freedom, _), most = (
+            visit.misfit.sum(axis=0),
+            _LOST * (1 + bool(tried.found.scales.size)),
+        )
+        visit = visit._replace(is_lost=bool(power > most * freedom and not visit.fits))
         return self.track.extended(visit, visit.state(beliefs), self.memory)
 
 

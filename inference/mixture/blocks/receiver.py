@@ -91,6 +91,10 @@ def _smoothed(burst: Burst, *arguments: Any) -> list[Track]:
     return tracks
 
 
+def _is_lost(track: Track) -> bool:
+    return any(visit.is_lost for visit in track.visits) and bool(misfit_of(track))
+
+
 def _ratio(track: Track) -> float:
     """The power of its residuals, over what the model expects."""
     power, freedom = np.sum([visit.misfit[:, :2] for visit in track.visits], axis=(0, 1))
@@ -211,7 +215,7 @@ class BlockReceiver(SpaceReceiver):
         tracks = tracks if hurries else self._from_pilots(burst, tracks, 1 + int(last))
         for tracks, lost in forward(burst, tracks, self.width):  # noqa: B020
             counts, dropped = [*counts, len(tracks)], [*dropped, lost]
-        if hurries and burst.length > 1 and burst.is_data.any() and misfit_of(tracks[0]):
+        if hurries and burst.length > 1 and burst.is_data.any() and _is_lost(tracks[0]):
             return self._acquired(burst, resumed, False)
         weights = softmax([track.log_weight for track in tracks])
         # Of a blind link's symmetric copies, one is reported.
@@ -235,7 +239,7 @@ class BlockReceiver(SpaceReceiver):
                 mode, sd, _ = fit(partial(self._log_joint, data, burst, tracks[0]), mode, sd)
                 burst, is_fitting = self.burst(data, mode), np.any(np.abs(mode - before) > 2 * sd)
             # A pass that expected too little noise may have missed the right start.
-            if is_fitting and not index and misfit_of(tracks[0]):
+            if is_fitting and not index and _is_lost(tracks[0]):
                 tracks, *record = self._acquired(burst, resumed)
             tracks, changes = zip(*(self._again(burst, track) for track in tracks), strict=True)
             change = max(changes)

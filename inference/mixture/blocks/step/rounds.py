@@ -360,7 +360,7 @@ class Rounds(NamedTuple):
         return now
 
     def _anew(self, start: Round, seed: int) -> Round:
-        """A round with Gaussian symbols, which are less noisy than free ones; from a draw, after the first."""
+        """A round with Gaussian symbols, which are less noisy than free ones. Seed 0 is from the mean."""
         random, prior = np.random.default_rng(seed), self.burst.priors[self.where.time]
         moves = [root @ random.normal(size=root.shape[1]) for _, root in start.beliefs]
         vector = start.vector + self.burst.groups.joined(moves) * bool(seed)

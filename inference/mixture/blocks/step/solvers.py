@@ -24,7 +24,7 @@ PROBES = 8
 
 _NARROWEST = 1e-4  # a factor's variance, over what the rows alone leave of it
 _DOUBTFUL, _BATCH = 0.02, 16  # in the same terms, one that is worth its rows of C
-_MOST_ITERATIONS, _SOLVED = 30, 1e-3  # the mean square of the error, in standard deviations
+_MOST_ITERATIONS, _SOLVED = 30, 0.3  # the squared error, in standard deviations
 
 
 @lru_cache(maxsize=8)
@@ -101,20 +101,19 @@ class Clustered(Dense):
         trial = signs(count, width)[1].reshape(count, width)
         # A missing sample is enough to couple clusters of one colour. Then more colours make it less.
         for colours in (clusters.colours, np.arange(count) % MOST_COLOURS):
-            own = (
-                (colours == np.c_[: colours.max() + 1])[:, None, :, None]
-                * trial[:, :1]
-                * np.eye(width)[:, None]
-            )
-            seeds = np.vstack(
-                [own.reshape(-1, count, width), [trial, trial * (colours[:, None] == 0)]]
-            )
+            is_own, sizes = (colours == np.c_[: colours.max() + 1])[:, None, :, None], trial[:, :1]
+            if is_last := len(is_own) == MOST_COLOURS:
+                # Scaled alike, strong clusters do not swamp one that has faded.
+                rough = self.pull(signs(self._rows, 1)).reshape(PROBES, count, width)
+                sizes = sizes / np.sqrt(np.mean(rough**2, axis=(0, 2)) + 1e-9)[:, None]
+            own = is_own * sizes * np.eye(width)[:, None]
+            checks = [trial, trial * (colours[:, None] == 0)]
+            seeds = np.vstack([own.reshape(-1, count, width), checks])
             found = self.times(seeds.reshape(len(seeds), -1)).reshape(seeds.shape)
-            gram = found[:-2].reshape(own.shape)[colours, :, np.arange(count)] * trial[:, :1, None]
+            gram = found[:-2].reshape(own.shape)[colours, :, np.arange(count)] / sizes[..., None]
             self.gram = (gram + gram.mT) / 2
             leaks, errors = found[-2:] - np.sum(self.gram * trial[:, None], axis=-1)
-            is_apart = np.abs(errors[colours == 0]).max() <= ROUNDING * np.abs(found[-2]).max()
-            if is_apart or len(own) == MOST_COLOURS:
+            if is_last or np.abs(errors[colours == 0]).max() <= ROUNDING * np.abs(found[-2]).max():
                 break
         self.leakage = float(np.sum(leaks**2) / (np.sum(found[-2] ** 2) + 1e-300))  # pyright: ignore
         self.leakage *= self.leakage > ROUNDING**2
@@ -227,8 +226,7 @@ class Elimination:
         told, diagonal = np.einsum("cii->ci", gram), np.arange(gram.shape[1])
         variance = np.maximum(factors.variance, _NARROWEST / (told.ravel() + 1 / energy))
         self.factors = Factors(factors.mean, variance)
-        # What leaks to other clusters is missing in the tiles, and must not turn a curvature negative.
-        matrix = gram * (1 + found.solver.leakage)
+        matrix = gram.copy()
         matrix[:, diagonal, diagonal] += 1 / variance.reshape(told.shape)
         self.root, volume = inverse_roots(matrix)
         self.inverse = self.root.mT @ self.root
@@ -240,23 +238,22 @@ class Elimination:
         cost = residual @ residual * (1 / blur - 1) + apart @ (apart / variance) - pull @ self.shift
         cost += volume + np.log(variance).sum() + found.count * np.log(blur)
         level = float(found.rows.offset - (residual @ residual + cost) / 2)
-        self.gains, self.messages = (
-            [through(self.inverse[found.coupled], x) / -blur for x in found.cross],
-            [],
+        # Symbols in much doubt cancel nearly all of AᵀA, and so the tiles alone would not do.
+        is_free = isinstance(found.coupled, slice) and np.sum(variance) > energy * len(variance) / 5
+        solve = (
+            partial(self.solved, share=1e-3)
+            if is_free
+            else partial(through, self.inverse[found.coupled])
         )
+        self.gains, self.messages = [solve(x / -blur) for x in found.cross], []
         residual = residual + found.solver.push(self.shift)
-        is_free = variance.max(initial=0) > 4 * energy
         for i, g in enumerate(found.groups):
             size, cross = len(g.vector), found.cross[i]
             slope, curvature = np.zeros(size), np.zeros((size, size))
             slope[g.seen] = found.slopes[i] @ residual[found.own[i]] / -blur
             own = (found.grams[i] + self.gains[i] @ cross.T) / blur
-            if found.solver.leakage and isinstance(found.coupled, slice) and is_free:
-                # Free symbols cancel nearly all of AᵀA. As a sum of squares, the rest errs upwards.
-                left = found.solver.push(self.gains[i]).copy()
-                left[:, found.own[i]] += found.slopes[i]
-                own = left @ left.T / blur + self.gains[i] / variance @ self.gains[i].T
-            elif found.solver.leakage and not np.isfinite(root_of(own.copy())).all():
+            own = (own + own.T) / 2
+            if found.solver.leakage and not np.isfinite(root_of(own.copy())).all():
                 powers, axes = np.linalg.eigh(own)
                 own = axes * np.maximum(powers, 0) @ axes.T
             curvature[np.ix_(g.seen, g.seen) if len(g.seen) < size else ...] = own
@@ -277,22 +274,29 @@ class Elimination:
         value[echo] = found.echo[0] + found.echoed @ self.shift
         self.leaving = LinearMap(at, value, slope)
 
-    def solved(self, pull: np.ndarray) -> np.ndarray:
-        """S⁻¹ · `pull`. Where clusters leak, the tiles precondition conjugate gradients."""
-        solver, found = self.found.solver, through(self.inverse, pull)
+    def solved(self, pulls: np.ndarray, share: float = 0.0) -> np.ndarray:
+        """`pulls` (..., size) times S⁻¹. Where clusters leak, the tiles precondition conjugate gradients.
 
-        def times(vector: np.ndarray) -> np.ndarray:
-            return solver.times(vector[None])[0] / self.blur + vector / self.factors.variance
+        Those may leave this `share` of the solution's square.
+        """
+        solver, found = self.found.solver, through(self.inverse, pulls)
 
-        if solver.leakage:
-            left, direction, before = pull - times(found), 0, np.inf
+        def times(rows: np.ndarray) -> np.ndarray:
+            images = solver.times(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape)
+            return images / self.blur + rows / self.factors.variance
+
+        def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return np.sum(first * second, axis=-1, keepdims=True) + 1e-300
+
+        if solver.leakage and pulls.size:
+            least = np.maximum(share * inner(pulls, found), _SOLVED)
+            left, direction, before = pulls - times(found), 0, np.inf
             for _ in range(_MOST_ITERATIONS):
-                if not (power := left @ (step := through(self.inverse, left))) > _SOLVED * len(
-                    pull
-                ):
+                power = inner(left, step := through(self.inverse, left))
+                if not np.any(power > least):
                     break
                 direction, before = step + power / before * direction, power
-                length = power / (direction @ (image := times(direction)))
+                length = power / inner(direction, image := times(direction))
                 found, left = found + length * direction, left - length * image
         return found
 
