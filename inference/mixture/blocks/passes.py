@@ -18,7 +18,7 @@ from ..receiver import Unexplained
 from ..space import Memory
 from .starts import Prior, whole_prior
 from .step import (
-    Burst,
+    BlockBurst,
     Guess,
     LinearMap,
     Message,
@@ -70,13 +70,13 @@ class Visit(NamedTuple):
         sizes = (len(each.mean) for each in self.before)
         return [RootGaussian(x.mean[:n], x.root[:n]) for x, n in zip(beliefs, sizes, strict=True)]
 
-    def onto_point(self, burst: Burst, later: list[Message] | None) -> list[Message]:
+    def onto_point(self, burst: BlockBurst, later: list[Message] | None) -> list[Message]:
         """What this step and the `later` ones say of its point."""
         totals = Rounds(burst, self.where, [], later).totals(self.messages, self.leaving)
         return list(map(Message.after, totals, self.transitions))
 
 
-class Track:
+class BlockTrack:
     """One hypothesis: an outcome of each enumerated site, and a Gaussian over all that is continuous.
 
     Attributes:
@@ -95,7 +95,7 @@ class Track:
         self.path: list[tuple[np.ndarray, np.ndarray]] = []
         self.choices: list[np.ndarray] = []
 
-    def begin(self, burst: Burst) -> None:
+    def begin(self, burst: BlockBurst) -> None:
         self.earlier, self.visits, self.state = self.visits, [], []
         self._maps, self._observed, self.memory = burst.start(self.opening, self.origin)
         self.log_weight = self.prior.log_weight + self.absorbed
@@ -113,13 +113,13 @@ class Track:
     def after(self, time: int) -> list[Message] | None:
         return self.later[time + 1] if time + 1 < len(self.later) else None
 
-    def extended(self, visit: Visit, state: list[RootGaussian], memory: Memory) -> "Track":
+    def extended(self, visit: Visit, state: list[RootGaussian], memory: Memory) -> "BlockTrack":
         new = copy.copy(self)
         new.visits, new.state, new.memory = [*self.visits, visit], state, memory
         new.log_weight += visit.log_predictive
         return new
 
-    def smooth(self, burst: Burst, is_whole: bool = False) -> None:
+    def smooth(self, burst: BlockBurst, is_whole: bool = False) -> None:
         """The way back, and the path of the means. `is_whole` puts the prior in the place of a tile."""
         groups, later, self.later = burst.groups, None, []
         self.noises: list[list[NoiseGivenState]] = []
@@ -148,7 +148,7 @@ class Track:
             states = [x[:, : len(g.state)] for x, g in zip(vectors, groups.each, strict=True)]
             states = states if visit.leaving is None else [visit.leaving(vectors[0])]
 
-    def replayed(self, burst: Burst) -> float:
+    def replayed(self, burst: BlockBurst) -> float:
         """The log-weight under other fitted sites, which leave the steps' messages as they are."""
         other = copy.copy(self)
         other.begin(burst)
@@ -163,10 +163,12 @@ class Track:
         return other.log_weight
 
 
-class _Attempt:
+class _Branch:
     """A track's next step under one choice. `first` is its round before any new decision."""
 
-    def __init__(self, burst: Burst, track: Track, choice: int, may_decide: bool = False) -> None:
+    def __init__(
+        self, burst: BlockBurst, track: BlockTrack, choice: int, may_decide: bool = False
+    ) -> None:
         time, groups, self.track = len(track.visits), burst.groups, track
         where, old = burst.where(track.memory, choice, time), None
         point = groups.joined([belief.mean for belief in track.state], "state")
@@ -203,13 +205,13 @@ class _Attempt:
         """The track's log-weight with Gaussian symbols, if no message comes from later steps."""
         return self.track.log_weight + self.first.log_weight + self.first.gaussian[1]
 
-    def from_pilots(self, rival: float = -np.inf) -> Track:
+    def from_pilots(self, rival: float = -np.inf) -> BlockTrack:
         if self.first.guess.excess is None:
             rival = -np.inf if self.rounds.later else rival - self.track.log_weight
             self.first = self.rounds.from_pilots(self.first, rival)
         return self.extended(self.first, self.first, False)
 
-    def extended(self, kept: Round, tried: Round, is_deciding: bool) -> Track:
+    def extended(self, kept: Round, tried: Round, is_deciding: bool) -> BlockTrack:
         rounds, groups = self.rounds, self.rounds.burst.groups
         beliefs, level = kept.beliefs, kept.log_weight
         if rounds.later is not None:
@@ -242,7 +244,7 @@ class _Attempt:
         return self.track.extended(visit, visit.state(beliefs), self.memory)
 
 
-def _is_near(burst: Burst, ours: Track, theirs: Track) -> bool:
+def _is_near(burst: BlockBurst, ours: BlockTrack, theirs: BlockTrack) -> bool:
     pairs = zip(*map(jax.tree.leaves, (ours.memory, theirs.memory)), strict=True)
     if not all(np.array_equal(*pair) for pair in pairs):
         return False
@@ -256,12 +258,12 @@ def _is_near(burst: Burst, ours: Track, theirs: Track) -> bool:
     return bool(np.all(apart**2 < _NEAR * variances + 1e-20))
 
 
-def _is_piece(ours: Track, theirs: Track) -> bool:
+def _is_piece(ours: BlockTrack, theirs: BlockTrack) -> bool:
     """Whether they differ in their tiles alone. If they meet, the whole prior will cover both."""
     return ours.opening is theirs.opening and np.array_equal(ours.choices, theirs.choices)
 
 
-def distinct(burst: Burst, tracks: list[Track]) -> list[int]:
+def distinct(burst: BlockBurst, tracks: list[BlockTrack]) -> list[int]:
     """The places of those that count, the heaviest first. Each absorbs the lighter ones that are near it."""
     order, kept, seen = np.argsort([-track.log_weight for track in tracks], kind="stable"), [], []
     for index in order:
@@ -280,18 +282,18 @@ def distinct(burst: Burst, tracks: list[Track]) -> list[int]:
     return kept
 
 
-def piloted(burst: Burst, track: Track) -> Track:
+def piloted(burst: BlockBurst, track: BlockTrack) -> BlockTrack:
     """One more step, from its pilots alone and under its likeliest choice."""
-    attempts = (_Attempt(burst, track, i) for i in range(burst.survey.space.num_choices))
+    attempts = (_Branch(burst, track, i) for i in range(burst.survey.space.num_choices))
     return max((x.from_pilots() for x in attempts), key=lambda x: x.log_weight)
 
 
-def _plausible(burst: Burst, attempts: list[_Attempt]) -> list[_Attempt]:
+def _plausible(burst: BlockBurst, attempts: list[_Branch]) -> list[_Branch]:
     """Those whose pilots and redundancy leave them a chance, the best first."""
     attempts = sorted(attempts, key=lambda x: -x.score)
     if not attempts[0].rounds.later:
         attempts = [x for x in attempts if not x.score < attempts[0].score - _FAR_OFF]
-    screened: list[Track] = []
+    screened: list[BlockTrack] = []
     for each in attempts:
         screened.append(each.from_pilots(max((x.log_weight for x in screened), default=-np.inf)))
     scores = np.array([track.log_weight for track in screened])
@@ -303,14 +305,14 @@ def _plausible(burst: Burst, attempts: list[_Attempt]) -> list[_Attempt]:
     return [attempts[i] for i in order if scores[i] > scores[order[0]] - _IMPLAUSIBLE]
 
 
-def decided(burst: Burst, tracks: list[Track]) -> list[Track]:
+def decided(burst: BlockBurst, tracks: list[BlockTrack]) -> list[BlockTrack]:
     """One more step with decisions, for those that the pilots leave plausible.
 
     A track branches where it has not yet made its choice.
     """
     time, count = len(tracks[0].visits), burst.survey.space.num_choices
     attempts = [
-        _Attempt(burst, track, choice, len(tracks) * count == 1)
+        _Branch(burst, track, choice, len(tracks) * count == 1)
         for track in tracks
         for choice in (
             [track.earlier[time].where.choice] if time < len(track.choices) else range(count)
@@ -321,15 +323,15 @@ def decided(burst: Burst, tracks: list[Track]) -> list[Track]:
     elif attempts[0].first.guess.excess is None:
         (only,) = attempts
         only.first = only.rounds.from_pilots(only.first)
-    found: list[Track] = []
+    found: list[BlockTrack] = []
 
-    def add(each: _Attempt, pairs: list[tuple[Round, Round]]) -> None:
+    def add(each: _Branch, pairs: list[tuple[Round, Round]]) -> None:
         for kept, tried in pairs:
             found.append(track := each.extended(kept, tried, True))
             if time == len(track.choices):
                 track.choices = [*track.choices, np.arange(count) == each.rounds.where.choice]
 
-    def rival(each: _Attempt) -> float:
+    def rival(each: _Branch) -> float:
         best = max((x.log_weight for x in found if not each.rounds.later), default=-np.inf)
         return best - each.track.log_weight
 
@@ -352,8 +354,8 @@ def decided(burst: Burst, tracks: list[Track]) -> list[Track]:
 
 
 def forward(
-    burst: Burst, tracks: list[Track], width: int, stop: int | None = None, first: int = 0
-) -> Iterator[tuple[list[Track], float]]:
+    burst: BlockBurst, tracks: list[BlockTrack], width: int, stop: int | None = None, first: int = 0
+) -> Iterator[tuple[list[BlockTrack], float]]:
     """A pass: after each step the tracks, and the share of the weight that the limit dropped.
 
     From the step `first` on they are halved with each step, down to `width`.

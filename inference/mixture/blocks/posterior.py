@@ -21,9 +21,9 @@ from ..posterior import (
     misfit_of,
 )
 from . import reports
-from .passes import Track, forward
+from .passes import BlockTrack, forward
 from .receiver import BlockReceiver, Passes, Resumed
-from .step import Burst, RootGaussian, Rounds, Soft, equalized
+from .step import BlockBurst, RootGaussian, Rounds, Soft, equalized
 
 _HELD = WeakKeyDictionary["BlockPosterior", Passes]()
 
@@ -33,7 +33,7 @@ def _stacked(steps: list[Any]) -> Any:
 
 
 def decisions(
-    burst: Burst, softs: list[Any]
+    burst: BlockBurst, softs: list[Any]
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """By site the symbols' distributions, and for complex ones their equalised values."""
     space, softs = burst.survey.space, [soft for soft in softs if isinstance(soft, Soft)]
@@ -142,7 +142,7 @@ class BlockPosterior(MixturePosterior):
         return found
 
     def _discrete(
-        self, tracks: list[Track], pmfs: dict[str, Any], steps: Any
+        self, tracks: list[BlockTrack], pmfs: dict[str, Any], steps: Any
     ) -> dict[str, Moments]:
         space, weights = self._blocks.space, softmax([track.log_weight for track in tracks])
         tables = {v.name: (None, pmfs[v.name]) for v in space.roles.propagated}

@@ -22,9 +22,9 @@ from ..fitting import fit
 from ..posterior import misfit_of
 from ..receiver import SpaceReceiver, Unexplained
 from ..space import Space
-from .passes import Track, distinct, forward
+from .passes import BlockTrack, distinct, forward
 from .starts import Prior, tilings
-from .step import Burst, Regrouped, Survey, TooLong
+from .step import BlockBurst, BlockSurvey, Regrouped, TooLong
 
 _LARGE_CARRY, _LARGE_POINT = 64, 1200
 _MOST_PASSES, _SETTLED = (
@@ -58,8 +58,8 @@ class Passes(NamedTuple):
     """
 
     data: Data
-    burst: Burst
-    tracks: list[Track]
+    burst: BlockBurst
+    tracks: list[BlockTrack]
     fitted: Belief
     log_evidence: float
     counts: np.ndarray
@@ -81,27 +81,27 @@ class Passes(NamedTuple):
         return self.tracks[0].misfits
 
 
-def _last(*arguments: Any, **keywords: Any) -> list[Track]:
+def _last(*arguments: Any, **keywords: Any) -> list[BlockTrack]:
     return deque(forward(*arguments, **keywords), maxlen=1)[0][0]
 
 
-def _smoothed(burst: Burst, *arguments: Any) -> list[Track]:
+def _smoothed(burst: BlockBurst, *arguments: Any) -> list[BlockTrack]:
     for track in (tracks := _last(burst, *arguments)):
         track.smooth(burst)
     return tracks
 
 
-def _is_lost(track: Track) -> bool:
+def _is_lost(track: BlockTrack) -> bool:
     return any(visit.is_lost for visit in track.visits) and bool(misfit_of(track))
 
 
-def _ratio(track: Track) -> float:
+def _ratio(track: BlockTrack) -> float:
     """The power of its residuals, over what the model expects."""
     power, freedom = np.sum([visit.misfit[:, :2] for visit in track.visits], axis=(0, 1))
     return power / max(freedom, 1)
 
 
-def _annealed(burst: Burst, track: Track, stop: int) -> Track | None:
+def _annealed(burst: BlockBurst, track: BlockTrack, stop: int) -> BlockTrack | None:
     """Passes with Gaussian symbols and ever less blur; None if they lead to a false peak.
 
     Too few pilots leave the channel to the symbols' power and redundancy, which have such peaks.
@@ -114,23 +114,25 @@ def _annealed(burst: Burst, track: Track, stop: int) -> Track | None:
     return track if _ratio(track) < _LOST else None
 
 
-def _searched(burst: Burst, opening: Any, prior: Prior, tiles: dict[int, Any], stop: int) -> Track:
+def _searched(
+    burst: BlockBurst, opening: Any, prior: Prior, tiles: dict[int, Any], stop: int
+) -> BlockTrack:
     """From the whole prior; or if that is lost, from the best tile of each position in turn.
 
     That is the bank, at a cost that adds and does not multiply.
     """
 
-    def tried(prior: Prior) -> Track:
-        return _last(burst, [Track(opening, prior)], 1, stop)[0]
+    def tried(prior: Prior) -> BlockTrack:
+        return _last(burst, [BlockTrack(opening, prior)], 1, stop)[0]
 
     if not tiles or (first := tried(prior)).visits[-1].fits and first.visits[-1].guess.blur < 2:
-        return Track(opening, prior)
+        return BlockTrack(opening, prior)
     for place, rows in tiles.items():
         prior = prior.with_tile(place, rows[len(rows) // 2])
     for place, rows in [*tiles.items()] * _SWEEPS:
         trials = [prior.with_tile(place, row)._replace(log_weight=row[2]) for row in rows]
         prior = max(trials, key=lambda each: tried(each).log_weight)
-    return Track(opening, max(first.prior, prior, key=lambda each: tried(each).log_weight))
+    return BlockTrack(opening, max(first.prior, prior, key=lambda each: tried(each).log_weight))
 
 
 class BlockReceiver(SpaceReceiver):
@@ -138,7 +140,7 @@ class BlockReceiver(SpaceReceiver):
 
     def __init__(self, space: Space, width: int) -> None:
         super().__init__(space, width)
-        self.survey = Survey(space, _FIRST_RANK)
+        self.survey = BlockSurvey(space, _FIRST_RANK)
 
     def regrouping(self, work: Callable[[], Any]) -> Any:
         """Begins anew whenever groups are joined, or a long site needs more room."""
@@ -147,22 +149,24 @@ class BlockReceiver(SpaceReceiver):
                 try:
                     return work()
                 except TooLong:
-                    self.survey = Survey(self.space, 3 * self.survey.stages.rank)
+                    self.survey = BlockSurvey(self.space, 3 * self.survey.stages.rank)
                 except np.linalg.LinAlgError:
                     break
         raise FilterError(
             "The receiver diverged; check that the noise level and the priors suit the scale of the samples."
         )
 
-    def burst(self, data: Data, fitted: np.ndarray, resumed: Resumed = ()) -> Burst:
-        return Burst(
+    def burst(self, data: Data, fitted: np.ndarray, resumed: Resumed = ()) -> BlockBurst:
+        return BlockBurst(
             self.survey, self.prepare(data, fitted)[0], resumed[0][0] if resumed else np.int64(0)
         )
 
-    def starts(self, burst: Burst, resumed: Resumed = ()) -> list[Track]:
+    def starts(self, burst: BlockBurst, resumed: Resumed = ()) -> list[BlockTrack]:
         size, found = self.space.start_size, []
         if resumed:
-            return [Track(x, Prior(np.zeros(size), np.ones(size)), level) for x, level in resumed]
+            return [
+                BlockTrack(x, Prior(np.zeros(size), np.ones(size)), level) for x, level in resumed
+            ]
         for opening in np.arange(self.space.num_openings):
             bank, tiles = tilings(burst, opening)
             found += [
@@ -170,7 +174,9 @@ class BlockReceiver(SpaceReceiver):
             ]
         return found
 
-    def _from_pilots(self, burst: Burst, tracks: list[Track], stop: int) -> list[Track]:
+    def _from_pilots(
+        self, burst: BlockBurst, tracks: list[BlockTrack], stop: int
+    ) -> list[BlockTrack]:
         """Over the steps before `stop`."""
         # Steps before the one with most pilots are linearised blindly at first, and so are passed twice.
         if first := int(burst.pilots.argmax()):
@@ -182,12 +188,12 @@ class BlockReceiver(SpaceReceiver):
             draw = random.normal(size=len(best.origin)) * (best.prior.sd == 1) * bool(index)
             prior = best.prior._replace(mean=burst.within(best.prior.mean + draw))
             if (
-                trial := _annealed(burst, Track(best.opening, prior, best.absorbed), stop)
+                trial := _annealed(burst, BlockTrack(best.opening, prior, best.absorbed), stop)
             ) is not None:
                 return [trial]
         return tracks
 
-    def _again(self, burst: Burst, track: Track) -> tuple[Track, float]:
+    def _again(self, burst: BlockBurst, track: BlockTrack) -> tuple[BlockTrack, float]:
         """One more pass, and by how much it moved the path."""
         (new,) = _last(burst, [copy.copy(track)], 1)
         new.smooth(burst, is_whole=True)
@@ -195,7 +201,9 @@ class BlockReceiver(SpaceReceiver):
         moves = [(now - before) ** 2 / (x.variances + 1e-30) for (_, now), (_, before), x in each]
         return new, float(np.mean(moves)) if np.size(moves) else 0.0
 
-    def _log_joint(self, data: Data, burst: Burst, track: Track, fitted: np.ndarray) -> float:
+    def _log_joint(
+        self, data: Data, burst: BlockBurst, track: BlockTrack, fitted: np.ndarray
+    ) -> float:
         other, log_weight = copy.copy(burst), -np.inf
         other.prepared, log_prior = self.prepare(data, fitted)
         with suppress(Unexplained):
@@ -206,8 +214,8 @@ class BlockReceiver(SpaceReceiver):
         return float(np.nan_to_num(log_weight + log_prior, nan=-np.inf, neginf=-np.inf))
 
     def _acquired(
-        self, burst: Burst, resumed: Resumed, may_hurry: bool = True
-    ) -> tuple[list[Track], Any, Any]:
+        self, burst: BlockBurst, resumed: Resumed, may_hurry: bool = True
+    ) -> tuple[list[BlockTrack], Any, Any]:
         """If the first step has nothing but pilots, or no later one has any, decisions are tried at once."""
         counts, dropped, tracks = [], [], self.starts(burst, resumed)
         last = np.flatnonzero([1, *burst.pilots[1:]])[-1] if may_hurry else burst.length - 1

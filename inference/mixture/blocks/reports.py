@@ -12,9 +12,9 @@ from ...numerics import Belief, on_host, take
 from ...program import Values
 from ...results import Moments
 from ..lattice import concatenated
-from .passes import Track, Visit
+from .passes import BlockTrack, Visit
 from .starts import within_bounds
-from .step import Burst, Elimination, Factors, Message, RootGaussian, draw, root_of
+from .step import BlockBurst, Elimination, Factors, Message, RootGaussian, draw, root_of
 
 DRAWS = 64
 
@@ -33,24 +33,24 @@ def whole(beliefs: list[RootGaussian], places: list[np.ndarray]) -> RootGaussian
     return RootGaussian(np.concatenate(means)[order], np.asarray(block_diag(*roots))[order])
 
 
-def static_moments(burst: Burst, opening: Any, origin: RootGaussian) -> dict[str, Moments]:
+def static_moments(burst: BlockBurst, opening: Any, origin: RootGaussian) -> dict[str, Moments]:
     belief = Belief(burst.within(origin.mean), origin.root @ origin.root.T)  # pyright: ignore
     found = on_host(burst.survey.start_reports(burst.prepared, opening, belief))
     return {name: spread(*each[:2]) for name, each in found.items()}
 
 
-def origin_of(burst: Burst, track: Track) -> RootGaussian:
+def origin_of(burst: BlockBurst, track: BlockTrack) -> RootGaussian:
     return whole(track.origins, [g.origin for g in burst.groups.each])
 
 
-def point_of(burst: Burst, visit: Visit, later: list[Message] | None) -> RootGaussian:
+def point_of(burst: BlockBurst, visit: Visit, later: list[Message] | None) -> RootGaussian:
     """The belief about a step's point, given the steps up to it and any `later` ones."""
     each = zip(visit.before, visit.onto_point(burst, later), strict=True)
     beliefs = [x.with_noise(len(told.at) - len(x.mean)).given(told)[0] for x, told in each]
     return whole(beliefs, [g.point for g in burst.groups.each])
 
 
-def step_moments(burst: Burst, visit: Visit, point: RootGaussian) -> dict[str, Moments]:
+def step_moments(burst: BlockBurst, visit: Visit, point: RootGaussian) -> dict[str, Moments]:
     """To first order, and with the symbols' doubt as independent of the rest."""
     nothing = np.zeros(0)
     symbols, doubt = map(np.ravel, (nothing, nothing) if visit.soft is None else visit.soft.moments)
@@ -68,7 +68,9 @@ def step_moments(burst: Burst, visit: Visit, point: RootGaussian) -> dict[str, M
     return {name: Moments(value * 1.0, np.sqrt(variances[name])) for name, value in values.items()}
 
 
-def _origins(burst: Burst, track: Track, count: int, random: np.random.Generator) -> np.ndarray:
+def _origins(
+    burst: BlockBurst, track: BlockTrack, count: int, random: np.random.Generator
+) -> np.ndarray:
     """Draws of the start's point. A uniform site has its marginal between its bounds, and the rest follow."""
     mean, root = belief = origin_of(burst, track)
     points, own = (
@@ -88,7 +90,9 @@ def _batched(function: Any, *rows: Any) -> Any:
     return concatenated(on_host(parts))
 
 
-def _labels(burst: Burst, visit: Visit, vectors: np.ndarray, random: np.random.Generator) -> Any:
+def _labels(
+    burst: BlockBurst, visit: Visit, vectors: np.ndarray, random: np.random.Generator
+) -> Any:
     """Draws of the symbols, (draws, clusters, largest), given those of the vector."""
     found = burst.expansion(visit.where, *visit.guess[:2], 0 * visit.guess.symbols)
     own = Elimination(found, *visit.guess[2:4], burst.energy, burst.stages.echo)
@@ -103,7 +107,7 @@ def _labels(burst: Burst, visit: Visit, vectors: np.ndarray, random: np.random.G
     return np.where(burst.clusters.arranged(burst.is_data[[time]]), chosen, free)
 
 
-def draws(burst: Burst, track: Track, count: int, random: np.random.Generator) -> Values:
+def draws(burst: BlockBurst, track: BlockTrack, count: int, random: np.random.Generator) -> Values:
     """Joint draws, a multiple of `DRAWS`. The program itself is run, with each step's noise steered.
 
     The symbols are drawn cluster by cluster, given the draw of the step's vector.

@@ -15,7 +15,7 @@ from scipy.special import log_softmax, logsumexp, softmax
 
 from ...numerics import Belief, on_host
 from ..space import is_circle
-from .step import BOUND, RUNGS, Burst, Message, RootGaussian
+from .step import BOUND, RUNGS, BlockBurst, Message, RootGaussian
 
 _LADDER = 2 ** (-np.arange(RUNGS // 2) / 2)
 _BEND = 0.15  # the second difference over the first
@@ -42,7 +42,7 @@ class Prior(NamedTuple):
         return Prior(mean, sd, self.log_weight + tile[2])
 
 
-def _widths(burst: Burst, opening: Any) -> dict[int, float]:
+def _widths(burst: BlockBurst, opening: Any) -> dict[int, float]:
     """For each position that may bend, the widest sd that passes. A large site is moved as one."""
     space, found = burst.survey.space, {}
     # Not the prior's mean: with taps of zero, nothing would turn with a phase.
@@ -62,7 +62,7 @@ def _widths(burst: Burst, opening: Any) -> dict[int, float]:
     return found
 
 
-def _tiles(burst: Burst, opening: Any, place: int, width: float) -> np.ndarray:
+def _tiles(burst: BlockBurst, opening: Any, place: int, width: float) -> np.ndarray:
     space, period = burst.survey.space, np.inf
     variable = space.owners[place]
     if variable.period:
@@ -81,7 +81,7 @@ def _tiles(burst: Burst, opening: Any, place: int, width: float) -> np.ndarray:
     return np.stack([centres, np.full(count, spread), log_softmax(weights * (not is_flat))], axis=1)
 
 
-def tilings(burst: Burst, opening: Any) -> tuple[list[Prior], dict[int, np.ndarray]]:
+def tilings(burst: BlockBurst, opening: Any) -> tuple[list[Prior], dict[int, np.ndarray]]:
     """The bank, which has every combination of tiles, widened alike if they would be too many.
 
     With many positions to tile it is the whole prior alone. Those are then given, each with its tiles
@@ -122,7 +122,7 @@ def within_bounds(belief: Belief, factor: Belief) -> tuple[np.ndarray, np.ndarra
     return cells, logs / 2 + np.log((high - low) / _CELLS / (2 * BOUND))
 
 
-def whole_prior(burst: Burst, messages: list[Message], origin: np.ndarray) -> Prior:
+def whole_prior(burst: BlockBurst, messages: list[Message], origin: np.ndarray) -> Prior:
     """For a mode near `origin`, where all the data say `messages` of each group's part of it."""
     space, groups = burst.survey.space, burst.groups
     # A uniform angle's prior is kept centred, so that it pulls nowhere.

@@ -35,6 +35,8 @@ SECOND = {
     "data_subcarriers": np.arange(2, 14),
     "pilot_subcarriers": np.array([0, 8]),
     "ofdm pilots": {"pilots": np.array([[1, -1]]), "pilot_subcarriers": np.array([0, 8])},
+    "ofdm known_symbols": np.where(np.arange(16)[None] % 2, np.nan, 1),
+    "ofdm doppler": 0.01,
     "num_users": 2,
     "signal": "gaussian",
     "preceding_samples": np.ones(3),

@@ -5,7 +5,7 @@ starts from the `rivals`. `stages` reads the declaration, and `groups` and `clus
 in a `burst`. `solvers` use that to take the symbols out of a step, and `chain` is the Kalman algebra.
 """
 
-from .burst import BOUND, RUNGS, Burst, Survey, TooLong
+from .burst import BOUND, RUNGS, BlockBurst, BlockSurvey, TooLong
 from .chain import LinearMap, Message, NoiseGivenState, RootGaussian, root_of
 from .detector import Factors, Soft, draw, equalized
 from .groups import Regrouped

@@ -39,7 +39,7 @@ class TooLong(Exception):
     """The `rank` of the survey leaves out too much of a long site."""
 
 
-class Survey:
+class BlockSurvey:
     """What the bursts of one program share.
 
     Attributes:
@@ -103,7 +103,7 @@ class Survey:
         return jax.vmap(one)(origins)
 
 
-class Burst:
+class BlockBurst:
     """The steps of one burst, for one value of its fitted sites.
 
     Attributes:
@@ -116,7 +116,7 @@ class Burst:
 
     heat, _is_open = 0.0, False
 
-    def __init__(self, survey: Survey, prepared: Prepared, opening: Any) -> None:
+    def __init__(self, survey: BlockSurvey, prepared: Prepared, opening: Any) -> None:
         self.survey, self.prepared, self.length = survey, prepared, survey.space.length
         self.stages, self.groups = stages, groups = survey.stages, survey.groups
         times = np.arange(self.length)

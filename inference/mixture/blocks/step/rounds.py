@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .burst import Burst
+from .burst import BlockBurst
 from .chain import Message, RootGaussian
 from .detector import Factors, Soft, detect
 from .rivals import candidates
@@ -211,7 +211,7 @@ class Round:
 class Rounds(NamedTuple):
     """One step, between the predictions of its vector and the later steps' messages to its state."""
 
-    burst: Burst
+    burst: BlockBurst
     where: Where
     priors: list[RootGaussian]
     later: list[Message] | None

@@ -417,3 +417,14 @@ def test_known_symbols_count_against_the_energy_of_a_bit():
 def test_a_grid_of_pilots_that_does_not_suit_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         estimate("ofdm", KEY, np.ones((1, 72), complex), **settings)
+
+
+@pytest.mark.slow
+def test_under_strong_phase_noise_best_errs_about_as_the_undistorted_equaliser():
+    noise = 72 / 64 / 4 / 10**2.4  # an Eb/N0 of 24 dB
+    bursts, truth = simulated(120, noise_variance=noise, restart_phase=True, num_symbols=4)
+    best, ideal = (
+        np.sum((bits(run(name, bursts, truth)["symbols"]) != bits(truth["symbols"]))[:, 1:])
+        for name in ("best", "mmse")
+    )
+    assert best <= 1.5 * ideal
