@@ -36,7 +36,7 @@ SECOND = {
     "pilot_subcarriers": np.array([0, 8]),
     "ofdm pilots": {"pilots": np.array([[1, -1]]), "pilot_subcarriers": np.array([0, 8])},
     "ofdm known_symbols": np.where(np.arange(16)[None] % 2, np.nan, 1),
-    "ofdm doppler": 0.01,
+    "ofdm doppler": {"doppler": 0.01, "pilot_subcarriers": np.array([0, 8])},
     "num_users": 2,
     "signal": "gaussian",
     "preceding_samples": np.ones(3),
