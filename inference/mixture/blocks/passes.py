@@ -119,6 +119,11 @@ class BlockTrack:
         new.log_weight += visit.log_predictive
         return new
 
+    def _update_origin(self, burst: BlockBurst, messages: list[Message]) -> None:
+        pairs = zip(burst.groups.each, messages, strict=True)
+        self.origins = [self.prior.of(g.origin).given(message)[0] for g, message in pairs]
+        self.origin = burst.groups.joined([belief.mean for belief in self.origins], "origin")
+
     def smooth(self, burst: BlockBurst, is_whole: bool = False) -> None:
         """The way back, and the path of the means. `is_whole` puts the prior in the place of a tile."""
         groups, later, self.later = burst.groups, None, []
@@ -132,15 +137,12 @@ class BlockTrack:
         messages = list(
             map(Message.times, map(Message.after, self.later[0], self._maps), self._observed)
         )
-        for is_first in (True, False)[: 1 + is_whole]:
-            self.prior = self.prior if is_first else whole_prior(burst, messages, self.origin)
-            pairs = zip(groups.each, messages, strict=True)
-            self.origins = [self.prior.of(g.origin).given(message)[0] for g, message in pairs]
-            self.origin = groups.joined([belief.mean for belief in self.origins], "origin")
-        states, self.path = (
-            [f(x.mean[None]) for f, x in zip(self._maps, self.origins, strict=True)],
-            [],
-        )
+        self._update_origin(burst, messages)
+        if is_whole:
+            self.prior = whole_prior(burst, messages, self.origin)
+            self._update_origin(burst, messages)
+        states = [f(x.mean[None]) for f, x in zip(self._maps, self.origins, strict=True)]
+        self.path = []
         for visit, noises in zip(self.visits, self.noises, strict=True):
             points = [np.hstack([x, noise(x)]) for x, noise in zip(states, noises, strict=True)]
             vectors = list(map(LinearMap.__call__, visit.transitions, points))

@@ -27,17 +27,11 @@ from .starts import Prior, tilings
 from .step import BlockBurst, BlockSurvey, Regrouped, TooLong
 
 _LARGE_CARRY, _LARGE_POINT = 64, 1200
-_MOST_PASSES, _SETTLED = (
-    6,
-    0.1,
-)  # the mean square by which one moves the path, in standard deviations
-_MOST_MODES, _NEGLIGIBLE = 8, 1e-3
+_MOST_PASSES, _MOST_MODES, _NEGLIGIBLE = 6, 8, 1e-3
+_SETTLED = 0.1  # the mean square by which a pass moves the path, in standard deviations
 _SWEEPS, _FIRST_RANK = 2, 48
-_LOST, _TRIES, _ANNEALING = (
-    4.0,
-    6,
-    12,
-)  # times the noise; and then the starts, and the passes of each
+_LOST = 4.0  # times the noise
+_TRIES, _ANNEALING = 6, 12  # the starts of annealing, and the passes of each
 
 Resumed = Sequence[tuple[Any, float]]
 """A stream's survivors, each as an opening of its space and a log-weight."""

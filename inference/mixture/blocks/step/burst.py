@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ....backend import Compiled, tangent_map
-from ....numerics import on_host, take
+from ....numerics import on_host
 from ...reports import start_reports
 from ...smoother import measured
 from ...space import Memory, Prepared, Space, linearise_stage
@@ -119,9 +119,8 @@ class BlockBurst:
     def __init__(self, survey: BlockSurvey, prepared: Prepared, opening: Any) -> None:
         self.survey, self.prepared, self.length = survey, prepared, survey.space.length
         self.stages, self.groups = stages, groups = survey.stages, survey.groups
-        times = np.arange(self.length)
         self._fullest, stages.codes = None, {}
-        points, log_prior = take(stages.kernel("alphabets")(prepared, times), slice(self.length))
+        points, log_prior = stages.kernel("alphabets")(prepared, np.arange(self.length))
         self.energy = float(np.mean(points**2)) if points.size else 1.0
         self.is_data = moments_of(points, np.exp(log_prior)).variance.any(axis=-1)
         self.pilots, every = np.zeros(self.length, int), np.arange(stages.num_symbols)
@@ -162,10 +161,7 @@ class BlockBurst:
             random.uniform(-1, 1, 2 * self.clusters.members.size),
         )
         if self._fullest is None:
-            rows, is_sent = take(
-                stages.kernel("counts")(where, state, symbols, np.arange(self.length)),
-                slice(self.length),
-            )
+            rows, is_sent = stages.kernel("counts")(where, state, symbols, np.arange(self.length))
             # A model may put its pilots in the place of symbols in any way.
             self._fullest, self.pilots = (
                 rows.argmax(),
