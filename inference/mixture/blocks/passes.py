@@ -100,9 +100,10 @@ class BlockTrack:
         self._maps, self._observed, self.memory = burst.start(self.opening, self.origin)
         self.log_weight = self.prior.log_weight + self.absorbed
         for g, linear, message in zip(burst.groups.each, self._maps, self._observed, strict=True):
-            belief, level = self.prior.of(g.origin).given(message if message.slope.any() else None)
+            is_observed = message.curvature.any()
+            belief, level = self.prior.of(g.origin).given(message if is_observed else None)
             self.state.append(belief.through(linear))
-            self.log_weight += level if message.slope.any() else message.level
+            self.log_weight += level if is_observed else message.level
 
     @property
     def misfits(self) -> np.ndarray:

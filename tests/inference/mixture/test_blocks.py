@@ -112,3 +112,20 @@ def test_the_spread_of_a_blocks_noise_is_fitted_to_the_exact_evidence():
         assert abs(found.mean - centre) < 0.2 * sd
         assert found.sd == pytest.approx(sd, rel=0.15)
         assert posterior.log_evidence == pytest.approx(logsumexp(terms), abs=0.5)
+
+
+def anchored(received):
+    level = numpyro.sample("level", dist.Normal(0, 1))
+    numpyro.sample("anchor", dist.Normal(level, 0.5), obs=0.0)
+
+    def step(_, sample):
+        numpyro.sample("received", dist.Normal(level, 1), obs=sample)
+        return None, None
+
+    scan(step, None, received)
+
+
+def test_an_observation_before_the_scan_counts_where_it_equals_its_prediction():
+    posterior = BlockKalman(anchored).run(np.zeros(1))
+    exact = stats.multivariate_normal(cov=1 + np.diag([0.25, 1])).logpdf(np.zeros(2))
+    assert posterior.log_evidence == pytest.approx(exact)
