@@ -20,7 +20,7 @@ from .posterior import (
     sketches,
 )
 from .receiver import MixtureReceiver
-from .repeating import RepeatedPass, can_repeat
+from .repeating import RepeatedPass, repeated
 from .reports import SiteMoments
 from .space import Linearised, Memory, Prepared, Space, Stage, is_circle, linearise_stage
 from .survivors import PIECES, WIDEST, Metric, bend_of, find_periods, first_prior, pieces

@@ -12,19 +12,21 @@ import numpy as np
 from ..backend import one_blas_thread
 from ..program import Data, Structure
 from ..results import Result, burst_of
+from .blocks import BlockPosterior
 from .posterior import MixturePosterior, checked, discrete_moments, filtered_pass
-from .survivors import SurvivorReceiver
 
 
-def can_repeat(earlier: Result, structure: Structure) -> bool:
-    """Whether `earlier` is a result of the survivors for this program."""
-    if type(earlier) is not MixturePosterior or burst_of(earlier)[0] is not structure:
-        return False
-    return isinstance(filtered_pass(earlier)[0], SurvivorReceiver)
+def repeated(earlier: Result, structure: Structure, data: Data) -> "RepeatedPass | Result | None":
+    """For `data` that differ from those of `earlier` in a prior alone; None if that is not the mixture's."""
+    if not isinstance(earlier, MixturePosterior) or burst_of(earlier)[0] is not structure:
+        return None
+    if isinstance(earlier, BlockPosterior):
+        return checked(earlier.repeated(data))
+    return RepeatedPass(earlier, data) if type(earlier) is MixturePosterior else None
 
 
 class RepeatedPass:
-    """One pass of the filter over `data`, which differ from those of `earlier` in a prior alone."""
+    """One pass of the survivors' filter."""
 
     def __init__(self, earlier: Any, data: Data) -> None:
         (receiver, done), self._algorithm = filtered_pass(earlier), earlier.algorithm

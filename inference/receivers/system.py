@@ -230,6 +230,10 @@ class System:
             ("channel", "initial_channel", "fading", "gain"), "linear gain"
         )
 
+    def takes_real(self, settings: Settings) -> bool:
+        """Whether real samples are soft symbols to it, and not I and Q with one of them left out."""
+        return False
+
     def check_settings(self, settings: Settings) -> None:
         defaults = self.defaults
         for name, value in settings.items():

@@ -102,6 +102,8 @@ def mimo_ofdma(
     powers = jnp.broadcast_to(powers, (*links, layout.transmit_antennas, taps))
     fade = partial(rayleigh_fading, doppler=doppler, power=powers, order=1, name="channel")
     stretch = (size + layout.prefix_length) / size
+    users = np.arange(layout.users)[:, None]
+    delays = jnp.exp(-2j * np.pi * np.arange(taps)[:, None] * layout.subcarriers[:, None] / size)
 
     first_cfo = draw("initial_cfo", dist.Uniform(-max_cfo, max_cfo).expand(links))
     first_channel = fade(None)
@@ -115,13 +117,12 @@ def mimo_ofdma(
             with numpyro.plate_stack("symbol", list(layout.symbol_shape)):
                 symbols = data_symbol(constellation, known=symbols)
 
-        spectra = jnp.zeros((layout.users, size, layout.transmit_antennas), complex)
-        spectra = spectra.at[np.arange(layout.users)[:, None], layout.subcarriers].set(symbols.mT)
-        sent = jnp.fft.ifft(spectra.mT) * np.sqrt(size / layout.transmit_antennas)
-        delayed = jnp.stack([jnp.roll(sent, lag, axis=-1) for lag in range(taps)], 2)
-        faded = jnp.einsum("qkpl,kplt->qkt", channel.gain, delayed)
+        response = jnp.einsum("qkpl,kln->qkpn", channel.gain, delays)
+        own = sum(jnp.unstack(response * symbols, axis=2))  # XLA's own complex sum is slow
+        spectra = jnp.zeros((*links, size), complex).at[:, users, layout.subcarriers].set(own)
+        faded = jnp.fft.ifft(spectra) * np.sqrt(size / layout.transmit_antennas)
         ramp = jnp.exp(1j * (cfo[..., None] * (2 * np.pi * np.arange(size) / size)))
-        signal = sum(jnp.unstack(ramp * faded, axis=1))  # XLA's own sum of complex numbers is slow
+        signal = sum(jnp.unstack(ramp * faded, axis=1))
         numpyro.sample("received", received_law(signal, noise_variance, front_end), obs=samples)
         return _LinkStates(cfo, channel), None
 

@@ -1,228 +1,87 @@
-"""Passes over a burst, for one hypothesis or for several that compete.
+"""Forward passes over a burst, for one hypothesis or for several that compete.
 
-Forwards, each step goes through its rounds between the prediction and the last pass's message from
-later steps. Backwards, those messages are made anew. That is expectation propagation along a chain
-(Heskes and Zoeter, 2002); with known symbols it is Gauss-Newton on the whole burst.
+Each step goes through its rounds between the prediction and the last pass's message from later steps.
 """
 
-import copy
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import cached_property
 
-import jax
 import numpy as np
-from scipy.special import chdtrc, softmax
+from scipy.special import softmax
 
 from ..receiver import Unexplained
-from ..space import Memory
-from .starts import Prior, whole_prior
-from .step import (
-    BlockBurst,
-    Guess,
-    LinearMap,
-    Message,
-    NoiseGivenState,
-    RootGaussian,
-    Round,
-    Rounds,
-    Soft,
-)
+from .step import BlockBurst, Message, RootGaussian, Round, Rounds
+from .tracks import BlockTrack, Visit, distinct
 
-# Nats behind the best: after a step; and from its pilots alone, once their rounds have settled and before.
-_HOPELESS, _IMPLAUSIBLE, _FAR_OFF = 25.0, 15.0, 60.0
-_NEAR = 1.5  # squared standard deviations between two means
-_RISK, _LOST, _RETRIES = 1e-3, 1.5, 6
-
-
-class Visit(NamedTuple):
-    """What a pass leaves of one step. The lists go by group.
-
-    Attributes:
-        before: The belief about the state, given the earlier steps.
-        guess: The start of the round that gave the `messages` to the vector.
-        variances: Of the vector, given the later steps too.
-        misfit: The squared residuals, the freedom that they have, and their number, (groups, 3).
-        is_lost: Whether that is enough to try other starts.
-    """
-
-    where: Any
-    before: list[RootGaussian]
-    transitions: list[LinearMap]
-    guess: Guess
-    messages: list[Message]
-    leaving: LinearMap | None
-    variances: np.ndarray
-    soft: Soft | None
-    log_ratio: float
-    log_predictive: float
-    misfit: np.ndarray
-    is_lost: bool = False
-
-    @property
-    def fits(self) -> bool:
-        return bool(np.all(chdtrc(self.misfit[:, 1], self.misfit[:, 0]) > _RISK))
-
-    def state(self, beliefs: list[RootGaussian]) -> list[RootGaussian]:
-        """From those about the vector."""
-        if self.leaving is not None:
-            return [beliefs[0].through(self.leaving)]
-        sizes = (len(each.mean) for each in self.before)
-        return [RootGaussian(x.mean[:n], x.root[:n]) for x, n in zip(beliefs, sizes, strict=True)]
-
-    def onto_point(self, burst: BlockBurst, later: list[Message] | None) -> list[Message]:
-        """What this step and the `later` ones say of its point."""
-        totals = Rounds(burst, self.where, [], later).totals(self.messages, self.leaving)
-        return list(map(Message.after, totals, self.transitions))
-
-
-class BlockTrack:
-    """One hypothesis: an outcome of each enumerated site, and a Gaussian over all that is continuous.
-
-    Attributes:
-        origin: The mean of the start's point; `origins` has each group's belief after `smooth`.
-        visits: Those of this pass so far, and `earlier` those of the last.
-        later: By step, the messages of it and all later steps to its state.
-        path: By step, the smoothed point and vector.
-        choices: By step, the distribution of the enumerated outcomes among the tracks that it has absorbed.
-        absorbed: The logarithm of their weight and its own, over its own.
-    """
-
-    def __init__(self, opening: Any, prior: Prior, absorbed: float = 0.0) -> None:
-        self.opening, self.prior, self.origin, self.absorbed = opening, prior, prior.mean, absorbed
-        self.visits: list[Visit] = []
-        self.later: list[list[Message]] = []
-        self.path: list[tuple[np.ndarray, np.ndarray]] = []
-        self.choices: list[np.ndarray] = []
-
-    def begin(self, burst: BlockBurst) -> None:
-        self.earlier, self.visits, self.state = self.visits, [], []
-        self._maps, self._observed, self.memory = burst.start(self.opening, self.origin)
-        self.log_weight = self.prior.log_weight + self.absorbed
-        for g, linear, message in zip(burst.groups.each, self._maps, self._observed, strict=True):
-            is_observed = message.curvature.any()
-            belief, level = self.prior.of(g.origin).given(message if is_observed else None)
-            self.state.append(belief.through(linear))
-            self.log_weight += level if is_observed else message.level
-
-    @property
-    def misfits(self) -> np.ndarray:
-        """The squared innovations and their number, (groups, steps, 2). The unknowns take up their due."""
-        power, freedom, count = np.array([visit.misfit for visit in self.visits]).T
-        return np.stack([power + count - freedom, count], axis=-1)
-
-    def after(self, time: int) -> list[Message] | None:
-        return self.later[time + 1] if time + 1 < len(self.later) else None
-
-    def extended(self, visit: Visit, state: list[RootGaussian], memory: Memory) -> "BlockTrack":
-        new = copy.copy(self)
-        new.visits, new.state, new.memory = [*self.visits, visit], state, memory
-        new.log_weight += visit.log_predictive
-        return new
-
-    def _update_origin(self, burst: BlockBurst, messages: list[Message]) -> None:
-        pairs = zip(burst.groups.each, messages, strict=True)
-        self.origins = [self.prior.of(g.origin).given(message)[0] for g, message in pairs]
-        self.origin = burst.groups.joined([belief.mean for belief in self.origins], "origin")
-
-    def smooth(self, burst: BlockBurst, is_whole: bool = False) -> None:
-        """The way back, and the path of the means. `is_whole` puts the prior in the place of a tile."""
-        groups, later, self.later = burst.groups, None, []
-        self.noises: list[list[NoiseGivenState]] = []
-        for visit in reversed(self.visits):
-            each = zip(visit.onto_point(burst, later), groups.each, strict=True)
-            later, noises = map(list, zip(*(x.before(len(g.state)) for x, g in each), strict=True))
-            self.later.append(later)
-            self.noises.append(noises)
-        self.later, self.noises = self.later[::-1], self.noises[::-1]
-        messages = list(
-            map(Message.times, map(Message.after, self.later[0], self._maps), self._observed)
-        )
-        self._update_origin(burst, messages)
-        if is_whole:
-            self.prior = whole_prior(burst, messages, self.origin)
-            self._update_origin(burst, messages)
-        states = [f(x.mean[None]) for f, x in zip(self._maps, self.origins, strict=True)]
-        self.path = []
-        for visit, noises in zip(self.visits, self.noises, strict=True):
-            points = [np.hstack([x, noise(x)]) for x, noise in zip(states, noises, strict=True)]
-            vectors = list(map(LinearMap.__call__, visit.transitions, points))
-            self.path.append((groups.joined(points, "point")[0], groups.joined(vectors)[0]))
-            states = [x[:, : len(g.state)] for x, g in zip(vectors, groups.each, strict=True)]
-            states = states if visit.leaving is None else [visit.leaving(vectors[0])]
-
-    def replayed(self, burst: BlockBurst) -> float:
-        """The log-weight under other fitted sites, which leave the steps' messages as they are."""
-        other = copy.copy(self)
-        other.begin(burst)
-        for visit, (point, _) in zip(self.visits, self.path, strict=True):
-            transitions = burst.transition(visit.where._replace(prepared=burst.prepared), point)[0]
-            priors = list(map(RootGaussian.predicted, other.state, transitions))
-            beliefs, level = Rounds(burst, visit.where, priors, None).joined(visit.messages, None)
-            other.state, other.log_weight = (
-                visit.state(beliefs),
-                other.log_weight + level + visit.log_ratio,
-            )
-        return other.log_weight
+# Nats behind the best from the pilots alone, once their rounds have settled and before.
+_IMPLAUSIBLE, _FAR_OFF = 15.0, 60.0
+_LOST, _RETRIES = 1.5, 6  # times the noise
 
 
 class _Branch:
-    """A track's next step under one choice. `first` is its round before any new decision."""
+    """A track's next step under one choice."""
 
-    def __init__(
-        self, burst: BlockBurst, track: BlockTrack, choice: int, may_decide: bool = False
-    ) -> None:
-        time, groups, self.track = len(track.visits), burst.groups, track
+    def __init__(self, burst: BlockBurst, track: BlockTrack, choice: int) -> None:
+        time, self.track = len(track.visits), track
         where, old = burst.where(track.memory, choice, time), None
-        point = groups.joined([belief.mean for belief in track.state], "state")
-        point = np.pad(point, (0, burst.stages.point_size - len(point)))
+        state = burst.groups.mean(track.state, "state")
+        point = np.append(state, np.zeros(burst.stages.point_size - len(state)))
         if time < len(track.path):
             point, old = track.path[time][0], track.earlier[time]
         self.transitions, self.memory = burst.transition(where, point)
-        priors = list(map(RootGaussian.predicted, track.state, self.transitions))
-        self.rounds = rounds = Rounds(burst, where, priors, track.after(time))
-        self.has_data = bool(burst.is_data[time].any())
-        if (
-            old is None
-            or old.where.choice != choice
-            or old.guess.excess is not None
-            and old.is_lost
-        ):
-            if rounds.later and old:
-                silent = [Message(x.at, 0.0, 0 * x.slope, 0 * x.curvature) for x in old.messages]
-                priors = rounds.joined(silent, old.leaving)[0]
-            guess = rounds.undecided(priors, may_decide and self.has_data)
-        elif old.guess.excess is None and self.has_data:
+        beliefs = list(map(RootGaussian.predicted, track.state, self.transitions))
+        self.rounds = rounds = Rounds(burst, where, beliefs, track.after(time))
+        guess = None
+        if old and old.where.choice == choice and old.guess.excess is None and rounds.has_data:
             # Decisions in earlier steps may have moved it far from where the pilots alone put it.
             beliefs = rounds.joined(old.messages, old.leaving)[0]
-            guess = old.guess._replace(
-                is_sharp=False, vector=groups.joined([belief.mean for belief in beliefs])
-            )
-        else:
+            guess = old.guess._replace(vector=burst.groups.mean(beliefs))
+        elif old and old.where.choice == choice and (old.guess.excess is None or not old.is_lost):
             symbols = old.guess.symbols if old.soft is None else old.soft.moments.mean.ravel()
             guess = old.guess._replace(vector=track.path[time][1], symbols=symbols, stride=1.0)
-        self.first = rounds.solve(guess)
+        elif old and rounds.later:
+            silent = [Message(x.at, 0.0, 0 * x.slope, 0 * x.curvature) for x in old.messages]
+            beliefs = rounds.joined(silent, old.leaving)[0]
+        self._beliefs, self._guess = beliefs, guess
+
+    @cached_property
+    def first(self) -> Round:
+        """The round before any new decision."""
+        return self.rounds.solve(self._guess or self.rounds.undecided(self._beliefs))
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether it has data that no earlier pass has decided."""
+        return self.rounds.has_data and (self._guess is None or self._guess.excess is None)
 
     @property
     def score(self) -> float:
         """The track's log-weight with Gaussian symbols, if no message comes from later steps."""
         return self.track.log_weight + self.first.log_weight + self.first.gaussian[1]
 
-    def from_pilots(self, rival: float = -np.inf) -> BlockTrack:
-        if self.first.guess.excess is None:
-            rival = -np.inf if self.rounds.later else rival - self.track.log_weight
-            self.first = self.rounds.from_pilots(self.first, rival)
-        return self.extended(self.first, self.first, False)
+    def at_once(self) -> BlockTrack | None:
+        """Decided without rounds on the pilots, if the other steps leave little doubt and that fits."""
+        if self.is_fresh and (guess := self.rounds.sharp(self._beliefs)):
+            last = self.rounds.decided(self.rounds.solve(guess))
+            if (track := self.extended(last, last)).visits[-1].fits:
+                return track
 
-    def extended(self, kept: Round, tried: Round, is_deciding: bool) -> BlockTrack:
-        rounds, groups = self.rounds, self.rounds.burst.groups
+    def from_pilots(self, rival: float = -np.inf) -> BlockTrack:
+        self.settle(-np.inf if self.rounds.later else rival - self.track.log_weight)
+        return self.extended(self.first)
+
+    def settle(self, rival: float = -np.inf) -> None:
+        if self.first.guess.excess is None:
+            self.first = self.rounds.from_pilots(self.first, rival)
+
+    def extended(self, kept: Round, tried: Round | None = None) -> BlockTrack:
+        """By the round that is `kept`. `tried` is the last with decisions, if this pass makes any."""
+        rounds, judged = self.rounds, tried or kept
+        log_ratio = kept.log_ratio if kept is tried and rounds.has_data else kept.gaussian[1]
         beliefs, level = kept.beliefs, kept.log_weight
         if rounds.later is not None:
             beliefs, level = rounds._replace(later=None).joined(kept.messages, None)
-        is_detected = is_deciding and (kept is tried and self.has_data)
-        log_ratio = kept.log_ratio if is_detected else kept.gaussian[1]
-        parts = [(tried.left[own], tried.found.rows.present[own]) for own in tried.found.own]
-        share = tried.freedom / max(tried.found.count, 1)
         visit = Visit(
             rounds.where,
             self.track.state,
@@ -230,59 +89,21 @@ class _Branch:
             kept.guess._replace(vector=kept.found.vector, symbols=kept.found.symbols),
             kept.messages,
             kept.own.leaving,
-            groups.joined([belief.variances for belief in kept.beliefs]),
-            kept.soft if is_deciding else None,
+            rounds.burst.groups.joined([belief.variances for belief in kept.beliefs]),
+            tried and kept.soft,
             log_ratio,
             level + log_ratio if np.isfinite(level) else -np.inf,
-            np.array(
-                [[left @ left, share * present.sum(), present.sum()] for left, present in parts]
-            ),
+            judged.misfit(),
         )
         # A noise level that is learned may differ from step to step, or not yet be known.
-        (power, freedom, _), most = (
-            visit.misfit.sum(axis=0),
-            _LOST * (1 + bool(tried.found.scales.size)),
-        )
+        most = _LOST * (1 + bool(judged.found.scales.size))
+        power, freedom, _ = visit.misfit.sum(axis=0)
         visit = visit._replace(is_lost=bool(power > most * freedom and not visit.fits))
-        return self.track.extended(visit, visit.state(beliefs), self.memory)
-
-
-def _is_near(burst: BlockBurst, ours: BlockTrack, theirs: BlockTrack) -> bool:
-    pairs = zip(*map(jax.tree.leaves, (ours.memory, theirs.memory)), strict=True)
-    if not all(np.array_equal(*pair) for pair in pairs):
-        return False
-    one, other = (
-        burst.groups.joined([x.mean for x in each.state], "state") for each in (ours, theirs)
-    )
-    apart = one - other
-    for place, period in burst.survey.space.turning:
-        apart[place] -= period * np.round(apart[place] / period)
-    variances = burst.groups.joined([belief.variances for belief in ours.state], "state")
-    return bool(np.all(apart**2 < _NEAR * variances + 1e-20))
-
-
-def _is_piece(ours: BlockTrack, theirs: BlockTrack) -> bool:
-    """Whether they differ in their tiles alone. If they meet, the whole prior will cover both."""
-    return ours.opening is theirs.opening and np.array_equal(ours.choices, theirs.choices)
-
-
-def distinct(burst: BlockBurst, tracks: list[BlockTrack]) -> list[int]:
-    """The places of those that count, the heaviest first. Each absorbs the lighter ones that are near it."""
-    order, kept, seen = np.argsort([-track.log_weight for track in tracks], kind="stable"), [], []
-    for index in order:
-        if not (track := tracks[index]).log_weight > tracks[order[0]].log_weight - _HOPELESS:
-            break
-        if (twin := next((x for x in seen if _is_near(burst, x, track)), None)) is None:
-            kept.append(index)
-        elif not _is_piece(twin, track):
-            shares = softmax([twin.log_weight, track.log_weight])
-            twin.choices = list(np.tensordot(shares, [twin.choices, track.choices], 1))
-            twin.absorbed, twin.log_weight = (
-                x - np.log(shares[0]) for x in (twin.absorbed, twin.log_weight)
-            )
-            continue
-        seen.append(track)
-    return kept
+        track = self.track.extended(visit, visit.state(beliefs), self.memory)
+        if tried and len(track.choices) < len(track.visits):
+            outcomes = np.arange(rounds.burst.survey.space.num_choices)
+            track.choices = [*track.choices, outcomes == rounds.where.choice]
+        return track
 
 
 def piloted(burst: BlockBurst, track: BlockTrack) -> BlockTrack:
@@ -301,9 +122,7 @@ def _plausible(burst: BlockBurst, attempts: list[_Branch]) -> list[_Branch]:
         screened.append(each.from_pilots(max((x.log_weight for x in screened), default=-np.inf)))
     scores = np.array([track.log_weight for track in screened])
     # Tiles may be merged already, but the weights of other histories must wait for the decisions.
-    is_bank = (
-        all(_is_piece(x, screened[0]) for x in screened) and burst.survey.space.num_choices == 1
-    )
+    is_bank = burst.survey.space.num_choices == 1 and all(map(screened[0].is_piece, screened))
     order = distinct(burst, screened) if is_bank else np.argsort(-scores)
     return [attempts[i] for i in order if scores[i] > scores[order[0]] - _IMPLAUSIBLE]
 
@@ -313,46 +132,38 @@ def decided(burst: BlockBurst, tracks: list[BlockTrack]) -> list[BlockTrack]:
 
     A track branches where it has not yet made its choice.
     """
-    time, count = len(tracks[0].visits), burst.survey.space.num_choices
-    attempts = [
-        _Branch(burst, track, choice, len(tracks) * count == 1)
-        for track in tracks
-        for choice in (
-            [track.earlier[time].where.choice] if time < len(track.choices) else range(count)
-        )
-    ]
+    time = len(tracks[0].visits)
+    if is_chosen := time < len(tracks[0].choices):
+        attempts = [_Branch(burst, x, x.earlier[time].where.choice) for x in tracks]
+    else:
+        pairs = itertools.product(tracks, range(burst.survey.space.num_choices))
+        attempts = [_Branch(burst, *pair) for pair in pairs]
     if len(attempts) > 1:
         attempts = _plausible(burst, attempts)
-    elif attempts[0].first.guess.excess is None:
-        (only,) = attempts
-        only.first = only.rounds.from_pilots(only.first)
+    elif track := attempts[0].at_once():
+        return [track]
+    else:
+        attempts[0].settle()
     found: list[BlockTrack] = []
 
-    def add(each: _Branch, pairs: list[tuple[Round, Round]]) -> None:
-        for kept, tried in pairs:
-            found.append(track := each.extended(kept, tried, True))
-            if time == len(track.choices):
-                track.choices = [*track.choices, np.arange(count) == each.rounds.where.choice]
-
-    def rival(each: _Branch) -> float:
+    def add(each: _Branch, retry: int | None = None) -> None:
         best = max((x.log_weight for x in found if not each.rounds.later), default=-np.inf)
-        return best - each.track.log_weight
+        pairs = each.rounds.checked(each.first, best - each.track.log_weight, retry)
+        found.extend(each.extended(*pair) for pair in pairs)
 
-    fresh = [each for each in attempts if each.first.guess.excess is None and each.has_data]
     for each in attempts:
-        if each in fresh:
-            add(each, each.rounds.checked(each.first, rival(each)))
+        if each.is_fresh:
+            add(each)
         else:
-            last = each.rounds.decided(each.first, stays=True) if each.has_data else each.first
-            add(each, [(last, last)])
+            rounds = each.rounds
+            last = rounds.decided(each.first, stays=True) if rounds.has_data else each.first
+            found.append(each.extended(last, last))
     # Only the step at which the lock is lost is worth other starts.
-    fresh = [x for x in fresh if not any(visit.is_lost for visit in x.track.visits[-1:])]
-    for index, each in itertools.product(
-        range(_RETRIES), fresh if not tracks[0].choices[time:] else ()
-    ):
+    fresh = [x for x in attempts if x.is_fresh and not any(y.is_lost for y in x.track.visits[-1:])]
+    for retry, each in itertools.product(range(_RETRIES * (not is_chosen)), fresh):
         if not max(found, key=lambda track: track.log_weight).visits[-1].is_lost:
             break
-        add(each, each.rounds.checked(each.first, rival(each), index))
+        add(each, retry)
     return found
 
 

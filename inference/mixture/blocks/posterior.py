@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from ....models.blocks import whole_number
 from ...backend import one_blas_thread
-from ...numerics import Belief, real_shape
+from ...numerics import Belief
 from ...program import Values
 from ...results import Moments
 from ..posterior import (
@@ -21,15 +21,12 @@ from ..posterior import (
     misfit_of,
 )
 from . import reports
-from .passes import BlockTrack, forward
-from .receiver import BlockReceiver, Passes, Resumed
+from .passes import forward
+from .receiver import BlockReceiver, Given, Passes
 from .step import BlockBurst, RootGaussian, Rounds, Soft, equalized
+from .tracks import BlockTrack
 
 _HELD = WeakKeyDictionary["BlockPosterior", Passes]()
-
-
-def _stacked(steps: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
 
 
 def decisions(
@@ -49,17 +46,14 @@ def decisions(
 def detected(receiver: BlockReceiver, data: Any, sites: dict[str, np.ndarray]) -> Any:
     """`decisions` of the detector alone, told each step's value of the `sites` that the rows read."""
     burst, softs = receiver.burst(data, np.zeros(0)), []
-    vectors, memory = (
-        np.zeros((burst.length, burst.stages.size)),
-        burst.generic(np.int64(0), 0)[0].memory,
-    )
+    vectors = np.zeros((burst.length, burst.stages.size))
+    memory = burst.draw(np.int64(0), 0).where.memory
     for name, (places, like) in burst.stages.sites.items():
         values = np.ascontiguousarray(sites[name], np.result_type(like.dtype, float))
         vectors[:, places] = values.reshape(burst.length, -1).view(float)
     for time, vector in enumerate(vectors):
-        known = [
-            RootGaussian(vector[g.vector], np.zeros((len(g.vector), 0))) for g in burst.groups.each
-        ]
+        parts = (vector[g.vector] for g in burst.groups.each)
+        known = [RootGaussian(part, np.zeros((len(part), 0))) for part in parts]
         rounds = Rounds(burst, burst.where(memory, 0, time), known, None)
         softs.append(rounds.decided(rounds.solve(rounds.undecided(known))).soft)
     return decisions(burst, softs)
@@ -76,29 +70,20 @@ class BlockPosterior(MixturePosterior):
     _is_blind = _is_aligned = False  # pyright: ignore
 
     def __init__(
-        self,
-        receiver: BlockReceiver,
-        data: Any,
-        resumed: Resumed = (),
-        fitted: Belief | None = None,
+        self, receiver: BlockReceiver, data: Any, given: Given = (), fitted: Belief | None = None
     ) -> None:
-        self._blocks, self._arguments = receiver, (data, resumed, fitted)
+        self._blocks, self._arguments = receiver, (data, given, fitted)
         self._structure, self._data, self.algorithm = receiver.structure, data, receiver.algorithm
-        self.plan, self.ambiguous, done = (
-            receiver.roles.summary,
-            receiver.roles.is_blind,
-            self.passes,
-        )
+        self.plan, self.ambiguous = receiver.roles.summary, receiver.roles.is_blind
+        burst, tracks = (done := self.passes).burst, done.tracks
         self.log_evidence, self.log_predictive = done.log_evidence, done.log_predictive
-        self.num_survivors, self._fitted = done.counts, done.fitted
-        each = [decisions(done.burst, [x.soft for x in track.visits]) for track in done.tracks]
-        self.probabilities, self.equalized = jax.tree.map(
-            lambda *x: np.average(x, 0, done.weights), *each
-        )
-        is_data = done.burst.by_site(
-            done.burst.clusters.arranged(done.burst.is_data).reshape(len(done.counts), -1)
-        )
+        self.num_survivors, self._fitted, self._occam = done.counts, done.fitted, done.occam
+        each = [decisions(burst, [x.soft for x in track.visits]) for track in tracks]
+        mixed = jax.tree.map(lambda *x: np.average(x, 0, done.weights), *each)
+        self.probabilities, self.equalized = mixed
+        is_data = burst.by_site(burst.clusters.arranged(burst.is_data).reshape(burst.length, -1))
         self._soft_symbols = {n: np.where(is_data[n], x, np.nan) for n, x in self.equalized.items()}
+        self._only_start = [tracks[0].start(burst)] if len(tracks) == 1 else []
 
         self.problem = misfit_of(done)
         self._lost = self.problem is not None
@@ -117,13 +102,22 @@ class BlockPosterior(MixturePosterior):
                 done = _HELD[self] = self._blocks.run(*self._arguments)
         return done
 
+    def repeated(self, data: Any) -> "BlockPosterior":
+        """For `data` with other priors. It keeps the fitted sites, and a start that is beyond doubt."""
+        given = () if self.problem or self.ambiguous else self._only_start
+        with jax.enable_x64(), one_blas_thread():
+            found = BlockPosterior(self._blocks, data, given, self._fitted)
+        found.log_evidence, found._occam = found.log_evidence + self._occam, self._occam
+        return found
+
     def _equalized(self) -> dict[str, np.ndarray]:
         return self._soft_symbols
 
     def _details(self) -> str:
         burst = self.passes.burst
         groups = burst.groups.each
-        found = f"{len(groups)} groups of at most {max(len(g.vector) for g in groups)} unknowns"
+        found = "1 group of" if len(groups) == 1 else f"{len(groups)} groups of at most"
+        found += f" {max(len(g.vector) for g in groups)} unknowns"
         if self.probabilities:
             found += ", {} clusters of at most {} symbols".format(*burst.clusters.members.shape)
             found += ", solved whole" if burst.is_dense else ", solved apart"
@@ -136,9 +130,8 @@ class BlockPosterior(MixturePosterior):
             if period := self._structure.variables[name].period:
                 means = means - period * np.round((means - means[0]) / period)
             mean = np.tensordot(weights, means, 1)
-            found[name] = Moments(
-                mean, np.sqrt(np.tensordot(weights, sds**2 + abs(means - mean) ** 2, 1))
-            )
+            variance = np.tensordot(weights, sds**2 + abs(means - mean) ** 2, 1)
+            found[name] = Moments(mean, np.sqrt(variance))
         return found
 
     def _discrete(
@@ -147,71 +140,37 @@ class BlockPosterior(MixturePosterior):
         space, weights = self._blocks.space, softmax([track.log_weight for track in tracks])
         tables = {v.name: (None, pmfs[v.name]) for v in space.roles.propagated}
         choices = np.tensordot(weights, [track.choices[steps] for track in tracks], 1)
-        tables |= {
-            v.name: (space.choices[v.name], choices) for v in space.roles.enumerated if not v.static
-        }
+        in_step = [v.name for v in space.roles.enumerated if not v.static]
+        tables |= {name: (space.choices[name], choices) for name in in_step}
         for name, table in space.openings.items():
-            tables[name] = (
-                table,
-                np.bincount([track.opening for track in tracks], weights, len(table)),
-            )
-        return {
-            n: discrete_moments(self._structure.variables[n], *each) for n, each in tables.items()
-        }
+            tables[name] = table, np.bincount([x.opening for x in tracks], weights, len(table))
+        sites = self._structure.variables
+        return {name: discrete_moments(sites[name], *each) for name, each in tables.items()}
 
     def _in_order(self, found: dict[str, Any]) -> dict[str, Any]:
         return {name: found[name] for name in self._structure.variables if name in found}
 
     def carried(self) -> dict[str, Moments]:
         """`smoothed` for the sites that the step carries on or reads. These take far less work than all."""
-        done, each = self.passes, []
-        for track in done.tracks:
-            means, variances = (
-                np.array([x for _, x in track.path]),
-                np.array([x.variances for x in track.visits]),
-            )
-            each.append({})
-            for name, (places, like) in done.burst.stages.sites.items():
-                mean = means[:, places].reshape(-1, *real_shape(like))
-                each[-1][name] = reports.spread(
-                    mean @ [1, 1j] if like.dtype.kind == "c" else mean, variances[:, places]
-                )
-        return self._mixed(done.weights, each)
+        done = self.passes
+        return self._mixed(done.weights, [reports.carried(done.burst, x) for x in done.tracks])
 
     @cached_property
     def _smoothed(self) -> dict[str, Moments]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        done, each = self.passes, []
+        done = self.passes
         with jax.enable_x64(), one_blas_thread():
-            for track in done.tracks:
-                steps = [
-                    reports.step_moments(
-                        done.burst, x, reports.point_of(done.burst, x, track.after(time))
-                    )
-                    for time, x in enumerate(track.visits)
-                ]
-                origin = reports.origin_of(done.burst, track)
-                each.append(
-                    reports.static_moments(done.burst, track.opening, origin) | _stacked(steps)
-                )
-            found = self._mixed(done.weights, each) | self._blocks.smoothed_fitted(
-                self._data, self._fitted
+            found = self._mixed(
+                done.weights, [reports.smoothed(done.burst, x) for x in done.tracks]
             )
+            found |= self._blocks.smoothed_fitted(self._data, self._fitted)
         return self._in_order(found | self._discrete(done.tracks, self.probabilities, slice(None)))
 
     def _filtered_steps(self) -> list[dict[str, Moments]]:
         receiver, found = self._blocks.whole, []
-        burst, kept = (
-            receiver.burst(self._data, np.asarray(self._fitted.mean)),
-            len(receiver.space.kept),
-        )
+        burst = receiver.burst(self._data, np.asarray(self._fitted.mean))
         for tracks, _ in forward(burst, receiver.starts(burst), receiver.width):
-            weights, each = softmax([track.log_weight for track in tracks]), []
-            for track in tracks:
-                point = reports.point_of(burst, track.visits[-1], None)
-                static = reports.static_moments(
-                    burst, track.opening, RootGaussian(*(x[:kept] for x in point))
-                )
-                each.append(static | reports.step_moments(burst, track.visits[-1], point))
+            weights = softmax([track.log_weight for track in tracks])
+            each = [reports.filtered(burst, track) for track in tracks]
             pmfs = decisions(burst, [track.visits[-1].soft for track in tracks])[0]
             pmfs = {name: np.tensordot(weights, pmf, 1) for name, pmf in pmfs.items()}
             found.append(self._mixed(weights, each) | self._discrete(tracks, pmfs, -1))
@@ -226,7 +185,7 @@ class BlockPosterior(MixturePosterior):
         with jax.enable_x64(), one_blas_thread():
             fitted = self._blocks.smoothed_fitted(self._data, self._fitted)
             steps = self._blocks.whole.regrouping(self._filtered_steps)
-        return self._in_order(_stacked([step | fitted for step in steps]))
+        return self._in_order(reports.stacked([step | fitted for step in steps]))
 
     def _filtered_quantiles(self, names: list[str]) -> dict[str, np.ndarray]:
         return {}
@@ -236,9 +195,8 @@ class BlockPosterior(MixturePosterior):
         num_samples, done, parts = whole_number("num_samples", num_samples), self.passes, []
         random = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), "uint32")))
         with jax.enable_x64(), one_blas_thread():
-            for track, count in zip(
-                done.tracks, random.multinomial(num_samples, done.weights), strict=True
-            ):
+            counts = random.multinomial(num_samples, done.weights)
+            for track, count in zip(done.tracks, counts, strict=True):
                 if count:
                     found = reports.draws(done.burst, track, count + -count % reports.DRAWS, random)
                     parts.append({name: each[:count] for name, each in found.items()})

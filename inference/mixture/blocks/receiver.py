@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ...errors import FilterError
 from ...numerics import Belief
@@ -22,9 +22,10 @@ from ..fitting import fit
 from ..posterior import misfit_of
 from ..receiver import SpaceReceiver, Unexplained
 from ..space import Space
-from .passes import BlockTrack, distinct, forward
+from .passes import forward
 from .starts import Prior, tilings
 from .step import BlockBurst, BlockSurvey, Regrouped, TooLong
+from .tracks import BlockTrack, distinct
 
 _LARGE_CARRY, _LARGE_POINT = 64, 1200
 _MOST_PASSES, _MOST_MODES, _NEGLIGIBLE = 6, 8, 1e-3
@@ -33,8 +34,8 @@ _SWEEPS, _FIRST_RANK = 2, 48
 _LOST = 4.0  # times the noise
 _TRIES, _ANNEALING = 6, 12  # the starts of annealing, and the passes of each
 
-Resumed = Sequence[tuple[Any, float]]
-"""A stream's survivors, each as an opening of its space and a log-weight."""
+Given = Sequence[tuple[Any, Prior, float]]
+"""Starts that need no search, such as a stream's survivors: the arguments of each `BlockTrack`."""
 
 
 def is_large(space: Space) -> bool:
@@ -47,6 +48,7 @@ class Passes(NamedTuple):
 
     Attributes:
         fitted: The mode and the covariance of the fitted sites' noise.
+        occam: What their prior and spread add to the log-evidence, if these passes fitted them.
         counts, dropped: By step, the tracks of the first pass with decisions and the weight that it dropped.
         change: The mean square by which the last pass moved the path, in standard deviations.
     """
@@ -55,7 +57,7 @@ class Passes(NamedTuple):
     burst: BlockBurst
     tracks: list[BlockTrack]
     fitted: Belief
-    log_evidence: float
+    occam: float
     counts: np.ndarray
     dropped: np.ndarray
     change: float
@@ -63,6 +65,10 @@ class Passes(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         return softmax([track.log_weight for track in self.tracks])
+
+    @property
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce([track.log_weight for track in self.tracks]) + self.occam)
 
     @property
     def log_predictive(self) -> np.ndarray:
@@ -89,12 +95,6 @@ def _is_lost(track: BlockTrack) -> bool:
     return any(visit.is_lost for visit in track.visits) and bool(misfit_of(track))
 
 
-def _ratio(track: BlockTrack) -> float:
-    """The power of its residuals, over what the model expects."""
-    power, freedom = np.sum([visit.misfit[:, :2] for visit in track.visits], axis=(0, 1))
-    return power / max(freedom, 1)
-
-
 def _annealed(burst: BlockBurst, track: BlockTrack, stop: int) -> BlockTrack | None:
     """Passes with Gaussian symbols and ever less blur; None if they lead to a false peak.
 
@@ -105,7 +105,7 @@ def _annealed(burst: BlockBurst, track: BlockTrack, stop: int) -> BlockTrack | N
         (track,) = _smoothed(warm, [track], 1, stop)
         if warm.heat > _LOST and before > (before := track.log_weight):
             return None
-    return track if _ratio(track) < _LOST else None
+    return track if track.excess < _LOST else None
 
 
 def _searched(
@@ -119,8 +119,11 @@ def _searched(
     def tried(prior: Prior) -> BlockTrack:
         return _last(burst, [BlockTrack(opening, prior)], 1, stop)[0]
 
-    if not tiles or (first := tried(prior)).visits[-1].fits and first.visits[-1].guess.blur < 2:
+    if not tiles:
         return BlockTrack(opening, prior)
+    if (first := tried(prior)).visits[-1].fits and first.visits[-1].guess.blur < 2:
+        first.smooth(burst)
+        return first
     for place, rows in tiles.items():
         prior = prior.with_tile(place, rows[len(rows) // 2])
     for place, rows in [*tiles.items()] * _SWEEPS:
@@ -150,22 +153,17 @@ class BlockReceiver(SpaceReceiver):
             "The receiver diverged; check that the noise level and the priors suit the scale of the samples."
         )
 
-    def burst(self, data: Data, fitted: np.ndarray, resumed: Resumed = ()) -> BlockBurst:
-        return BlockBurst(
-            self.survey, self.prepare(data, fitted)[0], resumed[0][0] if resumed else np.int64(0)
-        )
+    def burst(self, data: Data, fitted: np.ndarray, given: Given = ()) -> BlockBurst:
+        opening = given[0][0] if given else np.int64(0)
+        return BlockBurst(self.survey, self.prepare(data, fitted)[0], opening)
 
-    def starts(self, burst: BlockBurst, resumed: Resumed = ()) -> list[BlockTrack]:
-        size, found = self.space.start_size, []
-        if resumed:
-            return [
-                BlockTrack(x, Prior(np.zeros(size), np.ones(size)), level) for x, level in resumed
-            ]
+    def starts(self, burst: BlockBurst, given: Given = ()) -> list[BlockTrack]:
+        if given:
+            return [BlockTrack(*each) for each in given]
+        found, stop = [], 1 + int(burst.pilots.argmax())
         for opening in np.arange(self.space.num_openings):
             bank, tiles = tilings(burst, opening)
-            found += [
-                _searched(burst, opening, x, tiles, 1 + int(burst.pilots.argmax())) for x in bank
-            ]
+            found += [_searched(burst, opening, prior, tiles, stop) for prior in bank]
         return found
 
     def _from_pilots(
@@ -177,13 +175,11 @@ class BlockReceiver(SpaceReceiver):
             tracks = _smoothed(burst, tracks, self.width, 1 + first, burst.length)
         tracks = _smoothed(burst, tracks, self.width, stop, first)
         best, random = tracks[0], np.random.default_rng(0)
-        for index in range(_TRIES if _ratio(best) > _LOST else 0):
+        for index in range(_TRIES if best.excess > _LOST else 0):
             # The first try is from the prior's centre, and the others are from draws.
             draw = random.normal(size=len(best.origin)) * (best.prior.sd == 1) * bool(index)
             prior = best.prior._replace(mean=burst.within(best.prior.mean + draw))
-            if (
-                trial := _annealed(burst, BlockTrack(best.opening, prior, best.absorbed), stop)
-            ) is not None:
+            if trial := _annealed(burst, BlockTrack(best.opening, prior, best.absorbed), stop):
                 return [trial]
         return tracks
 
@@ -208,33 +204,32 @@ class BlockReceiver(SpaceReceiver):
         return float(np.nan_to_num(log_weight + log_prior, nan=-np.inf, neginf=-np.inf))
 
     def _acquired(
-        self, burst: BlockBurst, resumed: Resumed, may_hurry: bool = True
+        self, burst: BlockBurst, given: Given, may_hurry: bool = True
     ) -> tuple[list[BlockTrack], Any, Any]:
         """If the first step has nothing but pilots, or no later one has any, decisions are tried at once."""
-        counts, dropped, tracks = [], [], self.starts(burst, resumed)
+        counts, dropped, tracks = [], [], self.starts(burst, given)
         last = np.flatnonzero([1, *burst.pilots[1:]])[-1] if may_hurry else burst.length - 1
         hurries = may_hurry and not (last and burst.is_data[0].any())
         tracks = tracks if hurries else self._from_pilots(burst, tracks, 1 + int(last))
         for tracks, lost in forward(burst, tracks, self.width):  # noqa: B020
             counts, dropped = [*counts, len(tracks)], [*dropped, lost]
         if hurries and burst.length > 1 and burst.is_data.any() and _is_lost(tracks[0]):
-            return self._acquired(burst, resumed, False)
+            return self._acquired(burst, given, False)
         weights = softmax([track.log_weight for track in tracks])
         # Of a blind link's symmetric copies, one is reported.
-        tracks = tracks[
-            : 1 if self.roles.is_blind else min(np.sum(weights > _NEGLIGIBLE), _MOST_MODES)
-        ]
+        count = 1 if self.roles.is_blind else min(np.sum(weights > _NEGLIGIBLE), _MOST_MODES)
+        tracks = tracks[:count]
         dropped[-1] += weights[len(tracks) :].sum() * (not self.roles.is_blind)
         for track in tracks:
             track.smooth(burst, is_whole=True)
         return tracks, np.array(counts), np.array(dropped)
 
-    def _run(self, data: Data, resumed: Resumed, fitted: Belief | None) -> Passes:
+    def _run(self, data: Data, given: Given, fitted: Belief | None) -> Passes:
         size, change = self.roles.fitted_size, np.inf
         mode, covariance = map(np.asarray, fitted or (np.zeros(size), np.eye(size)))
-        burst, sd = self.burst(data, mode, resumed), covariance.diagonal() ** 0.5
+        burst, sd = self.burst(data, mode, given), covariance.diagonal() ** 0.5
         is_fitting = size and fitted is None
-        tracks, *record = self._acquired(burst, resumed)
+        tracks, *record = self._acquired(burst, given)
         for index in range(_MOST_PASSES):
             before = mode
             if is_fitting:
@@ -242,20 +237,17 @@ class BlockReceiver(SpaceReceiver):
                 burst, is_fitting = self.burst(data, mode), np.any(np.abs(mode - before) > 2 * sd)
             # A pass that expected too little noise may have missed the right start.
             if is_fitting and not index and _is_lost(tracks[0]):
-                tracks, *record = self._acquired(burst, resumed)
+                tracks, *record = self._acquired(burst, given)
             tracks, changes = zip(*(self._again(burst, track) for track in tracks), strict=True)
             change = max(changes)
             tracks = [tracks[i] for i in distinct(burst, list(tracks))]
-            if not is_fitting and (change < _SETTLED or index and _ratio(tracks[0]) > _LOST):
+            if not is_fitting and (change < _SETTLED or index and tracks[0].excess > _LOST):
                 break
-        log_evidence = float(logsumexp([track.log_weight for track in tracks]))  # pyright: ignore
-        if fitted is None:
-            log_evidence += (
-                float(self.prepare(data, mode)[1]) + np.log(sd * np.sqrt(2 * np.pi)).sum()
-            )
+        occam = float(self.prepare(data, mode)[1]) + np.log(sd * np.sqrt(2 * np.pi)).sum()
         found = Belief(mode, np.diag(sd**2))  # pyright: ignore
-        return Passes(data, burst, tracks, found, log_evidence, record[0], record[1], change)
+        occam *= fitted is None
+        return Passes(data, burst, tracks, found, occam, record[0], record[1], change)
 
-    def run(self, data: Data, resumed: Resumed = (), fitted: Belief | None = None) -> Passes:
-        """Fits the fitted sites, unless a stream has `resumed` with them, and receives the burst."""
-        return self.regrouping(partial(self._run, data, resumed, fitted))
+    def run(self, data: Data, given: Given = (), fitted: Belief | None = None) -> Passes:
+        """Fits the sites that are not `fitted` yet, and receives the burst."""
+        return self.regrouping(partial(self._run, data, given, fitted))

@@ -46,7 +46,7 @@ def _widths(burst: BlockBurst, opening: Any) -> dict[int, float]:
     """For each position that may bend, the widest sd that passes. A large site is moved as one."""
     space, found = burst.survey.space, {}
     # Not the prior's mean: with taps of zero, nothing would turn with a phase.
-    where, centre, *_, symbols = burst.generic(opening, 0.7)
+    where, centre, *_, symbols = burst.draw(opening, 0.7)
     for name, places in itertools.groupby(space.curved, lambda place: space.owners[place].name):
         places = list(places)
         for own in [places] if len(places) > _MOST_TILED else np.c_[places]:
@@ -67,10 +67,8 @@ def _tiles(burst: BlockBurst, opening: Any, place: int, width: float) -> np.ndar
     variable = space.owners[place]
     if variable.period:
         unit: Any = np.diag(np.arange(space.start_size) == place) * 1.0
-        reports = on_host(
-            burst.survey.start_reports(burst.prepared, opening, Belief(0 * unit[0], unit))
-        )
-        period = variable.period / np.sqrt(reports[variable.name].variance.max() + 1e-300)
+        reports = burst.survey.start_reports(burst.prepared, opening, Belief(0 * unit[0], unit))
+        period = variable.period / np.sqrt(on_host(reports[variable.name]).variance.max() + 1e-300)
     is_flat = variable.family == "Uniform"
     span = min(period, 2 * (BOUND if is_flat else _REACH))
     count = math.ceil(span / (2 * width))
@@ -107,19 +105,15 @@ def within_bounds(belief: Belief, factor: Belief) -> tuple[np.ndarray, np.ndarra
     Both arguments hold means and variances. The weights sum to the ratio of the two evidences.
     """
     (mean, variance), (centre, spread) = (np.array(each)[..., None] for each in (belief, factor))
-    precision, pull = (
-        np.maximum(1 / variance - 1 / spread, 1e-12),
-        mean / variance - centre / spread,
-    )
+    precision = np.maximum(1 / variance - 1 / spread, 1e-12)
+    pull = mean / variance - centre / spread
     peak = np.clip(pull / precision, -BOUND, BOUND)
     # From a peak beyond the bound, the likelihood falls as an exponential.
     reach = 8 / (np.sqrt(precision) + np.abs(pull - precision * peak) / 2)
     low, high = (np.clip(peak + side * reach, -BOUND, BOUND) for side in (-1, 1))
     cells = low + (high - low) * (np.arange(_CELLS) + 0.5) / _CELLS
-    logs = (
-        (cells - centre) ** 2 / spread - (cells - mean) ** 2 / variance + np.log(spread / variance)
-    )
-    return cells, logs / 2 + np.log((high - low) / _CELLS / (2 * BOUND))
+    logs = ((cells - centre) ** 2 / spread - (cells - mean) ** 2 / variance) / 2
+    return cells, logs + np.log(np.sqrt(spread / variance) * (high - low) / _CELLS / (2 * BOUND))
 
 
 def whole_prior(burst: BlockBurst, messages: list[Message], origin: np.ndarray) -> Prior:
@@ -136,9 +130,8 @@ def whole_prior(burst: BlockBurst, messages: list[Message], origin: np.ndarray) 
         # The others are integrated out once, which leaves a small message.
         rest = RootGaussian(mean[g.origin], np.eye(len(own))).given(message)[0]
         precision = np.linalg.inv(rest.root[own] @ rest.root[own].T)
-        small = Message(
-            0 * places, 0.0, precision @ rest.mean[own], precision - np.eye(len(places))
-        )
+        curvature = precision - np.eye(len(places))
+        small = Message(0 * places, 0.0, precision @ rest.mean[own], curvature)
         for step in (1, 0.7, 0.7, 0.7, 0):
             belief = Prior(mean, sd).of(places).given(small)[0]
             marginal, factor = (belief.mean, belief.variances), (mean[places], sd[places] ** 2)
@@ -146,13 +139,10 @@ def whole_prior(burst: BlockBurst, messages: list[Message], origin: np.ndarray) 
             weights, ratios[places] = softmax(logs, axis=1), logsumexp(logs, axis=1)
             centre = np.sum(weights * cells, axis=1)
             told = 1 / marginal[1] - 1 / factor[1]
-            new = np.maximum(
-                1 / np.sum(weights * (cells - centre[:, None]) ** 2, axis=1) - told, _FLATTEST
-            )
+            variance = np.sum(weights * (cells - centre[:, None]) ** 2, axis=1)
+            new = np.maximum(1 / variance - told, _FLATTEST)
             pull = centre * (told + new) - marginal[0] / marginal[1] + factor[0] / factor[1]
             new = step * new + (1 - step) / factor[1]
-            mean[places], sd[places] = (
-                (step * pull + (1 - step) * factor[0] / factor[1]) / new,
-                new**-0.5,
-            )
+            mean[places] = (step * pull + (1 - step) * factor[0] / factor[1]) / new
+            sd[places] = new**-0.5
     return Prior(mean, sd, float(ratios.sum()))

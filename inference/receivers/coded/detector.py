@@ -17,7 +17,7 @@ import numpy as np
 from ...density import declares_blindness
 from ...errors import announce, collected_problems
 from ...grid import Grid
-from ...mixture import RepeatedPass, can_repeat
+from ...mixture import RepeatedPass, repeated
 from ...program import LOG_PRIOR, read, with_symbol_prior
 from ...results import Engine, Result, solve, with_model
 from ..choice import Best, with_engines
@@ -106,14 +106,15 @@ class SoftDetector:
         structure, data = read(engine.model, self._keywords | {LOG_PRIOR: limited})
         earlier = self._earlier and _uncorrected(self._earlier)
         with collected_problems() as problems:
-            if earlier and not self._is_static and can_repeat(earlier, structure):
-                self._last: RepeatedPass | Result = RepeatedPass(earlier, data)
+            found = None if self._is_static else earlier and repeated(earlier, structure, data)
+            if found is None:
+                self._earlier = solve(engine, self._key, **self._keywords | {LOG_PRIOR: full})
+                limited = full if "grid" in self._earlier.plan.values() else limited
+            self._last: RepeatedPass | Result = found or self._earlier  # pyright: ignore
+            if isinstance(self._last, RepeatedPass):
                 pmf: Any = self._last.probabilities(site)
             else:
-                found = solve(engine, self._key, **self._keywords | {LOG_PRIOR: full})
-                pmf = _uncorrected(found).smoothed(self._key)[site].probabilities
-                limited = full if "grid" in found.plan.values() else limited
-                self._last = self._earlier = found
+                pmf = _uncorrected(self._last).smoothed(self._key)[site].probabilities
         self._problems: Sequence[str] = problems
         self._pmf = (np.asarray(pmf, float) * np.exp(full - limited))[: self.frame.shape[0]]
 

@@ -13,7 +13,7 @@ from ....models import constellation
 from ....models.blocks import whole_number
 from ....models.systems import UplinkLayout, checked_layout, mimo_ofdma
 from ...errors import FilterError, announce
-from ...mixture import BlockKalman, BlockPosterior
+from ...mixture import BlockKalman
 from ...receivers import (
     Arrays,
     Burst,
@@ -148,7 +148,7 @@ def _jobs(bursts: Bursts, detect: bool = False) -> Iterator[_Job]:
 def _outputs(
     sites: dict[str, Moments], probabilities: Arrays, equalized: Arrays, keywords: Settings
 ) -> Arrays:
-    """From the block receiver's own arrays, which are far quicker to get than every site's moments."""
+    """From the block receiver's own arrays."""
     alphabets = {name: constellation(keywords["constellation"]) for name in probabilities}
     sites = sites | {name: Moments(None, None, each) for name, each in probabilities.items()}
     known, equalized = {"symbol": keywords["known_symbols"]}, jax.tree.map(np.nan_to_num, equalized)
@@ -246,14 +246,12 @@ class _MimoOfdma(DeclaredSystem):
         return _BLOCKS if method == "best" else super().engine(method, num_particles)
 
     def receive(self, method: str | Engine, bursts: Bursts) -> Received:
-        return super().receive(method, _alike(bursts))
+        return DeclaredSystem.receive(
+            _Brief() if method == "best" else self, method, _alike(bursts)
+        )
 
     def arrays(self, posterior: Result, key: jax.Array, keywords: Settings) -> Arrays:
-        known = {"symbols": keywords["known_symbols"]}
-        if not isinstance(posterior, BlockPosterior):
-            return known | super().arrays(posterior, key, keywords)
-        found = posterior.carried() if keywords["front_end"] is None else posterior.smoothed()
-        return known | _outputs(found, posterior.probabilities, posterior.equalized, keywords)
+        return {"symbols": keywords["known_symbols"]} | super().arrays(posterior, key, keywords)
 
     @property
     def defaults(self) -> Settings:
@@ -272,7 +270,7 @@ class _MimoOfdma(DeclaredSystem):
                 "the method best as known.",
                 stacklevel=2,
             )
-            symbols = self.arrays(_BLOCKS.run(**job.keywords), job.key, job.keywords)["symbols"]
+            symbols = _Brief().arrays(_BLOCKS.run(**job.keywords), job.key, job.keywords)["symbols"]
         return _declared(settings) | {"constellation": None, "known_symbols": symbols}
 
     def filter(self, method: str, num_particles: int | None) -> Any:
@@ -313,6 +311,15 @@ class _MimoOfdma(DeclaredSystem):
     def bounds(self, settings: Settings) -> dict[str, dict[str, float]]:
         # One stream without fading bounds nothing here.
         return {"AWGN theory": {}}
+
+
+class _Brief(_MimoOfdma):
+    """With the arrays of the paper's methods alone, which take far less work than every site's."""
+
+    def arrays(self, posterior: Any, key: jax.Array, keywords: Settings) -> Arrays:
+        sites = posterior.carried() if keywords["front_end"] is None else posterior.smoothed()
+        found = _outputs(sites, posterior.probabilities, posterior.equalized, keywords)
+        return {"symbols": keywords["known_symbols"]} | found
 
 
 SYSTEM = _MimoOfdma()

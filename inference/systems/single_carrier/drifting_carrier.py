@@ -118,15 +118,17 @@ class _DriftingCarrier(DeclaredSystem):
     def _constellation(self, settings: Settings) -> Settings:
         return {"constellation": settings.get("constellation", self.defaults["constellation"])}
 
+    def takes_real(self, settings: Settings) -> bool:
+        return are_soft(np.zeros(0), constellation(self._constellation(settings)["constellation"]))
+
     def check_settings(self, settings: Settings) -> None:
         if np.asarray(settings.get("always_on", False)).tolist() not in (False, True):
             raise ValueError(f"always_on must be true or false, not {settings['always_on']!r}.")
         super().check_settings(_declared(settings))
 
     def fill_in(self, received: np.ndarray, settings: Settings) -> Settings:
-        return {"amplitude": float(np.sqrt(np.nanmean(np.abs(received) ** 2)))} | _declared(
-            settings
-        )
+        amplitude = float(np.sqrt(np.nanmean(np.abs(received) ** 2)))
+        return {"amplitude": amplitude} | _declared(settings)
 
     def keywords(self, received: np.ndarray, settings: Settings) -> Settings:
         # Compiling takes far longer than filtering, so frames are padded to a few lengths.

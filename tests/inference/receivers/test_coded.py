@@ -127,6 +127,21 @@ def test_a_further_round_takes_one_pass_from_the_last_ones_fit(monkeypatch):
     assert np.std(second - exact) < np.std(first["extrinsic_llr"] - exact) / 2
 
 
+@pytest.mark.slow
+def test_a_further_round_on_blocks_searches_for_no_start_and_fits_nothing(monkeypatch):
+    burst = cz.simulate("ofdm", KEY, constellation="qpsk", noise_variance=0.1, num_symbols=3)
+    link = burst.settings | {"linewidth_sd_db": 3.0}
+    first = cz.estimate("ofdm", KEY, burst.received, prior_llr=0, **link)
+    link["prior_llr"] = 3 * (1 - 2.0 * QPSK.bits[QPSK.nearest(burst.truth["symbols"])])
+    afresh = cz.estimate("ofdm", KEY, burst.received, **link)
+    for name in ("tilings", "fit"):
+        place = f"carrierzoo.inference.mixture.blocks.receiver.{name}"
+        monkeypatch.setattr(place, lambda *_: pytest.fail("began afresh"))
+    second = cz.estimate("ofdm", KEY, burst.received, last_round=first, **link)
+    apart = [np.std(x["extrinsic_llr"] - afresh["extrinsic_llr"]) for x in (second, first)]
+    assert apart[0] < apart[1] / 2
+
+
 def test_coded_bits_fill_the_data_symbols_in_order():
     code = zoo.ConvolutionalCode([0o7, 0o5], 2)
     bursts = [cz.simulate(turned, key, code=code) for key in jax.random.split(KEY, 3)]

@@ -1,37 +1,27 @@
 """One burst as the passes see it: its linearisations, and the structure that was found in them."""
 
 import math
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import csr_array
 
-from ....backend import Compiled, tangent_map
 from ....numerics import on_host
-from ...reports import start_reports
-from ...smoother import measured
-from ...space import Memory, Prepared, Space, linearise_stage
+from ...space import Memory, Prepared
 from .chain import LinearMap, Message
 from .clusters import Clusters, coupling, find_clusters
-from .detector import BEAM, Factors, moments_of
-from .groups import OBSERVATIONS, START, TRANSITION, Groups
-from .solvers import Clustered, Dense, Expansion
-from .stages import Stages, Where
+from .detector import BEAM, Factors, Soft, detect, detect_each, moments_of
+from .elimination import Expansion
+from .groups import OBSERVATIONS, START, TRANSITION
+from .solvers import Clustered, Dense
+from .stages import Where
+from .survey import BOUND, INSIDE, RUNGS, BlockSurvey
 
-BOUND = np.sqrt(3)
-"""Of a uniform distribution of unit variance."""
-
-RUNGS = 49
-"""The start's points whose `predictions` are taken at once."""
-
-_INSIDE = BOUND * (1 - 1e-6)
 _CENTRAL = 1e-4  # of the prior's spread
 # The real coordinates of the symbols that are solved whole: always, and if their clusters leak much.
 _DENSE, _DENSE_IF_LEAKY, _LEAKY = 160, 1024, 0.05
-
-
+_SPARSE = 128  # the length of a point from which a lasting transition is worth a sparse matrix
 _FAINT = 0.05  # of the noise's power
 
 
@@ -39,68 +29,14 @@ class TooLong(Exception):
     """The `rank` of the survey leaves out too much of a long site."""
 
 
-class BlockSurvey:
-    """What the bursts of one program share.
+class PriorDraw(NamedTuple):
+    """A step at which to look at the model's structure, with the start's point and its own."""
 
-    Attributes:
-        limits: How far each coordinate of the start's point may go either way.
-    """
-
-    def __init__(self, space: Space, rank: int) -> None:
-        self.space, self.stages = space, Stages(space, rank)
-        self.groups = Groups(self.stages)
-        is_bounded = [space.roles.is_bounded(variable) for variable in space.owners]
-        self.limits = np.where(is_bounded, _INSIDE, np.inf)
-        self.start, self.start_rows = Compiled(self._start), Compiled(self._start_rows)
-        self.predictions, self.start_draws = (
-            Compiled(self._predictions),
-            Compiled(self._start_draws),
-        )
-        self.start_reports = Compiled(
-            lambda prepared, opening, belief: start_reports(
-                space, prepared, space.opening(opening), belief
-            )
-        )
-        self.clusters: tuple[np.ndarray, Clusters] | None = None
-
-    def _start(self, prepared: Prepared, opening: Any, origin: Any, seeds: Any) -> Any:
-        def state(at: jax.Array) -> Any:
-            stage = self.space.start(prepared, self.space.opening(opening), at)
-            return stage.state, (stage.rows.offset, stage.memory)
-
-        value, push, rest = tangent_map(state, origin, has_aux=True)
-        return jnp.vstack([value, jax.vmap(push)(seeds)]), rest
-
-    def _start_rows(self, prepared: Prepared, opening: Any, origin: Any) -> Any:
-        start = partial(self.space.start, prepared, self.space.opening(opening))
-        found = linearise_stage(start, origin, is_long=True)
-        return *measured(found, 0.0), found.stage.rows.residual
-
-    def _predictions(self, where: Where, opening: Any, origins: Any, symbols: Any) -> jax.Array:
-        """A step's residuals, were it the first, for each of the start's points."""
-
-        def one(origin: jax.Array) -> tuple[jax.Array, jax.Array]:
-            state = self.space.start(where.prepared, self.space.opening(opening), origin).state
-            rows = self.stages.rows_after(where, state, symbols)
-            return rows.residual, rows.log_scale @ rows.members
-
-        residuals, scales = jax.vmap(one)(origins)
-        # In units of one noise level, so that an unknown one does not count as a bend.
-        return residuals * jnp.exp(scales - scales[0])
-
-    def _start_draws(self, prepared: Prepared, opening: Any, origins: Any) -> Any:
-        """The static sites and the first state, for each of the start's points."""
-        space, outputs, static = (
-            self.space,
-            self.space.declaration.start.outputs,
-            self.space.opening(opening),
-        )
-
-        def one(origin: jax.Array) -> Any:
-            values = space.at_start(prepared, static, origin, outputs["values"] | outputs["shown"])
-            return values, space.start(prepared, static, origin).state
-
-        return jax.vmap(one)(origins)
+    where: Where
+    origin: np.ndarray
+    point: np.ndarray
+    vector: np.ndarray
+    symbols: np.ndarray
 
 
 class BlockBurst:
@@ -114,78 +50,69 @@ class BlockBurst:
         heat: While it anneals, the least blur; the undecided symbols are then Gaussian, and not free.
     """
 
-    heat, _is_open = 0.0, False
+    heat, _is_open, _fullest, _mark = 0.0, False, 0, None
 
     def __init__(self, survey: BlockSurvey, prepared: Prepared, opening: Any) -> None:
         self.survey, self.prepared, self.length = survey, prepared, survey.space.length
         self.stages, self.groups = stages, groups = survey.stages, survey.groups
-        self._fullest, stages.codes = None, {}
-        points, log_prior = stages.kernel("alphabets")(prepared, np.arange(self.length))
+        stages.codes, times, every = {}, np.arange(self.length), np.arange(stages.num_symbols)
+        points, log_prior = stages.kernel("alphabets")(prepared, times)
         self.energy = float(np.mean(points**2)) if points.size else 1.0
         self.is_data = moments_of(points, np.exp(log_prior)).variance.any(axis=-1)
-        self.pilots, every = np.zeros(self.length, int), np.arange(stages.num_symbols)
-        self.clusters = Clusters(every[:, None], every, 0 * every)
+        self.clusters = singles = Clusters(every[:, None], every, 0 * every)
         self.bases = {name: np.zeros((stages.rank, size)) for name, size in stages.long.items()}
+
+        draw = self.draw(opening, 1.0)
+        state = draw.point[: survey.space.size]
+        rows, is_sent = stages.kernel("counts")(draw.where, state, draw.symbols, times)
+        # A model may put its pilots in the place of symbols in any way.
+        self.pilots = np.sum(~(self.is_data & is_sent), axis=1) * (rows > 0)
+        self._fullest = int(rows.argmax())
         if (is_bounded := np.isfinite(survey.limits)).any():
-            where, origin, *_, symbols = self.generic(opening, 1.0)
+            where, origin, *_, symbols = self.draw(opening, 1.0)
             origins = np.where(is_bounded, np.c_[np.linspace(-3, 3, RUNGS)] * BOUND, origin)
             self._is_open = np.isfinite(survey.predictions(where, opening, origins, symbols)).all()
         if stages.long:
-            self._shorten(opening)
-        if not groups.is_surveyed or stages.num_symbols:
-            self._survey(opening)
+            self._shorten(self.draw(opening, 1.0))
+        if not groups.is_surveyed:
+            self._find_groups(opening, self.draw(opening, 1.0))
+        if stages.num_symbols:
+            self.clusters = self._clusters(self.draw(opening, _CENTRAL), self.draw(opening, 1.0))
+
         most = _DENSE_IF_LEAKY if self.clusters.leakage > _LEAKY else _DENSE
         self.is_dense, members = 2 * len(every) <= most, self.clusters.members
         # The whole solve has all the coupling, and so only clusters that are quick to list add to it.
-        if self.is_dense and (
-            members.size > len(every) or log_prior.shape[-1] ** members.shape[1] > BEAM
-        ):
-            self.clusters = Clusters(every[:, None], every, 0 * every, 1.0)
+        is_quick = members.size == len(every) and log_prior.shape[-1] ** members.shape[1] <= BEAM
+        if self.is_dense and not is_quick:
+            self.clusters = singles._replace(leakage=1.0)
         points, log_prior = map(self.clusters.arranged, (points, log_prior))
         log_prior[:, self.clusters.members < 0] = -np.log(log_prior.shape[-1])
         self.alphabets = list(zip(points, log_prior, strict=True))
         moments = (x.reshape(self.length, -1) for x in moments_of(points, np.exp(log_prior)))
         self.priors, self.width = list(map(Factors, *moments)), 2 * self.clusters.members.shape[1]
 
-    def generic(self, opening: Any, scale: float) -> tuple[Where, np.ndarray, Any, Any, Any]:
-        """A draw from the prior, with its noise times `scale`, at the first step that has most samples.
-
-        It gives the step, the start's point, the point, the vector and the symbols.
-        """
+    def draw(self, opening: Any, scale: float) -> PriorDraw:
+        """With the prior's noise times `scale`, at the first step that has most samples."""
         stages, random = self.stages, np.random.default_rng(0)
         origin = self.within(scale * random.normal(size=len(self.survey.limits)))
         (state, *_), (_, memory) = self._start(opening, origin)(np.zeros((0, len(origin))))
         point = np.append(state, scale * random.normal(size=stages.point_size - len(state)))
-        where, symbols = (
-            self.where(memory, 0, 0),
-            random.uniform(-1, 1, 2 * self.clusters.members.size),
-        )
-        if self._fullest is None:
-            rows, is_sent = stages.kernel("counts")(where, state, symbols, np.arange(self.length))
-            # A model may put its pilots in the place of symbols in any way.
-            self._fullest, self.pilots = (
-                rows.argmax(),
-                np.sum(~(self.is_data & is_sent), axis=1) * (rows > 0),
-            )
-        where = where._replace(time=np.int64(self._fullest))
-        vector = stages.kernel("transition")(where, point, np.zeros((0, len(point))))[0][0]
-        return where, origin, point, vector, symbols
+        where = self.where(memory, 0, self._fullest)
+        vector = stages.kernel("transition")(where, point, point[None])[0][0]
+        symbols = random.uniform(-1, 1, 2 * self.clusters.members.size)
+        return PriorDraw(where, origin, point, vector, symbols)
 
     def power(self, opening: Any) -> float:
         """That of the samples, in units of the noise, and at least 2."""
-        where, *_, vector, symbols = self.generic(opening, 0.0)
-        return max(
-            2.0,
-            float(
-                np.mean(self.expansion(where, vector, 0 * symbols, 0 * symbols).rows.residual ** 2)
-            ),
-        )
+        where, *_, vector, symbols = self.draw(opening, 0.0)
+        rows = self.expansion(where, vector, 0 * symbols, 0 * symbols).rows
+        return max(2.0, float(np.mean(rows.residual**2)))
 
     def rests(self, count: int, random: np.random.Generator) -> dict[str, np.ndarray]:
         """Draws of the long sites' noise."""
         return {name: random.normal(size=(count, size)) for name, size in self.stages.long.items()}
 
-    def _shorten(self, opening: Any) -> None:
+    def _shorten(self, draw: PriorDraw) -> None:
         """Keeps the directions of the long sites' noise that move the state, or the rows most.
 
         They come from subspace iteration (Halko, Martinsson and Tropp, 2011). The rest counts as blur.
@@ -193,9 +120,8 @@ class BlockBurst:
         Raises:
             TooLong: If that is much.
         """
-        (where, _, point, _, symbols), random = self.generic(opening, 1.0), np.random.default_rng(0)
-        reach, rank = partial(self.stages.kernel("reach"), where, point, symbols), self.stages.rank
-        draws = self.rests(rank, random)
+        reach = self.stages.kernel("reach", draw.where, draw.point, draw.symbols)
+        draws = self.rests(self.stages.rank, np.random.default_rng(0))
         rows, state = np.mean(reach(np.ones(2), draws)[1], axis=1)
         weights = np.array([1, 100 * np.sqrt(rows / state) if rows * state else 1])
         for name in draws:
@@ -208,30 +134,22 @@ class BlockBurst:
             raise TooLong
         self.bases = jax.device_put(self.bases)
 
-    def _survey(self, opening: Any) -> None:
-        stages, groups, count = self.stages, self.groups, self.stages.num_symbols
-        where, origin, point, vector, symbols = generic = self.generic(opening, 1.0)
-        if not groups.is_surveyed:
-            groups.join(START, self._start(opening, origin))
-            groups.join(TRANSITION, partial(stages.kernel("transition"), where, point))
-            groups.join(
-                OBSERVATIONS, partial(stages.kernel("observations"), where, vector, symbols)
-            )
-            groups.is_surveyed = True
-        if not count:
-            return
+    def _find_groups(self, opening: Any, draw: PriorDraw) -> None:
+        groups, kernel = self.groups, self.stages.kernel
+        groups.join(START, self._start(opening, draw.origin))
+        groups.join(TRANSITION, kernel("transition", draw.where, draw.point))
+        groups.join(OBSERVATIONS, kernel("observations", draw.where, draw.vector, draw.symbols))
+        groups.is_surveyed = True
 
-        def gram(draw: Any, rows: np.ndarray) -> np.ndarray:
-            return stages.kernel("gram")(draw[0], *draw[3:], rows)
-
-        # The clusters are kept while the symbols reach the rows as before, whatever the noise level.
-        central, known = self.generic(opening, _CENTRAL), self.survey.clusters
-        mark = gram(generic, symbols[None])
+    def _clusters(self, central: PriorDraw, generic: PriorDraw) -> Clusters:
+        """They are kept while the symbols reach the rows as before, whatever the noise level."""
+        grams = [self.stages.kernel("gram", x.where, *x[3:]) for x in (central, generic)]
+        mark, known = grams[1](generic.symbols[None]), self.survey.clusters
         mark = mark / (np.abs(mark).max() or 1)
         if not (known and np.allclose(known[0], mark, 0, 1e-3)):
-            found = (coupling(partial(gram, draw), count) for draw in (central, generic))
+            found = (coupling(gram, self.stages.num_symbols) for gram in grams)
             known = self.survey.clusters = mark, find_clusters(*found)
-        self.clusters = known[1]
+        return known[1]
 
     def within(self, values: np.ndarray, is_start: bool = True) -> np.ndarray:
         """The start's point, or else a point or a vector, moved to where the model has a value.
@@ -243,18 +161,12 @@ class BlockBurst:
             return values
         if is_start:
             return np.clip(values, -limits, limits)
-        (found := values.copy())[..., own] = np.clip(values[..., own], -_INSIDE, _INSIDE)
+        (found := values.copy())[..., own] = np.clip(values[..., own], -INSIDE, INSIDE)
         return found
 
     def where(self, memory: Memory, choice: int, time: int) -> Where:
-        return Where(
-            self.prepared,
-            memory,
-            np.int64(choice),
-            np.int64(time),
-            self.clusters.places,
-            self.bases,
-        )
+        step = np.int64(choice), np.int64(time)
+        return Where(self.prepared, memory, *step, self.clusters.places, self.bases)
 
     def _start(self, opening: Any, origin: np.ndarray) -> Any:
         return lambda seeds: on_host(self.survey.start(self.prepared, opening, origin, seeds))
@@ -267,9 +179,8 @@ class BlockBurst:
         value, slopes, (level, memory) = self.groups.linearised(START, self._start(opening, origin))
         for g, slope in zip(self.groups.each, slopes, strict=True):
             maps.append(LinearMap(at := origin[g.origin], value[g.state], slope))
-            messages.append(
-                Message(at, float(level) * (not messages), 0 * at, np.zeros((len(at),) * 2))
-            )
+            flat = np.zeros((len(at),) * 2)
+            messages.append(Message(at, float(level) * (not messages), 0 * at, flat))
         if self.survey.space.declaration.start.outputs["rows"].residual.aval.size:
             error, slope, rows = on_host(self.survey.start_rows(self.prepared, opening, origin))
             messages = [Message(origin, level - rows @ rows / 2, -error @ slope, slope.T @ slope)]
@@ -277,20 +188,34 @@ class BlockBurst:
 
     def transition(self, where: Where, point: np.ndarray) -> tuple[list[LinearMap], Memory]:
         """By group; and the next memory."""
-        products = partial(
-            self.stages.kernel("transition"), where, point := self.within(point, False)
-        )
-        value, slopes, memory = self.groups.linearised(TRANSITION, products)
-        pairs = zip(self.groups.each, slopes, strict=True)
+        products = self.stages.kernel("transition", where, point := self.within(point, False))
+        # Most transitions are linear and the same in every step, which one product shows.
+        (value, mark), memory = products(self.groups.trial(TRANSITION)[None])
+        if not np.array_equal(mark, self._mark):
+            self._mark, self._slopes = mark, self.groups.linearised(TRANSITION, products)[1]
+        elif len(point) > _SPARSE and isinstance(self._slopes[0], np.ndarray):
+            self._slopes = list(map(csr_array, self._slopes))
+        pairs = zip(self.groups.each, self._slopes, strict=True)
         return [LinearMap(point[g.point], value[g.vector], slope) for g, slope in pairs], memory
+
+    def solver(self, *at: Any) -> Dense:
+        """For a step, a vector and symbols."""
+        return (Dense if self.is_dense else Clustered)(self.stages, at, self.clusters)
 
     def expansion(
         self, where: Where, vector: np.ndarray, symbols: np.ndarray, doubt: np.ndarray
     ) -> Expansion:
-        solver = partial(Dense if self.is_dense else Clustered, self.stages, clusters=self.clusters)
-        return Expansion(
-            self.stages, self.groups, solver, (where, self.within(vector, False), symbols), doubt
-        )
+        at = where, self.within(vector, False), symbols
+        return Expansion(self.stages, self.groups, self.solver(*at), at, doubt)
+
+    def detected(
+        self, where: Where, factors: Factors, means: np.ndarray, covariances: np.ndarray
+    ) -> Soft:
+        """What the detector says of the symbols' Gaussian posterior, or of several with other `means`."""
+        factors = Factors(*(x.reshape(-1, self.width) for x in factors))
+        gaussian = means.reshape(*means.shape[:-1], -1, self.width), covariances
+        function = detect if means.ndim == 1 else detect_each
+        return self.stages.run(function, *self.alphabets[where.time], factors, *gaussian)
 
     def by_site(self, array: np.ndarray) -> dict[str, np.ndarray]:
         """(steps, the clusters' symbols, ...) as (steps, *the site's shape, ...)."""

@@ -8,7 +8,7 @@ Beliefs go forwards and messages backwards, as in the two-filter smoother of Fra
 No covariance is inverted, so the entries of a state may determine each other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsm  # pyright: ignore[reportAttributeAccessIssue]
@@ -33,6 +33,14 @@ def _narrow(root: np.ndarray) -> np.ndarray:
     return root_of(root @ root.T) if root.shape[1] > 1.2 * len(root) else root
 
 
+def positive(curvature: np.ndarray) -> np.ndarray:
+    """With zero in the place of any negative eigenvalue."""
+    if np.isfinite(root_of(curvature.copy())).all():
+        return curvature
+    powers, axes = np.linalg.eigh(curvature)
+    return axes * np.maximum(powers, 0) @ axes.T
+
+
 def over(matrix: np.ndarray, root: np.ndarray) -> np.ndarray:
     """matrix · root⁻ᵀ, for a lower triangle."""
     return dtrsm(1.0, root, matrix, side=1, lower=1, trans_a=1) if matrix.size else matrix
@@ -45,11 +53,11 @@ def _widened(curvature: np.ndarray) -> np.ndarray:
 
 
 class LinearMap(NamedTuple):
-    """The function value + (x − at) · slope."""
+    """The function value + (x − at) · slope. The slope may be a sparse matrix."""
 
     at: np.ndarray
     value: np.ndarray
-    slope: np.ndarray
+    slope: Any
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return self.value + (x - self.at) @ self.slope
@@ -68,18 +76,15 @@ class Message(NamedTuple):
         level = self.level + float((self.slope - fall / 2) @ apart)
         return Message(x, level, self.slope - fall, self.curvature)
 
-    def times(self, other: "Message | None") -> "Message":
-        if other is None:
-            return self
+    def times(self, other: "Message") -> "Message":
         _, level, slope, curvature = other.about(self.at)
         return Message(self.at, self.level + level, self.slope + slope, self.curvature + curvature)
 
     def after(self, linear: LinearMap) -> "Message":
         """As a function of the map's input."""
         _, level, slope, curvature = self.about(linear.value)
-        return Message(
-            linear.at, level, linear.slope @ slope, linear.slope @ curvature @ linear.slope.T
-        )
+        curvature = linear.slope @ (linear.slope @ curvature).T
+        return Message(linear.at, level, linear.slope @ slope, curvature)
 
     def padded(self, at: np.ndarray) -> "Message":
         """As a function of a longer vector, which begins with its own."""
@@ -89,13 +94,13 @@ class Message(NamedTuple):
 
     def before(self, size: int) -> tuple["Message", "NoiseGivenState"]:
         """Of the first `size` entries, once the rest are averaged over standard normal noise."""
-        at, _, slope, curvature = self.about(np.append(self.at[:size], 0 * self.at[size:]))
+        at, level, slope, curvature = self.about(np.append(self.at[:size], 0 * self.at[size:]))
         factor = _widened(curvature[size:, size:].copy())
         white = over(np.vstack([slope[size:], curvature[:size, size:]]), factor)
         told = white[1:] @ white.T
-        found = Message(
-            at[:size], 0.0, slope[:size] - told[:, 0], curvature[:size, :size] - told[:, 1:]
-        )
+        level += white[0] @ white[0] / 2 - np.log(factor.diagonal()).sum()
+        curvature = curvature[:size, :size] - told[:, 1:]
+        found = Message(at[:size], level, slope[:size] - told[:, 0], curvature)
         return found, NoiseGivenState(LinearMap(at[:size], white[0], -white[1:]), factor)
 
 
@@ -136,15 +141,28 @@ class RootGaussian(NamedTuple):
 
     def with_noise(self, count: int) -> "RootGaussian":
         """With so many standard normal entries after its own."""
-        root = np.pad(self.root, (0, count))
-        root[len(self.mean) :, self.root.shape[1] :] = np.eye(count)
-        return RootGaussian(np.pad(self.mean, (0, count)), root)
+        size, columns = self.root.shape
+        root = np.zeros((size + count, columns + count))
+        root[:size, :columns], root[size:, columns:] = self.root, np.eye(count)
+        return RootGaussian(np.append(self.mean, np.zeros(count)), root)
 
     def predicted(self, transition: LinearMap) -> "RootGaussian":
         """Through a map of the state and then standard normal noise."""
-        size, centre = len(self.mean), np.zeros(len(transition.at))
-        centre[:size] = self.mean
-        columns = np.vstack(
-            [_narrow(self.root).T @ transition.slope[:size], transition.slope[size:]]
-        )
-        return RootGaussian(transition(centre), _narrow(columns.T))
+        state = RootGaussian(self.mean, _narrow(self.root))
+        mean, root = state.with_noise(len(transition.at) - len(self.mean)).through(transition)
+        return RootGaussian(mean, _narrow(root))
+
+
+def with_later(
+    messages: list[Message], later: list[Message] | None, leaving: LinearMap | None
+) -> list[Message]:
+    """A step's `messages` to its vector, times the `later` steps' to the state that it is `leaving`.
+
+    Without that map, the state is the start of the vector.
+    """
+    if later is None:
+        return messages
+    return [
+        own.times(told.padded(own.at) if leaving is None else told.after(leaving))
+        for own, told in zip(messages, later, strict=True)
+    ]

@@ -101,9 +101,8 @@ def _cavity(factors: Factors, mean: Any, covariance: Any) -> tuple[jax.Array, ..
     sd, identity = jnp.sqrt(factors.variance), jnp.eye(len(mean))
     table = _triangular(jnp.hstack([covariance / sd / sd[:, None], identity]), 1e-30)
     root, inverse = jnp.hsplit(table, 2)
-    curvature = (
-        (jnp.sum(inverse[:, None] * inverse[..., None], axis=0) - identity) / sd / sd[:, None]
-    )
+    precision = jnp.sum(inverse[:, None] * inverse[..., None], axis=0)
+    curvature = (precision - identity) / sd / sd[:, None]
     pull, bent = (mean - factors.mean) / factors.variance, jnp.sum(curvature * mean, axis=1)
     level = jnp.sum((pull + bent / 2) * mean - pull * (mean - factors.mean) / 2)
     return once(curvature), once(-pull - bent), level + jnp.log(root.diagonal()).sum()

@@ -66,9 +66,8 @@ class Groups:
         self.each: list[Group] = []
         for name in names:
             own = [np.flatnonzero(labels[nodes] == name) for nodes in self._nodes]
-            self.each.append(
-                Group._make([*own, np.flatnonzero(np.isin(own[3], self._stages.seen))])
-            )
+            seen = np.flatnonzero(np.isin(own[3], self._stages.seen))
+            self.each.append(Group._make([*own, seen]))
         self._blocks = (
             [(g.origin, g.state) for g in self.each],
             [(g.point, g.vector) for g in self.each],
@@ -83,12 +82,14 @@ class Groups:
             with jax.enable_x64():
                 self._seeds.append((jax.device_put(seeds), seeds[-1]))
 
+    def trial(self, part: int) -> np.ndarray:
+        """A random seed, whose product tells one Jacobian from another."""
+        return self._seeds[part][1]
+
     def join(self, part: int, products: Callable[[Any], Any]) -> None:
         """Joins the groups that this Jacobian couples."""
-        (sources, targets), count = (
-            self._ends[part],
-            sum(map(len, self._nodes[2:])) + len(self._nodes[0]),
-        )
+        sources, targets = self._ends[part]
+        count = sum(map(len, self._nodes[2:])) + len(self._nodes[0])
         columns, rows = np.nonzero(products(np.eye(len(sources)))[0][1:])
         self._edges = np.hstack([self._edges, [sources[columns], targets[rows]]])
         graph = coo_array((np.ones(self._edges.shape[1]), self._edges), (count, count))
@@ -124,6 +125,9 @@ class Groups:
             self.join(part, products)
             raise Regrouped
         return table[0], slopes, rest
+
+    def mean(self, beliefs: list[Any], kind: str = "vector") -> np.ndarray:
+        return self.joined([belief.mean for belief in beliefs], kind)
 
     def joined(self, parts: list[np.ndarray], kind: str = "vector") -> np.ndarray:
         """The groups' parts (..., own size) of a vector, or of another of their positions, as one."""

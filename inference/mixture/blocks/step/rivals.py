@@ -6,21 +6,22 @@ have in common are tried on a grid, one after another. Each other peak along one
 such as a user whose few symbols fit as well when turned by a quarter.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ....numerics import take
-from .detector import Soft, detect_each
+from .detector import Soft
+from .solution import Round
 from .solvers import through
 
 _SHIFTS = np.linspace(-3, 3, 21)  # in standard deviations
 _AXES, _ITERATIONS = 4, 4
-_FELT = 0.5  # the square by which one standard deviation moves a typical symbol, in its own
+# The square by which one standard deviation moves a typical symbol, in its own. At 0.5, twice as many CFOs
+# of the default mimo-ofdma were over four deviations off.
+_FELT = 0.1
 _BEHIND = 6.0  # nats
 
 
-def _axes(start: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _axes(start: Round) -> list[tuple[np.ndarray, np.ndarray]]:
     """The moves of the vector and of the symbols, for a standard deviation of each common error."""
     found = []
     for g, belief, spread in zip(start.found.groups, start.beliefs, start.spreads, strict=True):
@@ -42,19 +43,17 @@ def _axes(start: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     return [each[1:] for each in found[:_AXES] if each[0] > found[0][0] / 4]
 
 
-def candidates(start: Any) -> list[tuple[np.ndarray, Soft]]:
-    """Vectors, each with what the detector says there; the best first. `start` is a `Round`."""
+def candidates(start: Round) -> list[tuple[np.ndarray, Soft]]:
+    """Vectors, each with what the detector says there; the best first."""
     burst, own, vector, covariances = start.burst, start.own, start.vector, start.covariances
-    fixed, rivals = start.detector_inputs, []
+    rivals = []
 
     def scanned(vectors: np.ndarray) -> Soft:
         # The rows themselves are asked, as a phase takes the symbols round a circle.
         vectors = np.vstack([start.vector, burst.within(vectors, False)])
         matched = burst.stages.kernel("matched")(start.where, vectors, start.symbols)
         means = start.symbols + through(own.inverse, matched[0] - matched[1:]) / own.blur
-        return burst.stages.run(
-            detect_each, *fixed, means.reshape(len(means), -1, burst.width), covariances
-        )
+        return burst.detected(start.where, own.factors, means, covariances)
 
     if not (axes := _axes(start)):
         return [(vector, start.soft)]  # pyright: ignore
@@ -64,15 +63,9 @@ def candidates(start: Any) -> list[tuple[np.ndarray, Soft]]:
         softs = scanned(vector + np.outer(_SHIFTS, move))
         scores = np.pad(softs.log_ratio.sum(axis=1) - _SHIFTS**2 / 2, 1, constant_values=-np.inf)
         is_peak = (scores[1:-1] > scores[:-2]) & (scores[1:-1] > scores[2:])
-        peaks, best = (
-            np.flatnonzero(is_peak & (scores[1:-1] > scores.max() - _BEHIND)),
-            scores.argmax() - 1,
-        )
-        rivals += [
-            (scores[1 + i] - scores.max(), (_SHIFTS[i] - _SHIFTS[best]) * move)
-            for i in peaks
-            if i != best
-        ]
+        behind, best = scores[1:-1] - scores.max(), scores.argmax() - 1
+        peaks = np.flatnonzero(is_peak & (behind > -_BEHIND))
+        rivals += [(behind[i], (_SHIFTS[i] - _SHIFTS[best]) * move) for i in peaks if i != best]
         vector, soft = vector + _SHIFTS[best] * move, take(softs, best)
     if not rivals:
         return [(vector, soft)]  # pyright: ignore

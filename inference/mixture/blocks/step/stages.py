@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Var
 
-from ....backend import Compiled, Effort, once, tangent_map
+from ....backend import Compiled, Effort, once, tangent_map, with_quick_phasors
 from ....numerics import on_host, pack, real_size, split, unpack
 from ....program import Values
 from ...space import Memory, Prepared, Space
@@ -106,10 +106,8 @@ class Stages:
         self._is_echo += [False] * (len(self._held) - len(carry))
 
         kept = len(space.kept)
-        self.echo, self.size = (
-            kept + _marks(self._types, self._is_echo),
-            kept + real_size(self._types),
-        )
+        self.echo = kept + _marks(self._types, self._is_echo)
+        self.size = kept + real_size(self._types)
         self.seen = np.union1d(self.echo, kept + _marks(self._types, self._is_given))
         is_read = [static[space.owners[place].name] in read for place in space.kept]
         self.seen = np.append(np.flatnonzero(is_read), self.seen)
@@ -126,9 +124,8 @@ class Stages:
         priors = [step.outputs["priors"][v.name] for v in roles.propagated]
         self.reads_fitted = step.reads_fixed(1, [step.outputs["rows"], self._echo, priors], cuts)
         # A stream's later chunks have another start, and the same steps.
-        self._digest = step.digest(
-            list(roles.summary.items()), space.carried, space.is_whole, self.long, rank
-        )
+        form = list(roles.summary.items()), space.carried, space.is_whole
+        self._digest = step.digest(*form, self.long, rank)
         self._kernels: dict[str, Compiled] = {}
         self.codes: dict[Any, Any] = {}
 
@@ -138,12 +135,12 @@ class Stages:
         alike = chosen.aval.shape == point.aval.shape and chosen.aval.dtype == point.aval.dtype  # pyright: ignore
         return chosen if alike and not step.reads(chosen, [point]) & others else point
 
-    def kernel(self, method: str) -> Callable[..., Any]:
-        """A method, compiled and with its results on the host."""
+    def kernel(self, method: str, *first: Any) -> Callable[..., Any]:
+        """A method with its `first` arguments, compiled and with its results on the host."""
         if method not in self._kernels:
             name = self._digest and f"{self._digest} blocks {method}"
             self._kernels[method] = Compiled(getattr(self, method), Effort.LOOP, name)
-        return partial(self.run, self._kernels[method])
+        return partial(self.run, self._kernels[method], *first)
 
     def run(self, function: Compiled, first: Any, *arrays: Any) -> Any:
         """Within a burst, the shapes of the `arrays` and the clusters tell the code."""
@@ -158,18 +155,15 @@ class Stages:
         """`rests` has by long site the rest of its noise, or None."""
         # Point and symbols go in apart: joined, each would carry the other's tangents of zero.
         space, given, first = self.space, partial(self.space.given, *where[1:4]), 0
-        found = given(
-            jnp.pad(point[: space.size], (0, space.point_size - len(point[: space.size])))
-        )
+        state = point[: space.size]
+        found = given(jnp.pad(state, (0, space.point_size - len(state))))
         parts = split(point[space.size :], np.c_[self._sizes]) if len(point) > space.size else []
         for (name, each), part in zip(self._noise.items(), parts, strict=False):
             found[each] = _expanded(where, name, part, rests)
         if symbols is None or not self.num_symbols:
             return found
-        parts, symbols = (
-            [np.zeros(space.size + space.noise_size)],
-            symbols.reshape(-1, 2)[where.places],
-        )
+        parts = [np.zeros(space.size + space.noise_size)]
+        symbols = symbols.reshape(-1, 2)[where.places]
         for count, width in (each.shape for each in space.symbol_columns()):
             parts.append(symbols[first : first + count, :width].ravel())
             first += count
@@ -184,9 +178,8 @@ class Stages:
         exact = [self._step.outputs["carry"][i] for i in self.space.exact]
         point, noise = jnp.split(point, [self._real_noise])
         free, exact = self._step(where.prepared[1], self._given(where, point), (wanted, exact))
-        sites = dict(
-            zip(self._noise, split(point[self.space.size :], np.c_[self._sizes]), strict=True)
-        )
+        parts = split(point[self.space.size :], np.c_[self._sizes])
+        sites = dict(zip(self._noise, parts, strict=True))
         free = [
             sites[self._long[x]] if any(x is y for y in self._long) else y
             for x, y in zip(wanted, free, strict=True)
@@ -204,7 +197,8 @@ class Stages:
         for i, part in enumerate(unpack(vector[kept:], self._types)):
             if self._is_given[i] and not self._is_echo[i]:
                 given[self._held[i]] = _expanded(where, self._long.get(self._held[i]), part, rests)
-        rows, echo = self._step(where.prepared[1], given, (self._step.outputs["rows"], self._echo))
+        wanted = self._step.outputs["rows"], self._echo
+        rows, echo = with_quick_phasors(lambda: self._step(where.prepared[1], given, wanted))
         return jax.tree.map(lambda leaf: leaf.astype(float), rows), pack(echo)
 
     def _outputs(self, where: Where, vector: Any, symbols: Any) -> jax.Array:
@@ -271,9 +265,8 @@ class Stages:
 
         push = tangent_map(outputs, blank := jax.tree.map(lambda x: 0 * x[0], rests))[1]
         moved = jax.vmap(push)(rests)
-        return jax.vmap(jax.linear_transpose(push, blank))(moved)[0], [
-            jnp.sum(x**2, 1) for x in moved
-        ]
+        squares = [jnp.sum(x**2, axis=1) for x in moved]
+        return jax.vmap(jax.linear_transpose(push, blank))(moved)[0], squares
 
     def matched(self, where: Where, vectors: Any, symbols: Any) -> jax.Array:
         """The matched filter: the slope of half the squared residuals in the symbols, at each vector."""
@@ -299,9 +292,8 @@ class Stages:
             return rows.residual * jnp.exp(scales)
 
         def one(move: jax.Array, error: jax.Array, rest: Any) -> Any:
-            moved = jax.vmap(residual, (None, 0, None))(
-                vector + move, symbols + np.c_[:2] * error, rest
-            )
+            sent = symbols + np.c_[:2] * error
+            moved = jax.vmap(residual, (None, 0, None))(vector + move, sent, rest)
             tangents = jax.vmap(push)(np.c_[[1, 0]] * move, np.c_[:2] * error)
             return tangents, jnp.diff(moved, axis=0, prepend=centre.residual[None]) - tangents
 
@@ -334,9 +326,8 @@ class Stages:
             found = self._values(where, *at)
             return {name: value * 1.0 for name, value in found.items()}, found
 
-        _, push, found = tangent_map(
-            values, point, symbols, {n: jnp.zeros(x) for n, x in self.long.items()}, has_aux=True
-        )
+        rests = {name: jnp.zeros(size) for name, size in self.long.items()}
+        _, push, found = tangent_map(values, point, symbols, rests, has_aux=True)
         moved = jax.vmap(push)(*tangents)
         return found, {name: jnp.sum(jnp.real(x * x.conj()), axis=0) for name, x in moved.items()}
 
