@@ -5,6 +5,7 @@ import runpy
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -14,6 +15,7 @@ from sigmf import sigmffile
 from transmitter import noise, transmit
 
 from carrierzoo.cli import decode_capture, main
+from carrierzoo.inference.receivers import estimate
 from carrierzoo.recordings import RecordingWarning, read
 
 pytestmark = pytest.mark.more
@@ -186,6 +188,10 @@ def test_real_soft_symbols_get_the_llrs_of_real_noise(tmp_path):
     assert result["noise_variance"] == pytest.approx(24**2, rel=0.12)
     with pytest.raises(ValueError, match="real, and the constellation is not"):
         decode_capture(tmp_path / "x.npy", constellation="qpsk")
+    key = jax.random.key(0)
+    np.testing.assert_allclose(estimate("drifting-carrier", key, soft)["llr"][:, 0], llr)
+    with pytest.raises(ValueError, match="needs complex samples"):
+        estimate("drifting-carrier", key, soft, constellation="qpsk")
 
 
 @pytest.mark.slow
