@@ -71,13 +71,14 @@ def pilot_receiver(received):
     return QAM.nearest(spectra / (response * np.exp(1j * common)))
 
 
-def measure(size, count):
+def measure(size, count, **settings):
     """By slot: the symbol errors of each receiver; the wrong bits of `best`, seen and predicted; the
     mean square of its taps' errors, in their deviations; and the CPU seconds of `best` and NumPy."""
     rows, is_data = [], pilots(size) == 0
     for seed in range(count):
-        burst, times = cz.simulate(slot, jax.random.key(seed), size=size), [time.process_time()]
-        result = cz.estimate(slot, jax.random.key(0), burst.received, size=size)
+        burst = cz.simulate(slot, jax.random.key(seed), size=size, **settings)
+        times = [time.process_time()]
+        result = cz.estimate(slot, jax.random.key(0), burst.received, size=size, **settings)
         times.append(time.process_time())
         labels = [pilot_receiver(burst.received)]
         times.append(time.process_time())
@@ -85,10 +86,8 @@ def measure(size, count):
             [QAM.nearest(result["symbols"]), *labels, genie(burst)],
             burst.truth["symbol"],
         )
-        llr, errors = (
-            result["llr"][is_data],
-            (result["taps"] - burst.truth["taps"]) / result["taps_sd"],
-        )
+        llr = result["llr"][is_data]
+        errors = (result["taps"] - burst.truth["taps"]) / result["taps_sd"]
         bits = np.sum((llr < 0) != QAM.bits[truth[is_data]]), expit(-np.abs(llr)).sum()
         wrong = [np.sum((each != truth)[is_data]) for each in labels]
         rows.append([*wrong, *bits, np.mean(np.abs(errors) ** 2), *np.diff(times)])
@@ -102,10 +101,8 @@ if __name__ == "__main__":
     )
     for size in map(int, sys.argv[1:] or (256, 1024, 4096)):
         rows = measure(size, 20 if size <= 1024 else 4)
-        counts, seconds = (
-            rows[:, :5].sum(axis=0).round().astype(int),
-            np.median(rows[1:, 6:], axis=0),
-        )
+        counts = rows[:, :5].sum(axis=0).round().astype(int)
+        seconds = np.median(rows[1:, 6:], axis=0)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             size,

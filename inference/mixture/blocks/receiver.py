@@ -12,6 +12,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import softmax
 
@@ -28,7 +29,7 @@ from .step import BlockBurst, BlockSurvey, Regrouped, TooLong
 from .tracks import BlockTrack, distinct
 
 _LARGE_CARRY, _LARGE_POINT = 64, 1200
-_MOST_PASSES, _MOST_MODES, _NEGLIGIBLE = 6, 8, 1e-3
+_MOST_PASSES, _MOST_MODES, _NEGLIGIBLE = 10, 8, 1e-3
 _SETTLED = 0.1  # the mean square by which a pass moves the path, in standard deviations
 _SWEEPS, _FIRST_RANK = 2, 48
 _LOST = 4.0  # times the noise
@@ -91,6 +92,20 @@ def _smoothed(burst: BlockBurst, *arguments: Any) -> list[BlockTrack]:
     return tracks
 
 
+def _again(burst: BlockBurst, track: BlockTrack) -> BlockTrack:
+    """One more pass, under the whole prior."""
+    (new,) = _last(burst, [copy.copy(track)], 1)
+    new.smooth(burst, is_whole=True)
+    each = zip(new.path, track.path, new.visits, strict=True)
+    new.move = np.ravel([(x[1] - y[1]) / np.sqrt(visit.variances + 1e-30) for x, y, visit in each])
+    # At a low SNR the messages have about half the curvature of a gain, and the passes swing to and fro.
+    if np.sum(new.move * track.move) < -np.sum(track.move**2) / 2:
+        new.stride /= 2
+    if new.stride < 1 and new.change > _SETTLED:
+        new.path = jax.tree.map(lambda x, y: y + new.stride * (x - y), new.path, track.path)
+    return new
+
+
 def _is_lost(track: BlockTrack) -> bool:
     return any(visit.is_lost for visit in track.visits) and bool(misfit_of(track))
 
@@ -121,8 +136,9 @@ def _searched(
 
     if not tiles:
         return BlockTrack(opening, prior)
-    if (first := tried(prior)).visits[-1].fits and first.visits[-1].guess.blur < 2:
+    if (first := tried(prior)).visits[-1].fits and first.visits[-1].guess.is_clear:
         first.smooth(burst)
+        first.later = []  # Its path saves rounds, but a filter must not hear of later steps.
         return first
     for place, rows in tiles.items():
         prior = prior.with_tile(place, rows[len(rows) // 2])
@@ -183,14 +199,6 @@ class BlockReceiver(SpaceReceiver):
                 return [trial]
         return tracks
 
-    def _again(self, burst: BlockBurst, track: BlockTrack) -> tuple[BlockTrack, float]:
-        """One more pass, and by how much it moved the path."""
-        (new,) = _last(burst, [copy.copy(track)], 1)
-        new.smooth(burst, is_whole=True)
-        each = zip(new.path, track.path, new.visits, strict=True)
-        moves = [(now - before) ** 2 / (x.variances + 1e-30) for (_, now), (_, before), x in each]
-        return new, float(np.mean(moves)) if np.size(moves) else 0.0
-
     def _log_joint(
         self, data: Data, burst: BlockBurst, track: BlockTrack, fitted: np.ndarray
     ) -> float:
@@ -238,9 +246,9 @@ class BlockReceiver(SpaceReceiver):
             # A pass that expected too little noise may have missed the right start.
             if is_fitting and not index and _is_lost(tracks[0]):
                 tracks, *record = self._acquired(burst, given)
-            tracks, changes = zip(*(self._again(burst, track) for track in tracks), strict=True)
-            change = max(changes)
-            tracks = [tracks[i] for i in distinct(burst, list(tracks))]
+            tracks = [_again(burst, track) for track in tracks]
+            change = max(track.change for track in tracks)
+            tracks = [tracks[i] for i in distinct(burst, tracks)]
             if not is_fitting and (change < _SETTLED or index and tracks[0].excess > _LOST):
                 break
         occam = float(self.prepare(data, mode)[1]) + np.log(sd * np.sqrt(2 * np.pi)).sum()

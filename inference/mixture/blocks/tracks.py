@@ -77,7 +77,10 @@ class BlockTrack:
         path: By step, the smoothed point and vector; `noises` has the step's noise, given its state.
         choices: By step, the distribution of the enumerated outcomes among the tracks that it has absorbed.
         absorbed: The logarithm of their weight and its own, over its own.
+        move: Of the path by the last pass, in standard deviations. It goes the part `stride` of that.
     """
+
+    move, stride = np.zeros(1), 1.0
 
     def __init__(self, opening: Any, prior: Prior, absorbed: float = 0.0) -> None:
         self.opening, self.prior, self.origin, self.absorbed = opening, prior, prior.mean, absorbed
@@ -101,6 +104,10 @@ class BlockTrack:
         """The squared innovations and their number, (groups, steps, 2). The unknowns take up their due."""
         power, freedom, count = np.array([visit.misfit for visit in self.visits]).T
         return np.stack([power + count - freedom, count], axis=-1)
+
+    @property
+    def change(self) -> float:
+        return float(np.sum(self.move**2) / max(self.move.size, 1))
 
     @property
     def excess(self) -> float:

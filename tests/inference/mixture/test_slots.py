@@ -31,6 +31,15 @@ def test_a_slot_with_late_pilots_is_received_nearly_as_by_a_genie(size, count):
     assert abs(squares.mean() - 1) < 4 * squares.std(ddof=1) / np.sqrt(count)
 
 
+@pytest.mark.slow
+def test_the_passes_settle_where_most_symbols_are_in_doubt():
+    rows = slots.measure(1024, count := 4, noise_variance=0.7)
+    best, _, genie, wrong, predicted, squares = rows.T[:6]
+    assert best.sum() < 1.2 * genie.sum()
+    assert abs(wrong.sum() - predicted.sum()) < 4 * np.sqrt(2 * predicted.sum())
+    assert abs(squares.mean() - 1) < 4 * squares.std(ddof=1) / np.sqrt(count)
+
+
 def shifted(received, noise_sd):
     """Twelve bits a step on a common offset, which has a sign of its own in each step."""
     offset = numpyro.sample("offset", dist.Uniform(0, 1.5))

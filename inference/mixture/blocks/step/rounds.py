@@ -145,7 +145,8 @@ class Rounds(NamedTuple):
     def from_pilots(self, now: Round, rival: float = -np.inf) -> Round:
         """Rounds with free symbols, until the linearisation holds or they are far behind a `rival`."""
         for index in range(_MOST_PILOT_ROUNDS):
-            is_beaten = index and now.log_weight + now.gaussian[1] < rival - _BEATEN
+            is_telling = index and now.guess.is_clear
+            is_beaten = is_telling and now.log_weight + now.gaussian[1] < rival - _BEATEN
             if now.log_weight == -np.inf or is_beaten or not self.has_data and now.stays_put():
                 break
             guess, holds = self._next(now, now.guess._replace(vector=now.vector), now.gaussian[0])

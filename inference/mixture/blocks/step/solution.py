@@ -35,6 +35,11 @@ class Guess(NamedTuple):
     excess: np.ndarray | None = None
     stride: float = 1.0
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether the linearisation errs less than the noise. Until then, a poor fit may be its fault."""
+        return self.blur < 2
+
 
 class Round:
     """One solved linearisation. The lists go by group.
