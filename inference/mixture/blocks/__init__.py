@@ -1,6 +1,7 @@
 """The receiver for steps with too many outcomes to try, or too many unknowns, such as an OFDM symbol.
 
-`step` has its one loop. `passes` take that over a burst from the `starts`, and `receiver` puts them in order.
+`step` has its one loop. `passes` take `tracks` over a burst from the `starts`, and `receiver` puts them in
+order. The `posterior` is made of their `reports`, widened along any `ridges`.
 """
 
 from .posterior import BlockPosterior, detected

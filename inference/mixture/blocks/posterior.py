@@ -23,6 +23,7 @@ from ..posterior import (
 from . import reports
 from .passes import forward
 from .receiver import BlockReceiver, Given, Passes
+from .ridges import with_ridges
 from .step import BlockBurst, RootGaussian, Rounds, Soft, equalized
 from .tracks import BlockTrack
 
@@ -159,9 +160,8 @@ class BlockPosterior(MixturePosterior):
     def _smoothed(self) -> dict[str, Moments]:  # pyright: ignore[reportIncompatibleVariableOverride]
         done = self.passes
         with jax.enable_x64(), one_blas_thread():
-            found = self._mixed(
-                done.weights, [reports.smoothed(done.burst, x) for x in done.tracks]
-            )
+            each = [reports.smoothed(done.burst, with_ridges(done.burst, x)) for x in done.tracks]
+            found = self._mixed(done.weights, each)
             found |= self._blocks.smoothed_fitted(self._data, self._fitted)
         return self._in_order(found | self._discrete(done.tracks, self.probabilities, slice(None)))
 
@@ -198,6 +198,7 @@ class BlockPosterior(MixturePosterior):
             counts = random.multinomial(num_samples, done.weights)
             for track, count in zip(done.tracks, counts, strict=True):
                 if count:
+                    track = with_ridges(done.burst, track)
                     found = reports.draws(done.burst, track, count + -count % reports.DRAWS, random)
                     parts.append({name: each[:count] for name, each in found.items()})
             order = random.permutation(num_samples)

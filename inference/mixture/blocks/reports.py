@@ -13,7 +13,7 @@ from ...program import Values
 from ...results import Moments
 from ..lattice import concatenated
 from .starts import within_bounds
-from .step import BlockBurst, Elimination, Factors, Message, RootGaussian, draw, root_of
+from .step import BlockBurst, Elimination, Factors, RootGaussian, draw, root_of
 from .tracks import BlockTrack, Visit
 
 DRAWS = 64
@@ -43,13 +43,6 @@ def _origin_of(burst: BlockBurst, track: BlockTrack) -> RootGaussian:
     return whole(track.origins, [g.origin for g in burst.groups.each])
 
 
-def _point_of(burst: BlockBurst, visit: Visit, later: list[Message] | None) -> RootGaussian:
-    """The belief about a step's point, given the steps up to it and any `later` ones."""
-    each = zip(visit.before, visit.onto_point(later), strict=True)
-    beliefs = [x.with_noise(len(told.at) - len(x.mean)).given(told)[0] for x, told in each]
-    return whole(beliefs, [g.point for g in burst.groups.each])
-
-
 def _step_moments(burst: BlockBurst, visit: Visit, point: RootGaussian) -> dict[str, Moments]:
     """To first order, and with the symbols' doubt as independent of the rest."""
     nothing = np.zeros(0)
@@ -71,16 +64,19 @@ def stacked(steps: list[Any], axis: int = 0) -> Any:
 
 
 def smoothed(burst: BlockBurst, track: BlockTrack) -> dict[str, Moments]:
-    points = (_point_of(burst, x, track.after(time)) for time, x in enumerate(track.visits))
+    points = (whole(each, [g.point for g in burst.groups.each]) for each in track.points())
     steps = stacked(list(map(partial(_step_moments, burst), track.visits, points)))
     return _static_moments(burst, track.opening, _origin_of(burst, track)) | steps
 
 
 def filtered(burst: BlockBurst, track: BlockTrack) -> dict[str, Moments]:
     """At its last step, in a space that keeps every static site."""
-    point, kept = _point_of(burst, track.visits[-1], None), len(burst.survey.space.kept)
+    visit, kept = track.visits[-1], len(burst.survey.space.kept)
+    each = zip(visit.before, visit.onto_point(None), strict=True)
+    beliefs = [x.with_noise(len(told.at) - len(x.mean)).given(told)[0] for x, told in each]
+    point = whole(beliefs, [g.point for g in burst.groups.each])
     static = _static_moments(burst, track.opening, RootGaussian(*(x[:kept] for x in point)))
-    return static | _step_moments(burst, track.visits[-1], point)
+    return static | _step_moments(burst, visit, point)
 
 
 def carried(burst: BlockBurst, track: BlockTrack) -> dict[str, Moments]:

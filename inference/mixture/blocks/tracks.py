@@ -5,6 +5,7 @@ along a chain (Heskes and Zoeter, 2002); with known symbols it is Gauss-Newton o
 """
 
 import copy
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -160,6 +161,13 @@ class BlockTrack:
             self.path.append((groups.joined(points, "point")[0], groups.joined(vectors)[0]))
             states = [x[:, : len(g.state)] for x, g in zip(vectors, groups.each, strict=True)]
             states = states if visit.leaving is None else [visit.leaving(vectors[0])]
+
+    def points(self) -> Iterator[list[RootGaussian]]:
+        """After `smooth`, each group's belief about each step's point."""
+        state = list(map(RootGaussian.through, self.origins, self._maps))
+        for visit, noises in zip(self.visits, self.noises, strict=True):
+            yield (points := [noise.joint(x) for noise, x in zip(noises, state, strict=True)])
+            state = visit.state(list(map(RootGaussian.through, points, visit.transitions)))
 
     def replayed(self, burst: BlockBurst) -> float:
         """The log-weight under other fitted sites, which leave the steps' messages as they are."""

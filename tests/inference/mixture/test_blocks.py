@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from carrierzoo.inference import MixtureKalman
 from carrierzoo.inference.mixture import BlockKalman
+from carrierzoo.models import ComplexNormal
 
 LEVELS = np.array([-3, -1, 1, 3]) / np.sqrt(5)
 
@@ -129,3 +130,24 @@ def test_an_observation_before_the_scan_counts_where_it_equals_its_prediction():
     posterior = BlockKalman(anchored).run(np.zeros(1))
     exact = stats.multivariate_normal(cov=1 + np.diag([0.25, 1])).logpdf(np.zeros(2))
     assert posterior.log_evidence == pytest.approx(exact)
+
+
+def turned_taps(received):
+    taps = numpyro.sample("taps", ComplexNormal(jnp.zeros(6), 1))
+
+    def step(phase, sample):
+        phase = numpyro.sample("phase", dist.Normal(phase, 0.1))
+        numpyro.sample("received", ComplexNormal(taps * jnp.exp(1j * phase), 1e-4), obs=sample)
+        return phase, None
+
+    scan(step, 0.0, received)
+
+
+@pytest.mark.more
+def test_a_phase_that_the_taps_can_take_up_keeps_its_prior():
+    received = np.tile(1.5 * np.exp(1j * np.arange(6)), (3, 1))
+    posterior, count = BlockKalman(turned_taps).run(received), 2000
+    # Along the ridge's tangent alone, the taps' prior would make it 0.089.
+    np.testing.assert_allclose(posterior.smoothed()["phase"].sd, 0.1, rtol=0.01)
+    draws = posterior.sample(jax.random.key(0), count)["phase"]
+    np.testing.assert_allclose(draws.std(axis=0), 0.1, rtol=4 / np.sqrt(2 * count))

@@ -9,7 +9,7 @@ from .burst import BlockBurst, TooLong
 from .chain import LinearMap, Message, NoiseGivenState, RootGaussian, root_of, with_later
 from .detector import Factors, Soft, draw, equalized
 from .elimination import Elimination
-from .groups import Regrouped
+from .groups import OBSERVATIONS, Regrouped
 from .rounds import Rounds
 from .solution import Guess, Round
 from .survey import BOUND, RUNGS, BlockSurvey

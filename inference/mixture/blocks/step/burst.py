@@ -190,7 +190,7 @@ class BlockBurst:
         """By group; and the next memory."""
         products = self.stages.kernel("transition", where, point := self.within(point, False))
         # Most transitions are linear and the same in every step, which one product shows.
-        (value, mark), memory = products(self.groups.trial(TRANSITION)[None])
+        (value, mark), memory = products(self.groups.seeds(TRANSITION)[1][None])
         if not np.array_equal(mark, self._mark):
             self._mark, self._slopes = mark, self.groups.linearised(TRANSITION, products)[1]
         elif len(point) > _SPARSE and isinstance(self._slopes[0], np.ndarray):

@@ -112,8 +112,18 @@ class NoiseGivenState(NamedTuple):
 
     def __call__(self, states: np.ndarray, normals: np.ndarray | float = 0.0) -> np.ndarray:
         """For `states` (draws, size). Where the `normals` are zero it is the mean."""
-        white = self.white(states) + normals
+        return self._solved(self.white(states) + normals)
+
+    def _solved(self, white: np.ndarray) -> np.ndarray:
         return dtrsm(1.0, self.factor, white, side=1, lower=1) if white.size else white
+
+    def joint(self, state: "RootGaussian") -> "RootGaussian":
+        """The belief about the state and the noise, from that about the state."""
+        root, size, count = _narrow(state.root), len(state.mean), len(self.factor)
+        white = np.vstack([self.white(state.mean), root.T @ self.white.slope, np.eye(count)])
+        found, noise = RootGaussian(state.mean, root).with_noise(count), self._solved(white)
+        found.mean[size:], found.root[size:] = noise[0], noise[1:].T
+        return found
 
 
 class RootGaussian(NamedTuple):

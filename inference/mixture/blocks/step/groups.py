@@ -82,9 +82,9 @@ class Groups:
             with jax.enable_x64():
                 self._seeds.append((jax.device_put(seeds), seeds[-1]))
 
-    def trial(self, part: int) -> np.ndarray:
-        """A random seed, whose product tells one Jacobian from another."""
-        return self._seeds[part][1]
+    def seeds(self, part: int) -> tuple[jax.Array, np.ndarray]:
+        """Those for all groups' columns; and the last, a random one that tells Jacobians apart."""
+        return self._seeds[part]
 
     def join(self, part: int, products: Callable[[Any], Any]) -> None:
         """Joins the groups that this Jacobian couples."""

@@ -220,6 +220,11 @@ class Stages:
         value, push, rows = tangent_map(outputs, vector, has_aux=True)
         return jnp.vstack([value, once(jax.vmap(push)(seeds))]), rows
 
+    def bends(self, where: Where, vector: Any, symbols: Any, weights: Any, seeds: Any) -> jax.Array:
+        """The `seeds` times the second derivatives of the weighted residuals."""
+        slope = jax.grad(lambda at: self._observed(where, at, symbols)[0].residual @ weights)
+        return jax.vmap(tangent_map(slope, vector)[1])(seeds)
+
     def rows_after(self, where: Where, state: Any, symbols: Any) -> Any:
         """The rows of a step without noise."""
         vector = self._advanced(where, jnp.pad(state, (0, self.point_size - len(state))))[0]
