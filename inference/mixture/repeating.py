@@ -13,15 +13,15 @@ from ..backend import one_blas_thread
 from ..program import Data, Structure
 from ..results import Result, burst_of
 from .blocks import BlockPosterior
-from .posterior import MixturePosterior, checked, discrete_moments, filtered_pass
+from .posterior import MixturePosterior, checked, discrete_moments, filtered_pass, has_lost_lock
 
 
 def repeated(earlier: Result, structure: Structure, data: Data) -> "RepeatedPass | Result | None":
-    """For `data` that differ from those of `earlier` in a prior alone; None if that is not the mixture's."""
+    """For `data` that differ from those of `earlier` in a prior alone; None if it must begin afresh."""
     if not isinstance(earlier, MixturePosterior) or burst_of(earlier)[0] is not structure:
         return None
     if isinstance(earlier, BlockPosterior):
-        return checked(earlier.repeated(data))
+        return None if has_lost_lock(earlier) else checked(earlier.repeated(data))
     return RepeatedPass(earlier, data) if type(earlier) is MixturePosterior else None
 
 

@@ -46,7 +46,7 @@ def checked_samples(
             f"One burst of {system.name} has {rank} axes and a batch {rank + 1}, "
             f"but the samples have the shape {received.shape}."
         )
-    if not (np.iscomplexobj(received) or system.takes_real(settings or {})):
+    if not (np.iscomplexobj(received) or settings is not None and system.takes_real(settings)):
         raise ValueError(
             f"{system.name} needs complex samples, and these are real; give them as I + jQ."
         )

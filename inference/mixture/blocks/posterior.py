@@ -109,6 +109,7 @@ class BlockPosterior(MixturePosterior):
         with jax.enable_x64(), one_blas_thread():
             found = BlockPosterior(self._blocks, data, given, self._fitted)
         found.log_evidence, found._occam = found.log_evidence + self._occam, self._occam
+        found.algorithm = self.algorithm
         return found
 
     def _equalized(self) -> dict[str, np.ndarray]:
@@ -152,7 +153,10 @@ class BlockPosterior(MixturePosterior):
         return {name: found[name] for name in self._structure.variables if name in found}
 
     def carried(self) -> dict[str, Moments]:
-        """`smoothed` for the sites that the step carries on or reads. These take far less work than all."""
+        """The moments of the sites that the step carries on or reads, with no widening along ridges.
+
+        They take far less work than `smoothed`.
+        """
         done = self.passes
         return self._mixed(done.weights, [reports.carried(done.burst, x) for x in done.tracks])
 

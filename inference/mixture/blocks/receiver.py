@@ -94,15 +94,17 @@ def _smoothed(burst: BlockBurst, *arguments: Any) -> list[BlockTrack]:
 
 def _again(burst: BlockBurst, track: BlockTrack) -> BlockTrack:
     """One more pass, under the whole prior."""
-    (new,) = _last(burst, [copy.copy(track)], 1)
+    start = copy.copy(track)
+    if track.stride < 1:
+        start.path = jax.tree.map(lambda x, y: x + track.stride * (y - x), track.began, track.path)
+    start.began = start.path
+    (new,) = _last(burst, [start], 1)
     new.smooth(burst, is_whole=True)
-    each = zip(new.path, track.path, new.visits, strict=True)
+    each = zip(new.path, new.began, new.visits, strict=True)
     new.move = np.ravel([(x[1] - y[1]) / np.sqrt(visit.variances + 1e-30) for x, y, visit in each])
     # At a low SNR the messages have about half the curvature of a gain, and the passes swing to and fro.
     if np.sum(new.move * track.move) < -np.sum(track.move**2) / 2:
         new.stride /= 2
-    if new.stride < 1 and new.change > _SETTLED:
-        new.path = jax.tree.map(lambda x, y: y + new.stride * (x - y), new.path, track.path)
     return new
 
 

@@ -80,7 +80,7 @@ def filtered(burst: BlockBurst, track: BlockTrack) -> dict[str, Moments]:
 
 
 def carried(burst: BlockBurst, track: BlockTrack) -> dict[str, Moments]:
-    """`smoothed`, for the sites that a vector holds."""
+    """Of the sites that a vector holds, as the last pass left them."""
     means = np.array([vector for _, vector in track.path])
     variances, found = np.array([visit.variances for visit in track.visits]), {}
     for name, (places, like) in burst.stages.sites.items():

@@ -1,12 +1,12 @@
 """Widens a posterior along its curved ridges, as where a channel and a phase trade against each other.
 
 A step's message has the curvature AᵀA of its rows f, which is flat along a ridge's tangent. But the prior
-pulls on the ridge, and along the tangent that passes for knowledge. The exact curvature has one more term:
+pulls on the ridge, and along the tangent that passes for knowledge. The exact one has another term:
 
     Σ_i ρ_i f_i″,   for the least residuals ρ that give the message's slope, −Aᵀρ.
 
 That is the parameter-effects curvature of Bates and Watts (1980). It moves no mean and no decision, and so
-is added only for the reports.
+is added only for the reports. A product that is formed in the carry gets no such term.
 """
 
 import copy
@@ -19,7 +19,7 @@ from .tracks import BlockTrack, Visit
 
 def _messages(burst: BlockBurst, visit: Visit, vector: np.ndarray) -> list[Message]:
     groups, count = burst.groups, burst.stages.num_rows
-    at = visit.where, burst.within(vector, False), visit.guess.symbols
+    at = visit.where, *visit.guess[:2]
     slopes = groups.linearised(OBSERVATIONS, burst.stages.kernel("observations", *at))[1]
     messages = [x.about(vector[g.vector]) for x, g in zip(visit.messages, groups.each, strict=True)]
     residuals = np.zeros(count)
@@ -41,4 +41,5 @@ def with_ridges(burst: BlockBurst, track: BlockTrack) -> BlockTrack:
     new, steps = copy.copy(track), zip(track.visits, track.path, strict=True)
     new.visits = [x._replace(messages=_messages(burst, x, vector)) for x, (_, vector) in steps]
     new.smooth(burst)
-    return new if all(np.isfinite(belief.root).all() for belief in new.origins) else track
+    roots = [x.root for x in new.origins] + [x.factor for step in new.noises for x in step]
+    return new if all(np.isfinite(root).all() for root in roots) else track

@@ -78,10 +78,11 @@ class BlockTrack:
         path: By step, the smoothed point and vector; `noises` has the step's noise, given its state.
         choices: By step, the distribution of the enumerated outcomes among the tracks that it has absorbed.
         absorbed: The logarithm of their weight and its own, over its own.
-        move: Of the path by the last pass, in standard deviations. It goes the part `stride` of that.
+        move: From the path along which the last pass `began`, in standard deviations. The next pass
+            begins the part `stride` of the way on.
     """
 
-    move, stride = np.zeros(1), 1.0
+    began, move, stride = list[Any](), np.zeros(1), 1.0
 
     def __init__(self, opening: Any, prior: Prior, absorbed: float = 0.0) -> None:
         self.opening, self.prior, self.origin, self.absorbed = opening, prior, prior.mean, absorbed
@@ -119,7 +120,7 @@ class BlockTrack:
     def start(self, burst: BlockBurst) -> tuple[Any, Prior, float]:
         """The arguments of one that begins on a tile round this one's smoothed start."""
         sd = np.sqrt(burst.groups.joined([x.variances for x in self.origins], "origin"))
-        return self.opening, Prior(self.origin, np.minimum(_TILE * sd, 1)), self.absorbed
+        return self.opening, Prior(self.origin, np.minimum(_TILE * sd, 1)), 0.0
 
     def is_piece(self, other: "BlockTrack") -> bool:
         """Whether they differ in their tiles alone. If they meet, the whole prior will cover both."""

@@ -142,7 +142,7 @@ class SoftDetector:
     def posterior(self) -> Result:
         """That of the last run, with a warning of its problems."""
         announce(*self._problems)
-        if not isinstance(self._last, RepeatedPass):
+        if self._last is self._earlier:
             return self._last
-        found = self._last.posterior()
+        found = self._last.posterior() if isinstance(self._last, RepeatedPass) else self._last
         return correcting(found) if isinstance(self._earlier, Corrected) else found

@@ -139,7 +139,7 @@ def test_a_further_round_on_blocks_searches_for_no_start_and_fits_nothing(monkey
         monkeypatch.setattr(place, lambda *_: pytest.fail("began afresh"))
     second = cz.estimate("ofdm", KEY, burst.received, last_round=first, **link)
     apart = [np.std(x["extrinsic_llr"] - afresh["extrinsic_llr"]) for x in (second, first)]
-    assert apart[0] < apart[1] / 2
+    assert apart[0] < apart[1] / 2 and set(second) == set(first)
 
 
 def test_coded_bits_fill_the_data_symbols_in_order():

@@ -98,7 +98,7 @@ class BlockBurst:
         (state, *_), (_, memory) = self._start(opening, origin)(np.zeros((0, len(origin))))
         point = np.append(state, scale * random.normal(size=stages.point_size - len(state)))
         where = self.where(memory, 0, self._fullest)
-        vector = stages.kernel("transition")(where, point, point[None])[0][0]
+        vector = stages.kernel("transition")(where, point, np.zeros((2, len(point))))[0][0]
         symbols = random.uniform(-1, 1, 2 * self.clusters.members.size)
         return PriorDraw(where, origin, point, vector, symbols)
 
@@ -189,14 +189,16 @@ class BlockBurst:
     def transition(self, where: Where, point: np.ndarray) -> tuple[list[LinearMap], Memory]:
         """By group; and the next memory."""
         products = self.stages.kernel("transition", where, point := self.within(point, False))
-        # Most transitions are linear and the same in every step, which one product shows.
-        (value, mark), memory = products(self.groups.seeds(TRANSITION)[1][None])
-        if not np.array_equal(mark, self._mark):
+        # Most transitions are linear and the same in every step, which a random product shows.
+        # The noise has its own, as the rounding of the state's could hide it.
+        is_state = np.arange(len(point)) < self.survey.space.size
+        table, memory = products(self.groups.seeds(TRANSITION)[1] * [is_state, ~is_state])
+        if not np.array_equal(mark := table[1:], self._mark):  # pyright: ignore
             self._mark, self._slopes = mark, self.groups.linearised(TRANSITION, products)[1]
         elif len(point) > _SPARSE and isinstance(self._slopes[0], np.ndarray):
             self._slopes = list(map(csr_array, self._slopes))
         pairs = zip(self.groups.each, self._slopes, strict=True)
-        return [LinearMap(point[g.point], value[g.vector], slope) for g, slope in pairs], memory
+        return [LinearMap(point[g.point], table[0, g.vector], x) for g, x in pairs], memory
 
     def solver(self, *at: Any) -> Dense:
         """For a step, a vector and symbols."""

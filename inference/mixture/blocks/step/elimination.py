@@ -54,11 +54,13 @@ class Expansion:
         weights[0, :count] = value[:count]
         # C takes a product for each unknown, or else one for each coordinate of those symbols.
         self.is_whole = len(slopes) == 1 or len(told) == 1 or len(columns) >= bounds[-1]
-        if self.is_whole:
-            self.coupled = self.columns = slice(None)
+        self.coupled = self.columns = slice(None)
+        if not told.size:  # Nothing to pull onto, and the unknowns times the rows may be very many.
+            weights = np.zeros((len(weights) + bounds[-1], 0))
+        elif self.is_whole:
             weights = np.vstack([weights, np.zeros((bounds[-1], end))])
-            for first, own, each in zip(bounds + 1 + end - count, self.own, self.slopes):  # noqa: B905
-                weights[first : first + len(each), own] = each
+            for first, own, x in zip(bounds[:-1], self.own, self.slopes, strict=True):
+                weights[1 + end - count + first :][: len(x), own] = x
         pulled = np.split(solver.pull(weights), [1, *bounds[:-1] + 1 + end - count])
         (self.matched,), self.echoed, *self.cross = pulled
         if not self.is_whole:
