@@ -1,30 +1,12 @@
 """The Es of Es/N0: the mean energy of the symbols that a model sends."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...inference import announce
-from ...inference.program import Data, Structure
-from ...inference.receivers import Settings, System, UserSystem, main_source
+from ...inference.receivers import Settings, System, UserSystem, main_source, shaping
 
 _CLOSE = 0.01  # 0.04 dB
-
-
-def _shaping(structure: Structure, data: Data, site: str) -> np.ndarray | None:
-    """The points' mean probabilities, (points,); None if they are equal, or follow other sites."""
-    variable, sources = structure.variables[site], structure.flow["density"][site].sources
-    if variable.family != "CategoricalProbs" or sources - {site}:
-        return None
-    program, values = structure.program(data), structure.placeholders()
-    start = program.start(lambda name, _: values[name])
-
-    def at(time: jax.Array) -> jax.Array:
-        step = program.step(values, start.carry, time, lambda name, _: values[name])
-        return (start.sites | step.sites)[site].base.probs
-
-    rows = np.asarray(jax.vmap(at)(jnp.arange(structure.length)))
-    return rows.reshape(-1, rows.shape[-1]).mean(axis=0)
 
 
 def _declared_energy(system: System, settings: Settings) -> float:
@@ -35,7 +17,8 @@ def _declared_energy(system: System, settings: Settings) -> float:
         link, data = system.sources(settings)
         if (site := main_source(link.alphabets) if link else None) is None:
             return 1.0
-        alphabet, weights = link.alphabets[site], _shaping(link.structure, data, site)
+        alphabet, weights = link.alphabets[site], shaping(link.structure, data, site)
+        weights = None if weights is None else weights.reshape(-1, alphabet.size).mean(axis=0)
     return 1.0 if alphabet is None else float(np.average(abs(alphabet.points) ** 2, 0, weights))
 
 

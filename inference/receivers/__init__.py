@@ -31,7 +31,7 @@ from .coded import (
 from .corrected import correcting as correcting
 from .declared import METHODS as METHODS, DeclaredSystem as DeclaredSystem
 from .estimates import Estimate, plot as plot
-from .link import link_of as link_of
+from .link import link_of as link_of, shaping as shaping
 from .outputs import decisions as decisions, main_source as main_source, outputs as outputs
 from .running import (
     checked_samples as checked_samples,

@@ -138,3 +138,19 @@ class Link:
 
 
 link_of = lru_cache(maxsize=32)(Link)
+
+
+def shaping(structure: Structure, data: Data, site: str) -> np.ndarray | None:
+    """Each symbol's probabilities, (steps, ..., points); None if they are equal, or follow other sites."""
+    variable, sources = structure.variables[site], structure.flow["density"][site].sources
+    if variable.family != "CategoricalProbs" or sources - {site}:
+        return None
+    program, values = structure.program(data), structure.placeholders()
+    start = program.start(lambda name, _: values[name])
+
+    def at(time: jax.Array) -> jax.Array:
+        step = program.step(values, start.carry, time, lambda name, _: values[name])
+        return (start.sites | step.sites)[site].base.probs * jnp.ones((*variable.shape, 1))
+
+    rows = np.asarray(jax.vmap(at)(jnp.arange(structure.length)), float)
+    return rows[0] if variable.static else rows

@@ -33,6 +33,11 @@ class Interleaved:
             )
         self.order = order.astype(int)
 
+    @property
+    def message_positions(self) -> np.ndarray:
+        """Where the message is sent, if `code` has this attribute."""
+        return np.argsort(self.order)[self.code.message_positions]
+
     def __repr__(self) -> str:
         return f"Interleaved({self.code!r})"
 

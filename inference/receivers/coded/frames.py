@@ -12,11 +12,11 @@ from numpyro import handlers
 
 from ....models import Constellation
 from ...decoding import decode, encode
-from ...errors import collected_problems
+from ...errors import announce, collected_problems
 from ...numerics import host_random
 from ...program import read
 from ..declared import DeclaredSystem
-from ..link import link_of
+from ..link import link_of, shaping
 from ..outputs import main_source
 from ..system import Burst, Settings, System
 
@@ -31,13 +31,13 @@ class Frame:
     Attributes:
         site: The name of their `data_symbol`.
         known: The pilots, (steps, ...), and NaN on data symbols.
-        is_shaped: Whether the model gives the points probabilities of its own.
+        shaping: The points' probabilities, (steps, ..., points), if the model gives them any.
     """
 
     site: str
     alphabet: Constellation
     known: np.ndarray
-    is_shaped: bool
+    shaping: np.ndarray | None
 
     @classmethod
     def of(cls, system: System, received: np.ndarray, settings: Settings) -> "Frame":
@@ -62,8 +62,7 @@ class Frame:
         known = link.known(data, {})[site]
         if np.size(keywords["received"]) > received.size:  # A system may pad with missing samples.
             known = known[: len(received)]
-        is_shaped = structure.variables[site].family == "CategoricalProbs"
-        return cls(site, alphabet, known, is_shaped)
+        return cls(site, alphabet, known, shaping(structure, data, site))
 
     @property
     def is_data(self) -> np.ndarray:
@@ -126,14 +125,26 @@ class Frame:
 
     def draw(self, key: jax.Array, code: Any) -> tuple[np.ndarray, np.ndarray]:
         """Random messages, (codewords, dimension), and their `labels`."""
-        if self.is_shaped:
-            raise ValueError(
-                f"Coded bits make all points equally likely, but the model gives site {self.site!r} "
-                "probabilities of its own; simulate it without them."
-            )
         random = host_random(jax.random.fold_in(key, 1))
         messages = random.integers(2, size=(self.count(code), code.dimension), dtype=np.uint8)
+        if self.shaping is not None:
+            messages = self._shaped(messages, self.shaping[: len(self.known)], code, random)
         return messages, self.labels(encode(code, messages))
+
+    def _shaped(self, uniform: np.ndarray, pmf: np.ndarray, code: Any, random: Any) -> np.ndarray:
+        """Messages that follow `pmf`, as in probabilistic amplitude shaping (Böcherer and others, 2015)."""
+        places = getattr(code, "message_positions", [])
+        flipped = np.arange(self.alphabet.size) ^ np.c_[2 ** np.arange(self.shape[-1])[::-1]]
+        is_free = np.isclose(pmf[..., None, :], pmf[..., flipped]).all(axis=-1)
+        if not np.delete(self.gathered(is_free, code), places, axis=1).all():
+            announce(
+                f"Parity bits are equally likely, so the symbols of site {self.site!r} do not keep their "
+                "probabilities, or their energy, and the receiver's prior is off. Interleave a systematic "
+                "code so that its parity falls on bits that the shaping leaves free, such as the signs."
+            )
+        labels = np.sum(random.uniform(size=(*self.known.shape, 1)) > pmf.cumsum(-1)[..., :-1], -1)
+        bits = self.gathered(self.alphabet.bits[labels], code).astype(np.uint8)
+        return bits[:, places] if len(places) else uniform
 
 
 def simulate_coded(system: System, key: jax.Array, settings: Settings, code: Any) -> Burst:

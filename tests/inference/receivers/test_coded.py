@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
+from scipy import stats
 from scipy.special import i0e, logsumexp
 
 import carrierzoo as cz
@@ -264,5 +265,26 @@ def test_what_cannot_take_a_prior_or_send_a_code_says_so():
         cz.estimate(sticky, KEY, np.ones(4, complex), prior_llr=0)
     with pytest.raises(ValueError, match="'pll' of phase-noise reads no declaration"):
         cz.estimate("phase-noise", KEY, np.ones(50, complex), method="pll", prior_llr=0)
-    with pytest.raises(ValueError, match="probabilities of its own"):
+    with pytest.warns(UserWarning, match="do not keep their probabilities"):
         cz.simulate(echoed, KEY, code=zoo.LDPC.regular(8))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_parity_on_the_bits_that_a_shaping_leaves_free_keeps_the_source():
+    def shaped(received=None):
+        def step(_, sample):
+            symbol = zoo.data_symbol("qpsk", probabilities=[0.4, 0.1, 0.4, 0.1])
+            numpyro.sample("received", zoo.ComplexNormal(symbol, 0.3), obs=sample)
+            return None, None
+
+        scan(step, None, received, length=400)
+
+    # The first bit of each symbol is free, and takes one of the parity bits.
+    code = zoo.Interleaved(
+        zoo.LDPC.regular(800), np.roll(np.arange(800).reshape(2, -1), 1, 0).T.ravel()
+    )
+    burst = cz.simulate(shaped, KEY, code=code)
+    counts = np.bincount(burst.truth["symbol"])
+    assert stats.chisquare(counts, [160, 40, 160, 40]).pvalue > 1e-3
+    found = cz.estimate(shaped, KEY, burst.received, code=code)
+    np.testing.assert_array_equal(found["message"], burst.truth["message"])
