@@ -142,7 +142,6 @@ class SoftDetector:
     def posterior(self) -> Result:
         """That of the last run, with a warning of its problems."""
         announce(*self._problems)
-        if self._last is self._earlier:
-            return self._last
         found = self._last.posterior() if isinstance(self._last, RepeatedPass) else self._last
-        return correcting(found) if isinstance(self._earlier, Corrected) else found
+        is_plain = found is self._earlier or not isinstance(self._earlier, Corrected)
+        return found if is_plain else correcting(found)

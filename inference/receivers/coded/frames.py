@@ -135,7 +135,7 @@ class Frame:
         """Messages that follow `pmf`, as in probabilistic amplitude shaping (Böcherer and others, 2015)."""
         places = getattr(code, "message_positions", [])
         flipped = np.arange(self.alphabet.size) ^ np.c_[2 ** np.arange(self.shape[-1])[::-1]]
-        is_free = np.isclose(pmf[..., None, :], pmf[..., flipped]).all(axis=-1)
+        is_free = np.asarray(np.isclose(pmf[..., None, :], pmf[..., flipped]).all(axis=-1))
         if not np.delete(self.gathered(is_free, code), places, axis=1).all():
             announce(
                 f"Parity bits are equally likely, so the symbols of site {self.site!r} do not keep their "
