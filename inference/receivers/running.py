@@ -46,7 +46,9 @@ def checked_samples(
             f"One burst of {system.name} has {rank} axes and a batch {rank + 1}, "
             f"but the samples have the shape {received.shape}."
         )
-    if not (np.iscomplexobj(received) or settings is not None and system.takes_real(settings)):
+    # Not in a batch, which might be columns of I and Q.
+    is_soft = received.ndim == rank and settings is not None and system.takes_real(settings)
+    if not (np.iscomplexobj(received) or is_soft):
         raise ValueError(
             f"{system.name} needs complex samples, and these are real; give them as I + jQ."
         )

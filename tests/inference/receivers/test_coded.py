@@ -280,9 +280,9 @@ def test_parity_on_the_bits_that_a_shaping_leaves_free_keeps_the_source():
         scan(step, None, received, length=400)
 
     # The first bit of each symbol is free, and takes one of the parity bits.
-    code = zoo.Interleaved(
-        zoo.LDPC.regular(800), np.roll(np.arange(800).reshape(2, -1), 1, 0).T.ravel()
-    )
+    inner = zoo.LDPC.regular(800)
+    parity_first = np.argsort(np.isin(range(800), inner.message_positions), kind="stable")
+    code = zoo.Interleaved(inner, parity_first.reshape(2, -1).T.ravel())
     burst = cz.simulate(shaped, KEY, code=code)
     counts = np.bincount(burst.truth["symbol"])
     assert stats.chisquare(counts, [160, 40, 160, 40]).pvalue > 1e-3
