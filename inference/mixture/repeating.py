@@ -1,7 +1,7 @@
 """Filters a burst again under new priors, from what an earlier run has found.
 
-The fitted sites keep that run's estimate, which spares the seven or so passes of their search. The continuous
-sites are smoothed only if a result is asked for.
+The fitted sites keep that run's estimate, which spares the seven or so passes of their search. The survivors'
+continuous sites are smoothed only if a result is asked for.
 """
 
 from typing import Any
@@ -22,7 +22,7 @@ def repeated(earlier: Result, structure: Structure, data: Data) -> "RepeatedPass
         return None
     if isinstance(earlier, BlockPosterior):
         return None if has_lost_lock(earlier) else checked(earlier.repeated(data))
-    return RepeatedPass(earlier, data) if type(earlier) is MixturePosterior else None
+    return RepeatedPass(earlier, data)
 
 
 class RepeatedPass:
