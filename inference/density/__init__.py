@@ -5,17 +5,10 @@ joint density strings those steps together over a burst. Proposals draw a step.
 """
 
 from .completion import complete
+from .coordinates import continuous_sites, shifting_support
+from .excerpt import Excerpt
 from .forecasting import forecast
-from .joint import (
-    Excerpt,
-    Joint,
-    Terms,
-    chain_sites,
-    continuous_sites,
-    joint_weights,
-    shifting_support,
-    through_steps,
-)
+from .joint import Joint, Terms, chain_sites, joint_weights, through_steps
 from .kernel import Kernel
 from .particle import Particle, States, map_batched, particle_axes
 from .predictive import covering, predictor_of, replayed

@@ -7,30 +7,19 @@ the forward algorithm. If the plan has a Kalman part, that is integrated out.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax.nn import logsumexp
-from numpyro.distributions.transforms import biject_to
 
-from ..numerics import Belief, bcjr, categorical, pack, select, split, take
-from ..program import (
-    Chooser,
-    Data,
-    Execution,
-    Plan,
-    Program,
-    Values,
-    Variable,
-    configurations,
-    count_configurations,
-)
+from ..numerics import bcjr, categorical, select, take
+from ..program import Data, Plan, Values, Variable, configurations, count_configurations
 from .chain import by_state
+from .coordinates import Coordinates, unbounded_priors
+from .excerpt import Excerpt, ExcerptProgram
 from .kernel import Kernel
 from .particle import Particle, Weights
 from .proposals import Proposer
@@ -47,32 +36,6 @@ class Terms(NamedTuple):
     def tempered(self, powers: jax.Array) -> jax.Array:
         """By entry. One whose likelihood has no power yet is left out altogether."""
         return jnp.where(powers > 0, self.prior + powers * self.likelihood, 0)
-
-
-class Excerpt(NamedTuple):
-    """`length` steps of a burst, which then count from zero.
-
-    They begin at step `first`, which may be traced, and are entered with the leaves `carry`; with
-    None, by what the code before the scan gives.
-    """
-
-    length: int
-    first: Any = 0
-    carry: list[jax.Array] | None = None
-
-
-@dataclass
-class _ExcerptProgram(Program):
-    excerpt: Excerpt = Excerpt(0)
-
-    def start(self, choose: Chooser, shifts: Any = None) -> Execution:
-        run = super().start(choose, shifts)
-        return run._replace(carry=self.excerpt.carry or run.carry)
-
-    def step(
-        self, static: Values, carry: Any, time: Any, choose: Chooser, shifts: Any = None
-    ) -> Execution:
-        return super().step(static, carry, self.excerpt.first + time, choose, shifts)
 
 
 def joint_weights(weights: Any) -> jax.Array:
@@ -125,43 +88,12 @@ def chain_sites(plan: Plan) -> list[Variable]:
     return sites if few and plan.structure.forgets({site.name for site in sites}) else []
 
 
-def continuous_sites(plan: Plan) -> list[Variable]:
-    return [v for v in plan.with_role("static") + plan.with_role("sampled") if not v.discrete]
-
-
-def shifting_support(plan: Plan) -> str | None:
-    """A continuous site whose support depends on a discrete one: no one vector describes it."""
-    discrete = {variable.name for variable in plan.structure.latent() if variable.discrete}
-    supports = plan.structure.flow["support"]
-    names = (
-        v.name
-        for v in continuous_sites(plan)
-        if any(b.sources & discrete for b in supports[v.name])
-    )
-    return next(names, None)
-
-
-def _unbounded_priors(plan: Plan) -> dict[str, Any]:
-    """A phase that is uniform on its circle gets a wide Gaussian, which wraps to the same distribution.
-
-    Otherwise a mode that lies across the ends of the interval would be cut in two.
-    """
-    return {
-        v.name: dist.Normal(0, 0.75 * v.period).expand(v.shape).to_event(len(v.shape))
-        for v in plan.with_role("static")
-        if v.period
-        and v.width
-        and np.isclose(v.width / v.period, max(round(v.width / v.period), 1))
-    }
-
-
-class Joint:
-    """A plan bound to data. Values of per-step sites have time first.
+class Joint(Coordinates):
+    """A plan bound to data: its density, and draws from it.
 
     Attributes:
         forgets: Whether the carry that leaves a step is free of the one that enters it.
         held: The discrete sites that are neither symbols nor a chain, and so must be given.
-        steps: For each coordinate of the vector, the index of its entry in `Terms`.
     """
 
     def __init__(
@@ -173,13 +105,12 @@ class Joint:
         unbounded: bool = False,
         excerpt: Excerpt | None = None,
     ) -> None:
-        self.plan, self.kernel = plan, Kernel(plan, data, lean=True)
+        kernel = Kernel(plan, data, lean=True)
         if unbounded:
-            self.kernel.program.priors = _unbounded_priors(plan)
+            kernel.program.priors = unbounded_priors(plan)
         if excerpt:
-            self.kernel.program = _ExcerptProgram(**vars(self.kernel.program), excerpt=excerpt)
-            self.kernel.length = excerpt.length
-        self.times = jnp.arange(self.kernel.length)
+            kernel.program = ExcerptProgram(**vars(kernel.program), excerpt=excerpt)
+            kernel.length = excerpt.length
         self.forgets = not any(leaf.sources for leaf in plan.structure.from_carry["carry"])
         self.chain = chain_sites(plan) if sum_chain else []
         self._states = configurations(self.chain, jointly=True)
@@ -187,112 +118,10 @@ class Joint:
         # An outcome of the chain is its next state.
         self._successors = np.tile(np.arange(self._num_states), (self._num_states, 1))
         summed = {variable.name for variable in self.chain}
-        self.held = [
+        held = [
             v for v in plan.with_role("static") + plan.stored if v.discrete and v.name not in summed
         ]
-        self._static = [v for v in continuous_sites(plan) if v.static]
-        self._moving = [v for v in continuous_sites(plan) if not v.static]
-        self._fillers = plan.structure.placeholders()
-
-        blank = {
-            v.name: jnp.broadcast_to(
-                self._fillers[v.name], (() if v.static else self.times.shape) + v.shape
-            )
-            for v in self._static + self._moving + self.held
-        }
-        first, rest = jax.eval_shape(self._free_parts, blank)
-        self._static_shapes, self._moving_shapes = (
-            [p.shape for p in first],
-            [p.shape[1:] for p in rest],
-        )
-        self.static_size, width = (
-            sum(int(np.prod(s)) for s in shapes)
-            for shapes in (self._static_shapes, self._moving_shapes)
-        )
-        self.steps = np.repeat(
-            np.arange(1 + len(self.times)), [self.static_size] + [width] * len(self.times)
-        )
-
-    def first_columns(self) -> dict[str, np.ndarray]:
-        """For each continuous site, the coordinates of the vector that hold its first value."""
-        sizes = [int(np.prod(shape)) for shape in self._static_shapes + self._moving_shapes]
-        columns = np.split(np.arange(sum(sizes)), np.cumsum(sizes, dtype=int))
-        return {v.name: part for v, part in zip(self._static + self._moving, columns, strict=False)}
-
-    def _by_step(self, values: Values) -> Values:
-        names = [v.name for v in self._moving + self.held if not v.static]
-        return {name: values[name] for name in names if name in values}
-
-    def _walk(
-        self,
-        run: Callable[[Particle | None, Any, Any], tuple[Execution, Any]],
-        first: Any,
-        rest: Any,
-    ) -> Any:
-        """Collects what `run` makes of the static part and of each step, without any weighing."""
-        start, head = run(None, 0, first)
-        size = self.kernel.state_size
-        belief = Belief(jnp.zeros(size), jnp.zeros((size, size)))
-        particle = self.kernel.successor(start, belief)
-
-        def step(particle: Particle, inputs: Any) -> tuple[Particle, Any]:
-            part, output = run(particle, *inputs)
-            return self.kernel.successor(part, belief), output
-
-        supports = self.plan.structure.from_carry["support"]
-        if any(bound.sources for v in self._moving for bound in supports[v.name]):
-            return head, jax.lax.scan(step, particle, (self.times, rest))[1]
-        return head, jax.vmap(lambda inputs: step(particle, inputs)[1])((self.times, rest))
-
-    def _free_parts(self, values: Values) -> tuple[list[jax.Array], list[jax.Array]]:
-        def run(particle: Particle | None, time: Any, given: Values) -> tuple[Execution, Any]:
-            part = self.kernel.execute(
-                particle, time, lambda name, _: given.get(name, self._fillers[name])
-            )
-            return part, [
-                given[v.name]
-                if v.wrapped
-                else biject_to(part.sites[v.name].distribution.support).inv(given[v.name])
-                for v in (self._static if particle is None else self._moving)
-            ]
-
-        return self._walk(run, values, self._by_step(values))
-
-    def flatten(self, values: Values) -> jax.Array:
-        first, rest = self._free_parts(values)
-        return jnp.concatenate(
-            [pack(first), jax.vmap(pack, axis_size=len(self.times))(rest).ravel()]
-        )
-
-    def constrain(self, vector: jax.Array, held: Values) -> tuple[Values, jax.Array]:
-        """The sites that `vector` stands for, with `held`; and the log-Jacobian, (1 + steps,)."""
-
-        def run(particle: Particle | None, time: Any, inputs: Any) -> tuple[Execution, Any]:
-            sites = self._static if particle is None else self._moving
-            free = {variable.name: part for variable, part in zip(sites, inputs[0], strict=True)}
-            log_jacobians = [jnp.zeros(())]
-
-            def choose(name: str, distribution: Any) -> jax.Array:
-                if name not in free:
-                    return inputs[1].get(name, self._fillers[name])
-                if self.plan.variables[name].wrapped:
-                    return (free[name] + jnp.pi) % (2 * jnp.pi) - jnp.pi
-                transform = biject_to(distribution.support)
-                value = transform(free[name])
-                log_jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free[name], value)))
-                return value
-
-            part = self.kernel.execute(particle, time, choose)
-            return part, ({name: part.values[name] for name in free}, sum(log_jacobians))
-
-        by_step = vector[self.static_size :].reshape(
-            len(self.times), (len(vector) - self.static_size) // len(self.times)
-        )
-        first = split(vector, self._static_shapes), held
-        (static, head), (moving, tail) = self._walk(
-            run, first, (split(by_step, self._moving_shapes), self._by_step(held))
-        )
-        return held | static | moving, jnp.append(head, tail)
+        super().__init__(plan, kernel, held)
 
     def _start(self, values: Values) -> tuple[Weights, Particle]:
         """The static part's weights, and one copy of the first particle for each state of the chain."""

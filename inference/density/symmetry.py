@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..program import Plan, Variable
-from .joint import continuous_sites
+from .coordinates import continuous_sites
 
 _ORDERS = (8, 4, 2)
 

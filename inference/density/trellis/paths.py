@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from ...numerics import bcjr, categorical, take
 from ...program import Plan, Values
-from ..joint import Terms, continuous_sites, joint_weights, renewed, summed_over_paths
+from ..coordinates import continuous_sites
+from ..joint import Terms, joint_weights, renewed, summed_over_paths
 from ..kernel import Kernel
 from ..particle import Particle
 from .states import Branching, Memory, Trellis, resolution, unsummed
