@@ -167,6 +167,16 @@ def test_a_stated_rate_that_is_off_is_found_and_named(audio, stated):
     assert wrong_signs(result, audio[1]) == 0
 
 
+@pytest.mark.parametrize(("baud", "snr_db"), [(1200, 20), (2400, 14), (4800, 14)])
+def test_rectangular_pulses_are_not_read_at_twice_their_rate(tmp_path, baud, snr_db):
+    random, per_symbol = np.random.default_rng(0), 48_000 // baud
+    pulses = np.pad(random.choice([-1.0, 1.0], 2000), 1000).repeat(per_symbol)
+    samples = pulses * np.cos(2 * np.pi * 1.35 / per_symbol * np.arange(len(pulses)))
+    samples += random.normal(0, (per_symbol / 4 * 10 ** (-snr_db / 10)) ** 0.5, len(samples))
+    wavfile.write(tmp_path / "pass.wav", 48_000, (5000 * samples).astype("i2"))
+    assert decode_capture(tmp_path / "pass.wav")["symbol_rate"] == pytest.approx(baud, rel=0.002)
+
+
 def test_a_clock_at_which_the_model_does_not_fit_is_named(tmp_path):
     random = np.random.default_rng(0)
     np.save(tmp_path / "x.npy", transmit(noise(random, 3000, 1), 8) + noise(random, 24_000, 0.01))

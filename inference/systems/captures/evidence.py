@@ -39,22 +39,32 @@ def _weighed(
     return posterior.log_evidence, np.sum(1 - silent[~np.isnan(received)])
 
 
-def evidence_per_symbol(received: np.ndarray, coarse_cfo: np.ndarray, settings: Settings) -> float:
-    """log p(carrier) − log p(noise) of the strongest window, in nats for each symbol that it finds.
+def _as_noise(received: np.ndarray, parts: int) -> float:
+    """The log-likelihood under Gaussian noise of `parts` real numbers a sample, with the power nearby.
 
-    The noise is Gaussian, with the power that the samples have nearby. It is autoregressive, as samples
-    at too high a rate repeat each other, which would otherwise pass for symbols.
+    Samples at too high a rate repeat each other, which must not pass for symbols. So the noise is
+    autoregressive, with one law for even samples and one for odd: at twice the rate they come in pairs.
     """
+    samples, total = np.nan_to_num(received), 0.0
+    past = np.lib.stride_tricks.sliding_window_view(np.pad(samples, (_ORDER, 0)), _ORDER)[:-1]
+    for own in (slice(0, None, 2), slice(1, None, 2)):
+        heard, weights = (
+            ~np.isnan(received[own]),
+            np.linalg.lstsq(past[own], samples[own], rcond=None)[0],
+        )
+        power = np.abs(samples[own] - past[own] @ weights) ** 2 * heard
+        level, share = (ndimage.uniform_filter1d(x * 1.0, CELL)[heard] for x in (power, heard))
+        level = np.maximum(level / share, 1e-12 * np.abs(samples).max() ** 2)
+        total -= parts / 2 * np.sum(power[heard] / level + np.log(2 * np.pi * level / parts))
+    return float(total)
+
+
+def evidence_per_symbol(received: np.ndarray, coarse_cfo: np.ndarray, settings: Settings) -> float:
+    """log p(carrier) − log p(noise) of the strongest window, in nats for each symbol that it finds."""
     own = _strongest(received)
     evidence, count = _weighed(received[own], coarse_cfo[own], settings)
-    heard, samples = ~np.isnan(received[own]), np.nan_to_num(received[own])
-    past = np.lib.stride_tricks.sliding_window_view(np.pad(samples, (_ORDER, 0)), _ORDER)[:-1]
-    power = np.abs(samples - past @ np.linalg.lstsq(past, samples, rcond=None)[0]) ** 2 * heard
-    level, share = (ndimage.uniform_filter1d(x * 1.0, 2 * CELL)[heard] for x in (power, heard))
-    level = np.maximum(level / share, 1e-12 * np.abs(samples).max() ** 2)
     parts = 1 if are_soft(received, constellation(settings["constellation"])) else 2
-    noise = -parts / 2 * np.sum(power[heard] / level + np.log(2 * np.pi * level / parts))
-    return float((evidence - noise) / max(count, 2 * CELL))
+    return float((evidence - _as_noise(received[own], parts)) / max(count, 2 * CELL))
 
 
 def belongs(
