@@ -40,15 +40,16 @@ WORKLOADS = {
     "Kalman particles": lambda: _receiver("ofdm", "paper"),
     "survivors": lambda: _receiver(LINKS["amplifier"], "mixture-kalman", num_symbols=1000),
     "blocks": lambda: _receiver("ofdm", "best"),
+    "two antennas": lambda: _receiver(LINKS["two-antennas"], "mixture-kalman", num_symbols=1000),
 }
 # The shortcuts that only some of them take.
 _FILTERS = "simplifying single-noise running-total".split()
 TAKEN_BY = dict.fromkeys(_FILTERS, list(WORKLOADS)[:3])
 TAKEN_BY |= dict.fromkeys(["batch-last", "in-place"], ["survivors"])
-TAKEN_BY |= dict.fromkeys(
-    ["phasors", "kernels", "flat-sums", "once", "small-products"], list(WORKLOADS)[:4]
-)
-TAKEN_BY["optimisation-level"] = list(WORKLOADS)[3:]
+TAKEN_BY |= dict.fromkeys(["phasors", "kernels", "flat-sums", "once"], list(WORKLOADS)[:4])
+TAKEN_BY["optimisation-level"] = ["survivors", "blocks"]
+TAKEN_BY["small-products"] = ["Kalman particles", "two antennas"]
+TAKEN_BY["old-emitters"] = list(WORKLOADS)[:5]
 
 
 def serve():
