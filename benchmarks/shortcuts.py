@@ -49,7 +49,6 @@ TAKEN_BY |= dict.fromkeys(["batch-last", "in-place"], ["survivors"])
 TAKEN_BY |= dict.fromkeys(["phasors", "kernels", "flat-sums", "once"], list(WORKLOADS)[:4])
 TAKEN_BY["optimisation-level"] = ["survivors", "blocks"]
 TAKEN_BY["small-products"] = ["Kalman particles", "two antennas"]
-TAKEN_BY["old-emitters"] = list(WORKLOADS)[:5]
 
 
 def serve():
