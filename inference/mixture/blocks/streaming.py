@@ -47,5 +47,5 @@ def survivors_after(posterior: BlockPosterior, steps: int) -> Survivors:
 
 def resumed_from(space: Space, survivors: Survivors) -> Given:
     openings = _converted(space, survivors.state, True), survivors.memory
-    prior = Prior(np.zeros(space.start_size), np.ones(space.start_size))
+    prior = Prior(np.zeros(space.size), np.ones(space.size))
     return [(take(openings, i), prior, float(x)) for i, x in enumerate(survivors.log_weight)]

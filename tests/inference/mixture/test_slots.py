@@ -1,5 +1,7 @@
 """Large OFDM symbols against a genie, and streams and draws of blocks against exact sums."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,6 +106,56 @@ def test_a_stream_of_blocks_goes_on_from_its_file(samples, tmp_path):
     np.testing.assert_allclose(last.smoothed["offset"][:2], (mean, sd), atol=0.12 * sd)
     np.testing.assert_allclose(last.smoothed["sign"].probabilities[:, 1], signs[3:7], atol=0.01)
     assert stream.log_evidence == pytest.approx(shifted_posterior(samples[:7], 0.25)[3], abs=0.3)
+
+
+def drifting(received, size=12):
+    """Bits that are never in doubt, on a level that drifts and takes a random step with each."""
+    drift = numpyro.sample("drift", dist.Uniform(-0.3, 0.3))
+
+    def step(last, sample):
+        with numpyro.plate("stream", size):
+            steps = numpyro.sample("steps", dist.Normal(0, 0.1 / size**0.5))
+            level = numpyro.deterministic("level", last + jnp.cumsum(steps + drift / size))
+            sent = jnp.array([-5.0, 5.0])[numpyro.sample("bit", dist.Bernoulli(0.5))]
+            numpyro.sample("received", dist.Normal(sent + level, 0.3), obs=sample)
+        return level[-1], None
+
+    scan(step, 0.0, received)
+
+
+def drifting_burst(size):
+    random = np.random.default_rng(0)
+    level = np.cumsum(random.normal(0.05 / size, 0.1 / size**0.5, 12 * size)).reshape(12, size)
+    return random.choice([-5, 5], level.shape) + random.normal(level, 0.3)
+
+
+def drifting_posterior(received):
+    """The means and deviations of the levels, and last the drift. Its bounds are too far off to count."""
+    times = np.arange(1, received.size + 1) / received.shape[1]
+    slopes, seen = np.append(times, 1), np.flatnonzero(~np.isnan(received))
+    prior = np.pad(0.1**2 * np.minimum.outer(times, times), (0, 1)) + 100 * np.outer(slopes, slopes)
+    gain = np.linalg.solve(prior[np.ix_(seen, seen)] + 0.3**2 * np.eye(len(seen)), prior[seen]).T
+    levels = (received - 5 * np.sign(received)).ravel()[seen]
+    return gain @ levels, np.sqrt(np.diag(prior - gain @ prior[seen]))
+
+
+@pytest.mark.more
+@pytest.mark.parametrize("case", ["fresh", "saved in version 1", "long site and a missing chunk"])
+def test_a_stream_of_blocks_takes_its_carry_from_chunk_to_chunk(case):
+    size, engine = 128 if "long" in case else 12, MixtureKalman(drifting)
+    received, stream = drifting_burst(size), engine.stream(lag=0 if "missing" in case else 1)
+    if "missing" in case:
+        received[4:8] = np.nan
+    if "saved" in case:
+        stream = engine.resume(Path(__file__).parents[2] / "fixtures/mixture-stream-v1-blocks.npz")
+    else:
+        stream.feed(received[:4], size)
+    stream.feed(received[4:8], size)
+    last, (mean, sd) = stream.feed(received[8:], size), drifting_posterior(received)
+    own = np.r_[last.first_step * size : stream.steps * size, -1]
+    found = [np.append(last.smoothed["level"][i], last.smoothed["drift"][i]) for i in (0, 1)]
+    assert len(own) == 4 * size + 1
+    np.testing.assert_allclose((found - np.array([mean, sd])[:, own]) / sd[own], 0, atol=0.12)
 
 
 def levelled(received):

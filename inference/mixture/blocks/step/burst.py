@@ -123,7 +123,7 @@ class BlockBurst:
         reach = self.stages.kernel("reach", draw.where, draw.point, draw.symbols)
         draws = self.rests(self.stages.rank, np.random.default_rng(0))
         rows, state = np.mean(reach(np.ones(2), draws)[1], axis=1)
-        weights = np.array([1, 100 * np.sqrt(rows / state) if rows * state else 1])
+        weights = np.array([1, 100 * np.sqrt(rows / state) if rows * state else 1.0])
         for name in draws:
             alone = {other: x * (other == name) for other, x in draws.items()}
             for _ in range(3):
